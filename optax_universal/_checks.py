@@ -1,0 +1,121 @@
+"""Checks on the numbers that users pass.
+
+A concrete bad value raises. A traced one cannot, so it is replaced by NaN, which a
+driver reports as `Status.NON_FINITE` for that lane alone.
+"""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Rule = tuple[str, Callable[[Any], Any]]
+
+POSITIVE: Rule = ("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE: Rule = ("zero or more, and finite", lambda x: (x >= 0) & (x < np.inf))
+RADIUS: Rule = ("zero or more", lambda x: x >= 0)
+FINITE: Rule = ("finite", lambda x: abs(x) < np.inf)
+LOWER_BOUND: Rule = ("a number or -inf", lambda x: x < np.inf)
+UPPER_BOUND: Rule = ("a number or inf", lambda x: x > -np.inf)
+DECAY: Rule = ("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in `tree` can be read in this process now."""
+    return not any(
+        isinstance(x, jax.core.Tracer)
+        or (isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated))
+        for x in jax.tree.leaves(tree)
+    )
+
+
+def array(name: str, value: Any, rule: Rule, *, allow_complex: bool = False) -> Any:
+    """`value` as floats that obey `rule`.
+
+    Concrete scalars all become Python floats, so that `5`, `5.0` and `np.float32(5)`
+    share one compiled program.
+    """
+    wanted, holds = rule
+    concrete = is_concrete(value)
+    values: Any = np.asarray(value) if concrete else jnp.asarray(value)
+    kinds = [jnp.integer, jnp.floating, *([jnp.complexfloating] if allow_complex else [])]
+    if not any(jnp.issubdtype(values.dtype, kind) for kind in kinds):
+        raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        values = values.astype(float)
+    if not concrete:
+        return jnp.where(holds(values), values, jnp.nan)
+    if not np.all(holds(values)):
+        raise ValueError(f"`{name}` must be {wanted}, got {value}.")
+    if values.ndim == 0:
+        return values.item()
+    return value if isinstance(value, jax.Array) else values.copy()
+
+
+def number(name: str, value: Any, rule: Rule) -> chex.Numeric:
+    """`value` as one float that obeys `rule`."""
+    checked = array(name, value, rule)
+    if np.ndim(checked):
+        raise ValueError(
+            f"`{name}` must be one number, got shape {np.shape(checked)}. "
+            "Use `jax.vmap` or `ou.sweep` to try several."
+        )
+    return checked
+
+
+def optional_number(name: str, value: Any, rule: Rule) -> chex.Numeric | None:
+    """Like `number`, and `None` passes."""
+    return None if value is None else number(name, value, rule)
+
+
+def tree(name: str, values: Any, rule: Rule, *, allow_complex: bool = False) -> Any:
+    """Applies `array` to each leaf of `values`."""
+    if values is None:
+        raise TypeError(f"`{name}` must be a number, an array or a tree of them, got None.")
+    return jax.tree.map(lambda x: array(name, x, rule, allow_complex=allow_complex), values)
+
+
+def count(name: str, value: Any, minimum: int) -> int:
+    """`value` as a Python integer that fixes a shape or a loop's length."""
+    if not is_concrete(value):
+        raise TypeError(
+            f"`{name}` fixes the compiled program and cannot be traced: pass a Python int."
+        )
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def shaped_like(name: str, result: Any, params: Any) -> Any:
+    """`result`, which the user's function `name` must have shaped like `params`."""
+    shapes = [
+        (jax.tree.structure(x), list(map(np.shape, jax.tree.leaves(x)))) for x in (result, params)
+    ]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"`{name}` must give a tree shaped like the parameters, "
+            f"{jax.tree.map(np.shape, params)}, but gave {jax.tree.map(np.shape, result)}."
+        )
+    return result
+
+
+def scalar_result(name: str, result: Any) -> Any:
+    """`result`, which the user's function `name` must have made one real number."""
+    if not jax.tree_util.all_leaves([result]) or np.ndim(result):
+        raise ValueError(
+            f"`{name}` must return a scalar, but returned shape {jax.tree.map(np.shape, result)}. "
+            "Reduce it with `jnp.mean` or `jnp.sum`, and return nothing else."
+        )
+    if not jnp.issubdtype(jnp.result_type(result), jnp.floating):
+        raise TypeError(
+            f"`{name}` must return a real float, but returned {jnp.result_type(result)}."
+        )
+    return result
