@@ -1,0 +1,157 @@
+"""The interface of a domain."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _tree
+from optax_universal._node import Node
+from optax_universal._tree import Tree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Domain(Node, abc.ABC):
+    """A closed convex set that holds the whole parameter tree as one vector.
+
+    To write your own, subclass this, set attributes in `__init__` and define `project`.
+    Each further method that you define turns on a feature:
+
+    | define | to get |
+    |---|---|
+    | `diameter` | the papers' methods without a `diameter` argument |
+    | `diameter` and `linear_minimizer` | a finite `Solution.gap` |
+    | `project_weighted` | per-coordinate steps |
+    | `mirror_step`, `to_mirror`, `from_mirror`, the norms and sizes | another geometry |
+
+    A subclass is an immutable pytree without being registered. Its attributes are traced
+    under `jit`, except those named in the class attribute `static_fields`.
+
+    Examples:
+      >>> class AtMost(ou.domains.Domain):
+      ...     def __init__(self, cap):
+      ...         self.cap = cap
+      ...     def project(self, x):
+      ...         return jax.tree.map(lambda v: jnp.minimum(v, self.cap), x)
+      >>> print(AtMost(1.0).project(jnp.array([0.5, 2.0])))
+      [0.5 1. ]
+    """
+
+    @abc.abstractmethod
+    def project(self, x: Tree) -> Tree:
+        """The point of the set nearest to `x` in the Euclidean norm, in any geometry."""
+
+    def project_weighted(self, x: Tree, weights: Tree) -> Tree:
+        """The point `y` of the set that minimises `sum(weights * (y - x)**2)`."""
+        raise NotImplementedError(f"{type(self).__name__} has no weighted projection.")
+
+    def linear_minimizer(self, g: Tree) -> Tree:
+        """A point `y` of a bounded set that minimises the inner product of `g` and `y`."""
+        raise NotImplementedError(f"{type(self).__name__} has no linear minimiser.")
+
+    def check(self, params: Tree) -> None:
+        """Raises if the set cannot hold arrays of these shapes and dtypes."""
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+            raise TypeError(
+                f"`params` is complex, which {type(self).__name__} cannot hold. Use L2Ball or "
+                "no constraint, or make the real and imaginary parts separate parameters."
+            )
+
+    def prox(self, x: Tree, g: Tree, step: Any) -> Tree:
+        """The `y` in the set that minimises `step * <g, y> + D(y, x)`.
+
+        `D` is the geometry's Bregman divergence, by default `|y - x|**2 / 2`.
+        """
+        x = _tree.working(_tree.as_floats(x))
+        g = _tree.cast_like(_tree.as_floats(g), x)
+        return self.from_mirror(self.mirror_step(self.to_mirror(x), g, _tree.scalar(step, x)))
+
+    def to_mirror(self, x: Tree) -> Tree:
+        """A point of the set in the coordinates that `mirror_step` works in."""
+        return x
+
+    def from_mirror(self, z: Tree) -> Tree:
+        """The inverse of `to_mirror`."""
+        return z
+
+    def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
+        """`prox`, from and to mirror coordinates."""
+        return self.project(_tree.add_scaled(z, -step, g))
+
+    def norm(self, x: Tree) -> jax.Array:
+        """The norm in which the mirror map is 1-strongly convex."""
+        return _tree.norm(_tree.as_floats(x))
+
+    def dual_norm(self, g: Tree) -> jax.Array:
+        """The dual of `norm`, which measures gradients."""
+        return _tree.norm(_tree.as_floats(g))
+
+    def diameter(self, params: Tree) -> jax.Array:
+        """A bound on the Euclidean distance between two points shaped like `params`."""
+        return _tree.scalar(jnp.inf, params)
+
+    def bregman_diameter(self, params: Tree) -> jax.Array:
+        """UniXGrad's D: the root of the largest Bregman divergence in the set."""
+        return self.diameter(params) / math.sqrt(2)
+
+    def bregman_radius(self, params: Tree) -> jax.Array:
+        """Universal Mirror-Prox's D: the root of the range of the centred mirror map.
+
+        The default is exact for a set that is symmetric about its centre.
+        """
+        return self.diameter(params) / math.sqrt(8)
+
+    def widths(self, params: Tree) -> Tree:
+        """A bound on the range of each coordinate, as a tree shaped like `params`."""
+        return _tree.per_leaf(self.diameter(params), params)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `diameter` is finite. A size that was given as a tracer counts as finite."""
+        return self._defines("diameter")
+
+    @property
+    def euclidean(self) -> bool:
+        """Whether `prox` is a gradient step followed by `project`."""
+        return not self._defines("mirror_step")
+
+    @property
+    def has_linear_minimizer(self) -> bool:
+        """Whether `linear_minimizer` may be called."""
+        return self.bounded and self._defines("linear_minimizer")
+
+    @property
+    def has_weighted_projection(self) -> bool:
+        """Whether `project_weighted` may be called."""
+        return self._defines("project_weighted")
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Domain, method)
+
+
+def on_floats(method: Function) -> Function:
+    """Runs a map between points in working precision, on checked, non-empty input."""
+
+    @functools.wraps(method)
+    def wrapped(self: Domain, x: Tree, *args: Any, **kwargs: Any) -> Tree:
+        x = _tree.as_floats(x)
+        if not _tree.size(x):
+            return x
+        self.check(x)
+        return _tree.cast_like(method(self, _tree.working(x), *args, **kwargs), x)
+
+    return cast(Function, wrapped)
+
+
+def relative(weights: Tree, like: Tree) -> Tree:
+    """Positive `weights` divided by their largest, which leaves a projection unchanged."""
+    weights = _tree.per_leaf(_tree.as_floats(weights), like)
+    weights = jax.tree.map(lambda w: _tree.scalar(w, like), weights)
+    unit = jax.lax.stop_gradient(_tree.largest(weights))
+    floor = math.sqrt(jnp.finfo(unit.dtype).tiny)
+    return jax.tree.map(lambda w: jnp.maximum(w / unit, floor), weights)

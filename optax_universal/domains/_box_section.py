@@ -1,0 +1,149 @@
+"""A box cut by a hyperplane."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_universal import _checks, _prefix, _tree
+from optax_universal._tree import Tree
+from optax_universal.domains._base import on_floats, relative
+from optax_universal.domains._boxes import Bounds, clip, corner
+
+
+class BoxSection(Bounds):
+    """The points of a box with `<normal, x> = offset`.
+
+    The SVM dual is `BoxSection(0, C, labels, 0)`, and a portfolio with no holding above
+    `cap` is `BoxSection(0, cap)`. Its `diameter` is that of the box.
+
+    Args:
+      lower: as for `Box`.
+      upper: as for `Box`.
+      normal: a number, an array, or a tree of them that fits the parameters.
+      offset: a number that the box can reach.
+
+    Examples:
+      >>> print(ou.domains.BoxSection(0.0, 0.5).project(jnp.array([2.0, 1.0, 1.0])))
+      [0.5  0.25 0.25]
+    """
+
+    def __init__(
+        self, lower: Tree, upper: Tree, normal: Tree = 1.0, offset: chex.Numeric = 1.0
+    ) -> None:
+        super().__init__(lower, upper)
+        self.normal = _checks.tree("normal", normal, _checks.FINITE)
+        self.offset = _checks.number("offset", offset, _checks.FINITE)
+
+    def _reach(self, like: Tree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The range of `<normal, x>` over the box, and whether `offset` is in it."""
+        normal = _prefix.spread("normal", self.normal, like)
+        bounds = self._bounds(like)
+        ends = [jax.tree.map(corner, _tree.scale(sign, normal), *bounds) for sign in (1.0, -1.0)]
+        low, high = (_tree.dot(normal, end) for end in ends)
+        offset = _tree.scalar(self.offset, like)
+        slack = 16 * jnp.finfo(offset.dtype).eps * jnp.abs(offset)
+        return low, high, (low <= offset + slack) & (offset - slack <= high)
+
+    def check(self, params: Tree) -> None:
+        super().check(params)
+        _prefix.spread("normal", self.normal, params)
+        if _checks.is_concrete(self) and _tree.size(params):
+            like = jax.tree.map(lambda x: np.zeros(x.shape, _tree.real_dtype(params)), params)
+            with jax.ensure_compile_time_eval():
+                low, high, reached = map(np.asarray, self._reach(like))
+            if not reached:
+                raise ValueError(
+                    f"`offset` is {self.offset}, but <normal, x> ranges from {low} to {high} in "
+                    "the box, so the set is empty. Widen the bounds or change `offset`."
+                )
+
+    def _cut(self, path: Callable[[jax.Array], Tree], like: Tree) -> Tree:
+        """Where `path`, along which `<normal, x>` falls, crosses the hyperplane."""
+        normal = jax.lax.stop_gradient(_prefix.spread("normal", self.normal, like))
+        offset = jax.lax.stop_gradient(_tree.scalar(self.offset, like))
+
+        def excess(point: Tree) -> jax.Array:
+            return _tree.dot(normal, point) - offset
+
+        before, after = map(path, _bracket(lambda t: excess(path(t)) > 0, offset.dtype))
+        share = excess(before) / _tree.nonzero(excess(before) - excess(after))
+        point = _tree.mix(before, after, jnp.clip(share, 0, 1))
+        return jax.tree.map(lambda v: jnp.where(self._reach(like)[2], v, jnp.nan), point)
+
+    def _project(self, x: Tree, weights: Tree) -> Tree:
+        normal = _prefix.spread("normal", self.normal, x)
+        lower, upper = self._bounds(x)
+        direction = jax.tree.map(jnp.divide, normal, weights)
+
+        def path(t: jax.Array) -> Tree:
+            moved = _tree.add_scaled(x, -t, direction)
+            return jax.lax.stop_gradient(jax.tree.map(jnp.clip, moved, lower, upper))
+
+        y = jax.lax.stop_gradient(self._cut(path, x))
+
+        # The search has no derivative. Rebuilding its result on the face that it found
+        # supplies one, and removes the rounding error of the equality.
+        each = jax.tree.map
+        free = each(
+            lambda v, a, b, d: jnp.where((v > a) & (v < b), d, 0), y, lower, upper, direction
+        )
+        slope = _tree.nonzero(_tree.dot(normal, free))
+        free_normal = each(lambda f, n: jnp.where(f == 0, 0, n), free, normal)
+        level = jax.lax.stop_gradient(_tree.dot(free_normal, _tree.sub(x, y)) / slope)
+
+        def on_face(v: jax.Array, moved: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+            inner = v + (moved - jax.lax.stop_gradient(moved))
+            return jnp.where(v <= a, a, jnp.where(v >= b, b, inner))
+
+        y = each(on_face, y, _tree.add_scaled(x, -level, direction), lower, upper)
+        excess = _tree.dot(normal, y) - _tree.scalar(self.offset, x)
+        return each(clip, _tree.add_scaled(y, -excess / slope, free), lower, upper)
+
+    @on_floats
+    def project(self, x: Tree) -> Tree:
+        return _jitted_projection(self, x, _tree.per_leaf(1.0, x))
+
+    @on_floats
+    def project_weighted(self, x: Tree, weights: Tree) -> Tree:
+        return _jitted_projection(self, x, relative(weights, x))
+
+    @on_floats
+    def linear_minimizer(self, g: Tree) -> Tree:
+        normal = _prefix.spread("normal", self.normal, g)
+        g = _tree.scale(1 / _tree.unit_for(_tree.max_abs(g)), g)
+
+        def path(t: jax.Array) -> Tree:
+            costs = _tree.add_scaled(g, t, normal)
+            return jax.tree.map(lambda c, a, b: jnp.where(c > 0, a, b), costs, *self._bounds(g))
+
+        return self._cut(path, g)
+
+
+_jitted_projection = jax.jit(BoxSection._project)
+
+
+def _bracket(holds: Callable[[jax.Array], jax.Array], dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """Neighbouring floats between which `holds` turns from true to false.
+
+    Floats of one sign are ordered like their bits, so bisecting the bits takes a fixed
+    number of steps and needs no first guess.
+    """
+    info = jnp.finfo(dtype)
+    integer = np.dtype(f"int{info.bits}")
+    limit = np.array(float(info.max) ** 0.9, dtype).view(integer)
+
+    def to_float(bits: jax.Array) -> jax.Array:
+        return jnp.sign(bits).astype(dtype) * jax.lax.bitcast_convert_type(jnp.abs(bits), dtype)
+
+    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = ends
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        right = holds(to_float(middle))
+        return jnp.where(right, middle, low), jnp.where(right, high, middle)
+
+    low, high = jax.lax.fori_loop(0, info.bits, halve, (jnp.asarray(-limit), jnp.asarray(limit)))
+    return to_float(low), to_float(high)

@@ -1,0 +1,143 @@
+"""The whole space, and sets given by linear constraints."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from optax_universal import _checks, _prefix, _tree
+from optax_universal._tree import Tree
+from optax_universal.domains._base import Domain, on_floats, relative
+
+
+class Unconstrained(Domain):
+    """The whole space, real or complex."""
+
+    def check(self, params: Tree) -> None:
+        pass
+
+    def project(self, x: Tree) -> Tree:
+        return x
+
+    def project_weighted(self, x: Tree, weights: Tree) -> Tree:
+        return x
+
+
+class LinearConstraint(Domain):
+    """A constraint on `<normal, x> - offset`."""
+
+    def __init__(self, normal: Tree, offset: chex.Numeric) -> None:
+        self.normal = _checks.tree("normal", normal, _checks.FINITE)
+        self.offset = _checks.number("offset", offset, _checks.FINITE)
+        if _checks.is_concrete(normal) and not any(map(np.any, jax.tree.leaves(normal))):
+            raise ValueError("`normal` is zero and defines no plane: give it a nonzero entry.")
+
+    def check(self, params: Tree) -> None:
+        super().check(params)
+        _prefix.spread("normal", self.normal, params)
+
+    def _violation(self, excess: jax.Array) -> jax.Array:
+        return excess
+
+    def _project(self, x: Tree, weights: Tree) -> Tree:
+        normal = _prefix.spread("normal", self.normal, x)
+        length = _tree.norm(normal)
+        unit = _tree.scale(1 / length, normal)
+        excess = _tree.dot(unit, x) - _tree.scalar(self.offset, x) / length
+        direction = jax.tree.map(jnp.divide, unit, weights)
+        return _tree.add_scaled(x, -self._violation(excess) / _tree.dot(unit, direction), direction)
+
+    @on_floats
+    def project(self, x: Tree) -> Tree:
+        return self._project(x, _tree.per_leaf(1.0, x))
+
+    @on_floats
+    def project_weighted(self, x: Tree, weights: Tree) -> Tree:
+        return self._project(x, relative(weights, x))
+
+
+class Hyperplane(LinearConstraint):
+    """The points with `<normal, x> = offset`.
+
+    Args:
+      normal: a number, an array, or a tree of them that fits the parameters; not all zero.
+      offset: a number.
+    """
+
+
+class Halfspace(LinearConstraint):
+    """The points with `<normal, x> <= offset`.
+
+    Args:
+      normal: a number, an array, or a tree of them that fits the parameters; not all zero.
+      offset: a number.
+    """
+
+    def _violation(self, excess: jax.Array) -> jax.Array:
+        return jnp.where(excess <= 0, 0, excess)
+
+
+@jax.custom_jvp
+def _pseudo_inverse(matrix: jax.Array, known: jax.Array) -> jax.Array:
+    """The stored pseudo-inverse, differentiable as a function of `matrix`."""
+    return known
+
+
+@_pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _pseudo_inverse(*primals), jax.jvp(jnp.linalg.pinv, primals[:1], tangents[:1])[1]
+
+
+class Affine(Domain):
+    """The points with `matrix @ x = offset`, where `x` is all leaves flattened in order.
+
+    The dense pseudo-inverse is computed once, here. Rows may be redundant.
+
+    Args:
+      matrix: an array with a row for each equation and a column for each parameter.
+      offset: a vector with an entry for each row, or one number for all.
+    """
+
+    def __init__(self, matrix: Any, offset: Any) -> None:
+        self.matrix = _checks.array("matrix", matrix, _checks.FINITE)
+        self.offset = _checks.array("offset", offset, _checks.FINITE)
+        shape = np.shape(self.matrix)
+        if len(shape) != 2 or np.shape(self.offset) not in ((), shape[:1]):
+            raise ValueError(
+                "`matrix` must have two axes and `offset` an entry for each row, got shapes "
+                f"{shape} and {np.shape(self.offset)}."
+            )
+        if not _checks.is_concrete(self.matrix):
+            self._inverse: Any = jnp.linalg.pinv(jax.lax.stop_gradient(self.matrix))
+            return
+        rows = np.asarray(self.matrix, np.float64)
+        eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(self.matrix.dtype)).eps)
+        lengths = np.linalg.norm(rows, axis=1)
+        lengths[lengths == 0] = 1
+        self._inverse = np.linalg.pinv(rows / lengths[:, None], max(shape) * eps) / lengths
+        if _checks.is_concrete(self.offset):
+            target = np.broadcast_to(np.asarray(self.offset, np.float64), shape[:1])
+            miss = (rows @ (self._inverse @ target) - target) / lengths
+            if np.linalg.norm(miss) > 1e-5 * np.linalg.norm(target / lengths):
+                raise ValueError(
+                    "`matrix @ x = offset` has no solution: remove the rows that contradict others."
+                )
+
+    def check(self, params: Tree) -> None:
+        super().check(params)
+        if self.matrix.shape[1] != _tree.size(params):
+            raise ValueError(
+                f"`matrix` has {self.matrix.shape[1]} columns and the parameters have "
+                f"{_tree.size(params)} entries: give it a column for each."
+            )
+
+    @on_floats
+    def project(self, x: Tree) -> Tree:
+        flat, unravel = ravel_pytree(x)
+        matrix, offset = _tree.scalar(self.matrix, x), _tree.scalar(self.offset, x)
+        inverse = _pseudo_inverse(matrix, _tree.scalar(self._inverse, x))
+        excess = jnp.matmul(matrix, flat, precision="highest") - offset
+        return unravel(flat - jnp.matmul(inverse, excess, precision="highest"))

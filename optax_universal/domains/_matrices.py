@@ -1,0 +1,104 @@
+"""Sets of matrices defined by their spectrum. Each step decomposes the matrix."""
+
+import math
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _checks, _spectral, _tree
+from optax_universal._tree import Tree
+from optax_universal.domains._balls import Ball, L1Ball
+from optax_universal.domains._base import Domain, on_floats
+from optax_universal.domains._simplices import EntropicSimplex
+
+
+def _check_matrix(domain: Domain, params: Tree, *, square: bool) -> None:
+    shapes = [x.shape for x in jax.tree.leaves(params)]
+    if len(shapes) != 1 or len(shapes[0]) != 2 or (square and shapes[0][0] != shapes[0][1]):
+        raise ValueError(
+            f"`params` has leaves of shapes {shapes}, but {type(domain).__name__} holds one "
+            f"{'square ' * square}matrix. Reshape it, or give each leaf a domain with Product."
+        )
+
+
+class NuclearBall(Ball):
+    """The matrices whose singular values sum to at most `radius`.
+
+    Args:
+      radius: zero or more.
+    """
+
+    def check(self, params: Tree) -> None:
+        super().check(params)
+        _check_matrix(self, params, square=False)
+
+    @on_floats
+    def project(self, x: Tree) -> Tree:
+        shrink = L1Ball(self.radius).project
+        return jax.tree.map(lambda m: _spectral.map_singular_values(shrink, m), x)
+
+    @on_floats
+    def linear_minimizer(self, g: Tree) -> Tree:
+        vertex = L1Ball(self.radius).linear_minimizer
+        return jax.tree.map(lambda m: _spectral.map_singular_values(vertex, m), g)
+
+
+class Spectrahedron(Domain):
+    """The symmetric positive semidefinite matrices of trace `total`, with the matrix entropy.
+
+    This is `EntropicSimplex` on the eigenvalues: the norm is the nuclear one, iterates are
+    matrix logarithms, and zero eigenvalues of the start are raised a little.
+
+    Args:
+      total: a positive number.
+    """
+
+    def __init__(self, total: chex.Numeric = 1.0) -> None:
+        self.total = _checks.number("total", total, _checks.POSITIVE)
+
+    @property
+    def _spectrum(self) -> EntropicSimplex:
+        return EntropicSimplex(self.total)
+
+    def check(self, params: Tree) -> None:
+        super().check(params)
+        _check_matrix(self, params, square=True)
+
+    @on_floats
+    def project(self, x: Tree) -> Tree:
+        return _spectral.map_eigenvalues(self._spectrum.project, x)
+
+    @on_floats
+    def linear_minimizer(self, g: Tree) -> Tree:
+        return _spectral.map_eigenvalues(self._spectrum.linear_minimizer, g)
+
+    def to_mirror(self, x: Tree) -> Tree:
+        def logs(values: jax.Array) -> jax.Array:
+            noise = 8 * jnp.finfo(values.dtype).eps * jnp.max(values)
+            return self._spectrum.to_mirror(jnp.where(values <= noise, 0, values))
+
+        return _spectral.map_eigenvalues(logs, x)
+
+    def from_mirror(self, z: Tree) -> Tree:
+        total = _tree.scalar(self.total, z)
+        return _spectral.map_eigenvalues(lambda values: total * jax.nn.softmax(values), z)
+
+    def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
+        moved = _tree.add_scaled(z, -step / _tree.scalar(self.total, z), g)
+        return _spectral.map_eigenvalues(self._spectrum._normalise, moved)
+
+    def norm(self, x: Tree) -> jax.Array:
+        return self._spectrum.norm(jax.tree.map(jnp.linalg.eigvalsh, x))
+
+    def dual_norm(self, g: Tree) -> jax.Array:
+        return self._spectrum.dual_norm(jax.tree.map(jnp.linalg.eigvalsh, g))
+
+    def diameter(self, params: Tree) -> jax.Array:
+        return math.sqrt(2) * _tree.scalar(self.total, params)
+
+    def bregman_diameter(self, params: Tree) -> jax.Array:
+        return math.sqrt(math.log(_tree.size(params)) / 2) * _tree.scalar(self.total, params)
+
+    def bregman_radius(self, params: Tree) -> jax.Array:
+        return self.bregman_diameter(params)

@@ -1,0 +1,45 @@
+"""A set given by a projection function."""
+
+from collections.abc import Callable
+
+import chex
+import jax
+
+from optax_universal import _checks, _tree
+from optax_universal._node import function_node
+from optax_universal._tree import Tree
+from optax_universal.domains._base import Domain, on_floats
+
+
+class Projection(Domain):
+    """The convex set onto which `fn` projects.
+
+    It has no linear minimiser, so runs on it report no gap; subclass `Domain` for one.
+
+    Args:
+      fn: maps a parameter tree to the nearest point of the set. Wrap it in
+        `jax.tree_util.Partial` to change its numbers without compiling again.
+      diameter: the largest Euclidean distance between two points of the set, if finite.
+
+    Examples:
+      >>> cube = ou.domains.Projection(optax.projections.projection_hypercube)
+      >>> print(cube.project(jnp.array([-1.0, 2.0])))
+      [0. 1.]
+    """
+
+    def __init__(self, fn: Callable[[Tree], Tree], diameter: chex.Numeric | None = None) -> None:
+        self.fn = function_node("fn", fn)
+        self._diameter = _checks.optional_number("diameter", diameter, _checks.POSITIVE)
+
+    @property
+    def bounded(self) -> bool:
+        return self._diameter is not None
+
+    def diameter(self, params: Tree) -> jax.Array:
+        if self._diameter is None:
+            return super().diameter(params)
+        return _tree.scalar(self._diameter, params)
+
+    @on_floats
+    def project(self, x: Tree) -> Tree:
+        return _checks.shaped_like("fn", self.fn(x), x)
