@@ -1,0 +1,3 @@
+"""One file for each method. The public names are those of `optax_universal` itself."""
+
+__all__: list[str] = []

@@ -1,0 +1,137 @@
+"""What a method has to define."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _checks, _composite, _tree
+from optax_universal._node import Node
+from optax_universal._tree import Tree
+from optax_universal.domains import Domain, Unconstrained
+from optax_universal.penalties import Penalty
+
+
+class Clock(NamedTuple):
+    """Where a run stands before a step.
+
+    Attributes:
+      count: the number of gradients already used.
+      t: the number of the current iteration, from 1, in the working precision.
+      last: whether this step ends its iteration. A Python bool where that is known
+        while tracing, so that the other phase is never compiled.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    t: jax.Array
+    last: bool | jax.Array
+
+
+class Method(Node, abc.ABC):
+    """An algorithm's numbers and rules, free of Optax's conventions.
+
+    Its variables, the *iterates*, are a `NamedTuple` of arrays. The first field is shaped
+    like the parameters, and the method `answer()` gives the output point, or `None` if
+    that is the query point. All arrays arrive in working precision, float32 or wider.
+    """
+
+    name: ClassVar[str]
+    # The number of gradients in one iteration.
+    period: ClassVar[int] = 1
+    # Whether it is valid for a monotone operator that is not a gradient.
+    solves_games: ClassVar[bool] = False
+    # Whether it needs `value` and `value_fn`.
+    needs_values: ClassVar[bool] = False
+    # Whether it can take a penalty, and a geometry other than the Euclidean one.
+    takes_penalty: ClassVar[bool] = False
+    takes_any_geometry: ClassVar[bool] = False
+
+    def __init__(self, domain: Domain | None, penalty: Penalty | None = None) -> None:
+        self.domain = Unconstrained() if domain is None else domain
+        self.penalty = penalty
+
+    def validate(self) -> None:
+        """Raises unless the method can run on its domain and penalty."""
+        if self.penalty is not None and not self.takes_penalty:
+            raise ValueError(
+                f"`{self.name}` takes no `penalty`. Add it to the loss, or use ou.auto, "
+                "ou.unixgrad or, for games, ou.auto_mirror_prox."
+            )
+        _composite.check(self.domain, self.penalty)
+        if not (self.takes_any_geometry or self.domain.euclidean):
+            raise ValueError(
+                f"`{self.name}` is Euclidean, and the `domain` {self.domain!r} is not. Use a "
+                "Euclidean domain such as Simplex, or ou.unixgrad or ou.universal_mirror_prox."
+            )
+
+    @property
+    def stays_feasible(self) -> bool:
+        """Whether the queries and the answer lie in the domain."""
+        return True
+
+    def sized(self, params: Tree) -> Self:
+        """The method with whatever depends on the shape of `params` worked out."""
+        return self
+
+    def observing(self, point: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
+        """The method with the loss at hand for one step. Called if `needs_values`."""
+        return self._replace(point=point, value=value, value_fn=value_fn)
+
+    def clock(self, count: jax.Array, like: Tree, phase: int | None = None) -> Clock:
+        """The clock after `count` steps. `phase` is `count % period`, if known statically."""
+        t = _tree.scalar(count // self.period + 1, like)
+        if self.period == 1:
+            return Clock(count, t, True)
+        return Clock(count, t, (count % self.period if phase is None else phase) == self.period - 1)
+
+    @abc.abstractmethod
+    def init(self, start: Tree) -> Any:
+        """The iterates at a feasible start."""
+
+    @abc.abstractmethod
+    def step(self, grads: Tree, iterates: Any, clock: Clock) -> Any:
+        """The iterates after seeing `grads`, the gradient at `query(iterates, clock)`."""
+
+    @abc.abstractmethod
+    def query(self, iterates: Any, clock: Clock) -> Tree:
+        """The point whose gradient the step at `clock` expects."""
+
+    def model_share(self, before: Any, after: Any, clock: Clock) -> jax.Array:
+        """The weight with which a step's tangent plane enters the running lower model.
+
+        Any number from 0 to 1 gives a valid bound. The tightest follows the weights
+        with which the gradients move the iterates.
+        """
+        return jnp.where(clock.last, 2 / (clock.t + 1), 0)
+
+
+class SizedMethod(Method):
+    """A method whose step size is proportional to a diameter D."""
+
+    def __init__(
+        self, domain: Domain | None, diameter: chex.Numeric | None, penalty: Penalty | None = None
+    ) -> None:
+        super().__init__(domain, penalty)
+        self.diameter: Any = _checks.optional_number("diameter", diameter, _checks.POSITIVE)
+
+    def validate(self) -> None:
+        super().validate()
+        if self.diameter is None and not self.domain.bounded:
+            free = "ou.auto_mirror_prox" if self.solves_games else "ou.auto"
+            raise ValueError(
+                f"`{self.name}` needs a finite size, and {self.domain!r} has none. Pass a bounded "
+                "`domain`, or a `diameter` of about the distance to a solution. "
+                f"{free} needs neither."
+            )
+
+    def domain_size(self, params: Tree) -> Tree:
+        """The D of this method's paper for its domain."""
+        return self.domain.diameter(params)
+
+    def sized(self, params: Tree) -> Self:
+        if self.diameter is None:
+            return self._replace(diameter=self.domain_size(params))
+        return self._replace(diameter=_tree.scalar(self.diameter, params))

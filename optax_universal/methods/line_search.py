@@ -1,0 +1,59 @@
+"""The backtracking test that Nesterov's two universal methods share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _checks, _composite, _tree
+from optax_universal._tree import Tree
+from optax_universal.domains import Domain
+from optax_universal.methods.base import Method
+
+
+class LineSearch(Method):
+    """A method that doubles a smoothness estimate until a quadratic bounds the loss."""
+
+    needs_values = True
+
+    # Set by `observing` for the length of one step.
+    point: Tree
+    value: jax.Array
+    value_fn: Callable[..., Any]
+
+    def __init__(
+        self, epsilon: chex.Numeric, domain: Domain | None, smoothness: chex.Numeric
+    ) -> None:
+        super().__init__(domain)
+        self.epsilon = _checks.number("epsilon", epsilon, _checks.POSITIVE)
+        self.smoothness = _checks.number("smoothness", smoothness, _checks.POSITIVE)
+
+    def descend(self, x: Tree, step: jax.Array, grads: Tree) -> Tree:
+        """A projected gradient step."""
+        return _composite.prox(self.domain, None, _tree.add_scaled(x, -step, grads), step)
+
+    def test(
+        self, trial: Tree, grads: Tree, smoothness: jax.Array, share: Any = 1.0
+    ) -> tuple[jax.Array, jax.Array]:
+        """The loss at `trial`, and whether it is within `share * epsilon / 2` of the bound."""
+        raw = self.value_fn(trial)
+        reached, value = _tree.scalar(raw, trial), _tree.scalar(self.value, trial)
+        move = _tree.sub(trial, self.point)
+        length = _tree.norm(move)
+        bound = value + _tree.dot(grads, move) + smoothness * length * length / 2
+        # An epsilon below the rounding of the loss would double the estimate for ever.
+        rounding = 2 * float(jnp.finfo(jnp.result_type(raw)).eps) * jnp.abs(value)
+        slack = jnp.maximum(share * _tree.scalar(self.epsilon, trial) / 2, rounding)
+        return reached, jnp.isfinite(reached) & (reached <= bound + slack)
+
+    def relaxed(self, smoothness: jax.Array, trial: Tree) -> jax.Array:
+        """Half the estimate; all of it after a null step, which any estimate passes."""
+        moved = _tree.max_abs(_tree.sub(trial, self.point)) > 0
+        return self.in_range(jnp.where(moved, smoothness / 2, smoothness))
+
+    @staticmethod
+    def in_range(smoothness: jax.Array) -> jax.Array:
+        """The estimate, kept where it and its reciprocal are normal numbers."""
+        return _tree.unit_for(smoothness)

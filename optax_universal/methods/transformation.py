@@ -1,0 +1,192 @@
+"""Turns a `Method` into an Optax transformation."""
+
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_universal import _checks, _jit, _tree
+from optax_universal._tree import Tree
+from optax_universal.methods.base import Method
+from optax_universal.methods.state import MethodState
+
+# `params` is compared with the query point on the first steps of each such period. A
+# transformation that changes the updates does so throughout, and most steps stay cheap.
+_WATCH_PERIOD = 32
+_WATCHED_STEPS = 4
+
+_initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextvars.ContextVar(
+    "initialised", default=None
+)
+
+
+def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+    """Checks `method` and gives its init and update. The pair is a pytree of its numbers."""
+    method.validate()
+    bind = jax.tree_util.Partial
+    return optax.GradientTransformationExtraArgs(bind(_init, method), bind(_update, method))
+
+
+def bare_method(optimizer: Any) -> Method | None:
+    """The method, if `optimizer` came straight from `transformation`."""
+    update = optimizer.update
+    is_ours = isinstance(update, jax.tree_util.Partial) and update.func is _update
+    return update.args[0] if is_ours else None
+
+
+def wrapped_methods(optimizer: Any, params: Tree) -> list[tuple[Method, int]]:
+    """Our methods inside Optax wrappers, each with the number of entries that it moves.
+
+    Wrappers hide what they wrap in closures, so this watches an abstract `init`.
+    """
+    found: list[tuple[Method, int]] = []
+    token = _initialised.set(found)
+    try:
+        jax.eval_shape(lambda p: optimizer.init(p), params)
+    finally:
+        _initialised.reset(token)
+    return found
+
+
+def start_state(method: Method, params: Tree) -> MethodState:
+    """The state at the projection of `params`."""
+    start = _tree.working(params)
+    if _tree.size(start):
+        method.domain.check(start)
+        if method.penalty is not None:
+            method.penalty.value(start)
+        start = _tree.cast_like(method.domain.project(start), start)
+    # Copies, so that the state and the parameters can be donated together.
+    iterates = jax.tree.map(jnp.copy, method.init(start))
+    return MethodState(jnp.int32(0), iterates, _tree.scalar(0, start), jnp.asarray(False))
+
+
+def advance(
+    method: Method, grads: Tree, state: MethodState, phase: int | None = None
+) -> tuple[Tree, MethodState]:
+    """One step of a sized method: the next query point, and the state."""
+    like = state.iterates[0]
+    iterates = method.step(
+        _tree.cast_like(grads, like), state.iterates, method.clock(state.count, like, phase)
+    )
+    # At the end of its range the count alternates, which keeps the phase going.
+    count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
+    next_phase = None if phase is None else (phase + 1) % method.period
+    query = method.query(iterates, method.clock(count, like, next_phase))
+    return query, state._replace(count=count, iterates=iterates)
+
+
+def _is_float(x: Any) -> bool:
+    return _jit.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+
+
+def _is_none(x: Any) -> bool:
+    return x is None
+
+
+_start_state = _jit.jit(start_state)
+
+
+def _init(method: Method, params: optax.Params) -> MethodState:
+    floats = jax.tree.map(lambda x: x if _is_float(x) else None, params)
+    if jax.tree.leaves(params) and not jax.tree.leaves(floats):
+        raise TypeError("`params` holds no floats: convert it with `jnp.asarray(x, float)`.")
+    if (found := _initialised.get()) is not None:
+        found.append((method, _tree.size(floats)))
+    return _start_state(method, floats)
+
+
+def _watch(method: Method, state: MethodState, params: Tree) -> MethodState:
+    """Notes whether `params` is where the last update sent it, up to rounding."""
+    like = state.iterates[0]
+    moment = state.count % _WATCH_PERIOD
+    tolerance = 4 * _tree.coarsest_eps(params) + 1e-6
+    floor = max(float(jnp.finfo(x.dtype).tiny) for x in jax.tree.leaves(params))
+
+    def compare() -> tuple[jax.Array, jax.Array]:
+        here = _tree.cast_like(params, like)
+        peak = jnp.maximum(state.peak, _tree.max_abs(here))
+        expected = method.query(state.iterates, method.clock(state.count, like))
+        away = _tree.max_abs(_tree.sub(here, expected)) > tolerance * peak + floor
+        # At moment 0 the size of the previous point, and so its rounding, is unknown.
+        return jax.lax.stop_gradient(peak), state.strayed | (away & (moment > 0))
+
+    peak, strayed = jax.lax.cond(
+        moment < _WATCHED_STEPS, compare, lambda: (state.peak, state.strayed)
+    )
+    return state._replace(peak=peak, strayed=strayed)
+
+
+@_jit.jit
+def _compiled_update(
+    method: Method, grads: Tree, state: MethodState, params: Tree, loss: tuple[Any, ...] | None
+) -> tuple[Tree, MethodState]:
+    grads = jax.tree.map(lambda p, g: jnp.zeros_like(p) if g is None else g, params, grads)
+    _checks.shaped_like("updates", grads, params)
+    like = state.iterates[0]
+    method = method.sized(like)
+    if loss is not None:
+        value, value_fn = loss
+        method = method.observing(
+            _tree.cast_like(params, like), value, lambda x: value_fn(_tree.cast_like(x, params))
+        )
+    query, state = advance(method, grads, _watch(method, state, params))
+    return _tree.cast_like(_tree.sub(query, _tree.cast_like(params, like)), params), state
+
+
+def _loss(method: Method, extra_args: dict[str, Any]) -> tuple[Any, Callable[..., Any]]:
+    """`value`, and `value_fn` with the extra arguments that it names, as in Optax."""
+    value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
+    if value is None or value_fn is None:
+        raise TypeError(
+            f"`{method.name}` searches along a line and needs the loss: call "
+            "update(grads, state, params, value=loss(params), value_fn=loss)."
+        )
+    names = list(inspect.signature(value_fn).parameters)[1:]
+    named = {name: extra_args[name] for name in names if name in extra_args}
+    # A new function each time, since the old one may read a variable that has changed.
+    return value, functools.partial(value_fn, **named)
+
+
+def _update(
+    method: Method,
+    updates: optax.Updates,
+    state: MethodState,
+    params: optax.Params | None = None,
+    **extra_args: Any,
+) -> tuple[optax.Updates, MethodState]:
+    if params is None:
+        raise ValueError(f"`{method.name}` needs `params`: call update(grads, state, params).")
+    like = state.iterates[0]
+    if not _tree.size(like):
+        return updates, state
+
+    def moved(name: str, tree: Tree) -> Tree:
+        """The leaves of `tree` that the state has. Models may hold others."""
+        try:
+            return jax.tree.map(lambda x, y: None if x is None else y, like, tree, is_leaf=_is_none)
+        except ValueError as error:
+            raise ValueError(
+                f"`{name}` must have the structure of the parameters given to `init`."
+            ) from error
+
+    def deliver(grad: Any, move: Any) -> Any:
+        if move is None and _is_float(grad):
+            raise TypeError(
+                "`params` had an integer where there is now a gradient: convert it with "
+                "`jnp.asarray(x, float)` before `init`."
+            )
+        if grad is None or move is not None:
+            return None if grad is None else move
+        return jnp.zeros(np.shape(grad), bool)
+
+    loss = _loss(method, extra_args) if method.needs_values else None
+    point = _checks.shaped_like("params", moved("params", params), like)
+    moves, state = _compiled_update(method, moved("updates", updates), state, point, loss)
+    return jax.tree.map(deliver, updates, moves, is_leaf=_is_none), state

@@ -1,0 +1,184 @@
+"""The Mirror-Prox template (Kavis et al., 2019, Algorithm 1) and its adaptive step size.
+
+An iteration steps twice from the same anchor:
+
+    x_t = prox(y_{t-1}, M_t)    first step: x_t joins the average
+    y_t = prox(y_{t-1}, g_t)    second step: y_t is the next anchor
+
+Methods differ in where they take the gradients M_t and g_t, and in their step sizes.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _checks, _composite, _tree
+from optax_universal._tree import Tree
+from optax_universal.domains import Domain
+from optax_universal.methods.base import Clock, Method, SizedMethod
+from optax_universal.penalties import Penalty
+
+
+class TwoQueryIterates(NamedTuple):
+    """The variables of the template.
+
+    Attributes:
+      anchor: y, in the domain's mirror coordinates.
+      average: the weighted average of the x, or `None` if the last point is the answer.
+      memory: what the second step needs from the first.
+      accumulated: what the step size or the averaging weight has summed so far.
+    """
+
+    anchor: Tree
+    average: Tree
+    memory: Tree
+    accumulated: Tree
+
+    def answer(self) -> Tree:
+        return self.average
+
+
+class TwoQuery(Method):
+    """The template. By default it queries y and then x, as Mirror-Prox does."""
+
+    period = 2
+
+    def init(self, start: Tree) -> TwoQueryIterates:
+        anchor = self.domain.to_mirror(start) if _tree.size(start) else start
+        return TwoQueryIterates(anchor, start, start, _tree.scalar(0, start))
+
+    def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:
+        step = self.step_size(iterates, clock)
+        moved = self.move(iterates.anchor, grads, step)
+        x = self.point(moved)
+
+        first = iterates._replace(memory=self.remember(grads, x))
+        if iterates.average is not None:
+            weight = self.weight(iterates, clock)
+            mean = _tree.average(iterates.average, x, weight, clock.count // 2)
+            first = first._replace(average=mean)
+        second = iterates._replace(
+            anchor=moved, accumulated=self.accumulate(grads, x, step, iterates, clock)
+        )
+        return _tree.select(clock.last, second, first)
+
+    def query(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
+        return _tree.select(clock.last, iterates.memory, self.point(iterates.anchor))
+
+    @abc.abstractmethod
+    def step_size(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
+        """What multiplies the gradient in both steps of the iteration."""
+
+    @abc.abstractmethod
+    def weight(self, iterates: TwoQueryIterates, clock: Clock) -> jax.Array:
+        """The share of x_t in the average."""
+
+    def move(self, anchor: Tree, grads: Tree, step: Tree) -> Tree:
+        """A step from the anchor."""
+        return _composite.mirror_step(self.domain, self.penalty, anchor, grads, step)
+
+    def point(self, anchor: Tree) -> Tree:
+        """The feasible point that an anchor stands for."""
+        return self.domain.from_mirror(anchor)
+
+    def remember(self, hint: Tree, x: Tree) -> Tree:
+        """The `memory` after the first step."""
+        return x
+
+    def accumulate(
+        self, grads: Tree, y: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock
+    ) -> Tree:
+        """The `accumulated` after the second step, which led to `y`."""
+        return iterates.accumulated
+
+
+class AtAverages(TwoQuery):
+    """The accelerated queries: the average as it would be with y, then as it is with x."""
+
+    def query(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
+        ahead = _tree.mix(
+            iterates.average, self.point(iterates.anchor), self.weight(iterates, clock)
+        )
+        return _tree.select(clock.last, iterates.average, ahead)
+
+
+class Adaptive(TwoQuery, SizedMethod):
+    """The template with the lagging step size `D / sqrt(g0**2 + sum of squares)`.
+
+    `accumulated` is the root of the sum, which cannot overflow as the sum would. Without
+    a `g0` it starts as the size of the first nonzero gradient.
+    """
+
+    static_fields = ("per_coordinate",)
+    takes_penalty = True
+    takes_any_geometry = True
+    # The D of one coordinate, as a fraction of the coordinate's range.
+    width_factor: ClassVar[float]
+
+    def __init__(
+        self,
+        domain: Domain | None,
+        penalty: Penalty | None,
+        diameter: chex.Numeric | None,
+        g0: chex.Numeric | None,
+        per_coordinate: bool,
+    ) -> None:
+        super().__init__(domain, diameter, penalty)
+        self.g0 = _checks.number("g0", 0.0 if g0 is None else g0, _checks.NON_NEGATIVE)
+        self.per_coordinate = bool(per_coordinate)
+
+    def validate(self) -> None:
+        super().validate()
+        _composite.check(self.domain, self.penalty, per_coordinate=self.per_coordinate)
+
+    @abc.abstractmethod
+    def bregman_size(self, params: Tree) -> jax.Array:
+        """The D of this method's paper."""
+
+    def domain_size(self, params: Tree) -> Tree:
+        if self.per_coordinate:
+            return _tree.scale(self.width_factor, self.domain.widths(params))
+        return self.bregman_size(params)
+
+    def init(self, start: Tree) -> TwoQueryIterates:
+        iterates = super().init(start)
+        if self.per_coordinate:
+            return iterates._replace(accumulated=jax.tree.map(jnp.abs, _tree.zeros(start)))
+        return iterates
+
+    def norm(self, x: Tree) -> Tree:
+        """The length of a displacement, or of each of its coordinates."""
+        return jax.tree.map(jnp.abs, x) if self.per_coordinate else self.domain.norm(x)
+
+    def dual_norm(self, g: Tree) -> Tree:
+        """The size of a gradient, or of each of its coordinates."""
+        return jax.tree.map(jnp.abs, g) if self.per_coordinate else self.domain.dual_norm(g)
+
+    def _seeded(self, root: Tree, grads: Tree) -> Tree:
+        """`root`, with the size of `grads` wherever the step size would divide by zero."""
+        if not self.per_coordinate:
+            empty = (root == 0) & (self.g0 == 0)
+            return jax.lax.cond(
+                empty, lambda: _tree.scalar(self.dual_norm(grads), grads), lambda: root
+            )
+        first = self.dual_norm(grads)
+        if not self.domain.bounded:
+            # Nothing would catch a coordinate whose first entry happens to be tiny.
+            first = _tree.per_leaf(_tree.largest(first), first)
+        return jax.tree.map(lambda r, g: jnp.where((r == 0) & (self.g0 == 0), g, r), root, first)
+
+    def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:
+        seeded = iterates._replace(accumulated=self._seeded(iterates.accumulated, grads))
+        return super().step(grads, seeded, clock)
+
+    def eta(self, iterates: TwoQueryIterates) -> Tree:
+        """`D / sqrt(g0**2 + sum)`; D while that root is zero, so that a penalty still acts."""
+
+        def divide(root: jax.Array, size: Any) -> jax.Array:
+            return size / _tree.nonzero(jnp.hypot(jnp.asarray(self.g0, root.dtype), root))
+
+        roots = iterates.accumulated
+        return jax.tree.map(divide, roots, _tree.per_leaf(self.diameter, roots))
