@@ -1,0 +1,51 @@
+"""Universal first-order methods for JAX and Optax."""
+
+from optax_universal import domains, penalties, plot
+from optax_universal.drivers.minibatch import minibatch
+from optax_universal.drivers.solution import Solution, Status
+from optax_universal.drivers.solvers import minimax, minimize, saddle_grad, solve_vi
+from optax_universal.drivers.sweep import sweep
+from optax_universal.drivers.sweep_result import SweepResult
+from optax_universal.methods.accelegrad import accelegrad
+from optax_universal.methods.adagrad_norm import adagrad_norm
+from optax_universal.methods.amsgrad import amsgrad
+from optax_universal.methods.auto import auto
+from optax_universal.methods.auto_mirror_prox import auto_mirror_prox
+from optax_universal.methods.axgd import axgd
+from optax_universal.methods.mirror_prox import mirror_prox
+from optax_universal.methods.optimistic_mirror_descent import optimistic_mirror_descent
+from optax_universal.methods.state import eval_params
+from optax_universal.methods.universal_fast_gradient import universal_fast_gradient
+from optax_universal.methods.universal_gradient import universal_gradient
+from optax_universal.methods.universal_mirror_prox import universal_mirror_prox
+from optax_universal.methods.unixgrad import unixgrad
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Solution",
+    "Status",
+    "SweepResult",
+    "accelegrad",
+    "adagrad_norm",
+    "amsgrad",
+    "auto",
+    "auto_mirror_prox",
+    "axgd",
+    "domains",
+    "eval_params",
+    "minibatch",
+    "minimax",
+    "minimize",
+    "mirror_prox",
+    "optimistic_mirror_descent",
+    "penalties",
+    "plot",
+    "saddle_grad",
+    "solve_vi",
+    "sweep",
+    "universal_fast_gradient",
+    "universal_gradient",
+    "universal_mirror_prox",
+    "unixgrad",
+]

@@ -1,0 +1,261 @@
+"""The one loop under all drivers.
+
+Every lane takes the same steps, and one that has ended ignores them. The counter that
+schedules records, stopping tests and progress is therefore never batched, so that under
+`vmap` they stay branches instead of running at every step.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _tree
+from optax_universal._tree import Tree
+from optax_universal.drivers import certificate
+from optax_universal.drivers.certificate import Plane
+from optax_universal.drivers.problem import Problem
+from optax_universal.drivers.progress import Bar
+from optax_universal.drivers.solution import Solution, Status
+from optax_universal.drivers.stepper import Sample, Stepper, new_evaluations
+from optax_universal.methods import state as method_state
+
+_RUNNING = int(Status.MAX_STEPS)
+
+
+class Plan(NamedTuple):
+    """What is fixed when a run is compiled.
+
+    Attributes:
+      steps: the most steps to take.
+      period: the steps in one loop body; if 2, each is compiled for its own phase.
+      skip: 1 if the first body is entered halfway.
+      records: the rows of the history.
+      record_every: the steps between rows, or `None`.
+      check_every: the steps between stopping tests.
+      projects_answer: whether the answer has to be projected.
+      feasible: whether the answer lies in the domain.
+      unrolled: whether the loop has to be differentiable in reverse.
+      progress: whether to show a bar.
+    """
+
+    steps: int
+    period: int
+    skip: int
+    records: int
+    record_every: int | None
+    check_every: int
+    projects_answer: bool
+    feasible: bool
+    unrolled: bool
+    progress: bool
+
+
+class _Run(NamedTuple):
+    query: Tree
+    state: Any
+    model: Plane | None
+    # The answer before the last step, in case the loss is not finite at the newest.
+    fallback: Tree
+    steps: jax.Array
+    evaluations: jax.Array
+    status: jax.Array
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: jax.Array) -> jax.Array:
+    """`flag`, reduced over every enclosing `vmap`."""
+    return jnp.any(flag)
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_lane(flag), False
+
+
+class Loop:
+    """A run of `stepper` on `problem`, to be built and called inside `jit`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepper: Stepper,
+        plan: Plan,
+        tol: Any,
+        record: Callable[[Tree], Any] | None,
+    ) -> None:
+        self.problem, self.stepper, self.plan = problem, stepper, plan
+        self.tol, self.record = tol, record
+        # Traced once, however many places call it.
+        self.oracle = jax.jit(lambda point, key: problem.oracle(point, key))
+
+    def answer(self, run: _Run) -> Tree:
+        point = method_state.answer(run.state, run.query)
+        return self.problem.domain.project(point) if self.plan.projects_answer else point
+
+    def start(self, params: Tree, resume: Solution | None) -> _Run:
+        """A new run, or the one that `resume` describes."""
+        query, state = self.stepper.start(params)
+        zero, running = jnp.int32(0), jnp.int32(_RUNNING)
+        model = None
+        if certificate.keeps_model(self.problem):
+            model = Plane(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
+        if resume is None:
+            return _Run(query, state, model, query, zero, zero, running)
+
+        def layout(tree: Tree) -> Any:
+            return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+
+        if layout((resume.carry["query"], resume.state)) != layout((query, state)):
+            raise ValueError(
+                "`resume` comes from another optimizer, or from parameters of other shapes or "
+                "dtypes. Pass the same ones, or start anew from `resume.params`."
+            )
+        if model is not None:
+            model = self._resumed_model(resume)
+        query, state, fallback = resume.carry["query"], resume.state, resume.params
+        return _Run(query, state, model, fallback, resume.steps, resume.evaluations, running)
+
+    def _resumed_model(self, resume: Solution) -> Plane:
+        """The saved model, unless the loss has changed, in which case it bounds nothing."""
+        value, grads = self.oracle(resume.params, None)
+        fresh = certificate.tangent(resume.params, value, grads)
+        if "slope" not in resume.carry:
+            return fresh
+        now = _tree.scalar(value, grads) + self.problem.penalty_value(resume.params)
+        same = jnp.abs(now - resume.value) <= 8 * jnp.finfo(now.dtype).eps * jnp.abs(now)
+        return _tree.select(same, Plane(resume.carry["slope"], resume.carry["intercept"]), fresh)
+
+    def step(self, run: _Run, number: jax.Array, phase: int | None, wanted: Any) -> _Run:
+        """Step `number`, which a lane takes if it is `wanted` and the lane is running."""
+        key = self.problem.key_at(number)
+        value, grads = self.oracle(run.query, key)
+        value_fn = (lambda x: self.problem.value(x, key)) if self.problem.is_minimisation else None
+        query, state = self.stepper.step(
+            Sample(run.query, value, grads, value_fn), run.state, phase
+        )
+
+        model = run.model
+        if model is not None:
+            share = self.stepper.model_share(run.state, state, run.steps, query)
+            plane = certificate.tangent(run.query, value, grads)
+            model = _tree.average(model, plane, jnp.where(run.steps == 0, 1, share), run.steps)
+        evaluations = run.evaluations + new_evaluations(run.state, state)
+        moved = _Run(query, state, model, self.answer(run), run.steps + 1, evaluations, run.status)
+
+        live = (run.status == _RUNNING) & wanted
+        finite = _tree.all_finite((value, grads, query))
+        run = _tree.select(live & finite, moved, run)
+        return run._replace(status=jnp.where(live & ~finite, int(Status.NON_FINITE), run.status))
+
+    def measure(self, run: _Run, point: Tree) -> tuple[jax.Array, Any]:
+        """The gap at `point`, and whether it passes the stopping test."""
+        problem = self.problem
+        if not problem.has_exact_oracle:
+            passes = self.tol is not None and certificate.noisy_residual(problem, point) <= self.tol
+            return _tree.scalar(jnp.inf, point), passes
+        value, grads = self.oracle(point, None)
+        gap = certificate.gap(
+            problem, point, value, grads, run.model, run.steps, self.plan.feasible
+        )
+        if self.tol is None:
+            return gap, False
+        error = jnp.where(gap < jnp.inf, gap, problem.residual(point, grads))
+        return gap, (error <= _tree.scalar(self.tol, point)) & jnp.isfinite(value)
+
+    def test(self, run: _Run) -> jax.Array:
+        """The status after a stopping test."""
+        _, passes = self.measure(run, self.answer(run))
+        return jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
+
+    def row(self, run: _Run) -> dict[str, Any]:
+        """One row of the history."""
+        point = self.answer(run)
+        row = {"step": run.steps, "value": self.problem.objective(point)}
+        if self.record is None:
+            return row
+        extra = self.record(self.problem.whole(point))
+        extra = extra if isinstance(extra, dict) else {"record": extra}
+        if clash := row.keys() & extra.keys():
+            raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
+        return row | jax.tree.map(jnp.asarray, extra)
+
+    def iterate(self, run: _Run, origin: jax.Array) -> tuple[_Run, dict[str, Any]]:
+        """Runs the loop. `origin` is the number of steps before it, the same in all lanes."""
+        plan, first = self.plan, run.steps
+        bodies = -(-(plan.skip + plan.steps) // plan.period)
+        ragged = bodies * plan.period != plan.steps
+        bar = Bar(plan.steps, "step") if plan.progress else None
+        bar_every = max(1, bodies // 100)
+        history: dict[str, Any] = {}
+        if plan.record_every is not None:
+            blank = jax.tree.map(jnp.zeros_like, self.row(run))
+            history = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.records, *x.shape)), blank)
+
+        def rows_by(taken: jax.Array) -> jax.Array:
+            assert plan.record_every is not None
+            return (origin + taken) // plan.record_every - origin // plan.record_every
+
+        def taken_by(index: jax.Array) -> jax.Array:
+            return jnp.clip(index * plan.period - plan.skip, 0, plan.steps)
+
+        def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            index, run, history = carry
+            if self.tol is not None:
+                due = (origin + taken_by(index)) % plan.check_every == 0
+                run = run._replace(status=jax.lax.cond(due, self.test, lambda r: r.status, run))
+            for phase in range(plan.period):
+                number = index * plan.period + (phase - plan.skip)
+                wanted = (number >= 0) & (number < plan.steps) if ragged else True
+                run = self.step(run, first + number, phase if plan.period > 1 else None, wanted)
+            if plan.records:
+                before, after = rows_by(taken_by(index)), rows_by(taken_by(index + 1))
+
+                def write(rows: Tree) -> Tree:
+                    row = self.row(run)
+                    return jax.tree.map(lambda h, x: h.at[before].set(x, mode="drop"), rows, row)
+
+                history = jax.lax.cond(after > before, write, lambda rows: rows, history)
+            if bar is not None:
+                amount = jnp.where(index == 0, 0, bar_every * plan.period)
+                jax.lax.cond(index % bar_every == 0, lambda: bar.advance(amount), lambda: None)
+            return index + 1, run, history
+
+        carry: Any = (jnp.int32(0), run, history)
+        if self.tol is None or plan.unrolled:
+            carry, _ = jax.lax.scan(lambda c, _: (body(c), None), carry, length=bodies)
+        else:
+            carry = jax.lax.while_loop(
+                lambda c: (c[0] < bodies) & _in_any_lane(c[1].status == _RUNNING), body, carry
+            )
+        index, run, history = carry
+
+        if plan.records and self.tol is not None:
+            # Rows after an early stop repeat the last point.
+            def pad(rows: jax.Array, last: jax.Array) -> jax.Array:
+                written = jnp.arange(plan.records, dtype=jnp.int32) < rows_by(taken_by(index))
+                return jnp.where(jnp.expand_dims(written, range(1, rows.ndim)), rows, last[None])
+
+            history = jax.tree.map(pad, history, self.row(run))
+        if bar is not None:
+            shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * plan.period
+            bar.advance(taken_by(index) - shown, finished=True)
+        return run, history
+
+    def solve(self, params: Tree, resume: Solution | None, origin: jax.Array) -> Solution:
+        """The whole run."""
+        run, history = self.iterate(self.start(params, resume), origin)
+        point = self.answer(run)
+        finite = _tree.all_finite((self.problem.objective(point), point))
+        finite &= ~method_state.has_strayed(run.state)
+        point = _tree.select(finite, point, run.fallback)
+        gap, passes = self.measure(run, point)
+        status = jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
+        status = jnp.where(finite, status, int(Status.NON_FINITE))
+        carry = {"query": run.query} | ({} if run.model is None else run.model._asdict())
+        value = self.problem.objective(point)
+        gap = jnp.where(jnp.isfinite(value), gap, jnp.inf)
+        return Solution(
+            point, value, gap, run.steps, status, history, run.state, run.evaluations, carry
+        )

@@ -1,0 +1,101 @@
+"""Mini-batch losses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import sparse
+
+from optax_universal import _checks
+from optax_universal._node import Node, function_node
+from optax_universal._tree import Tree
+
+
+def _is_sparse(x: Any) -> bool:
+    return isinstance(x, sparse.JAXSparse)
+
+
+def _take(x: Any, rows: jax.Array) -> Any:
+    if isinstance(x, sparse.BCOO) and x.n_batch and len(x.data) == len(x.indices) == x.shape[0]:
+        parts = _take(x.data, rows), _take(x.indices, rows)
+        return sparse.BCOO(parts, shape=(len(rows), *x.shape[1:]))
+    if isinstance(x, sparse.BCOO):
+        return x[rows]
+    if _is_sparse(x):
+        raise TypeError(
+            f"`args` holds a {type(x).__name__}: convert it to a BCOO for mini-batches."
+        )
+    if not np.ndim(x):
+        return x
+    sharding = jax.typeof(x).sharding
+    if sharding.spec[0] is None:
+        return jnp.asarray(x)[rows]
+    spec = jax.sharding.PartitionSpec(None, *sharding.spec[1:])
+    return x.at[rows].get(out_sharding=jax.sharding.NamedSharding(sharding.mesh, spec))
+
+
+class Minibatch(Node):
+    """A loss on random rows, which drivers can also evaluate on all of them."""
+
+    static_fields = ("batch_size",)
+
+    def __init__(self, loss: Callable[..., Any], batch_size: int) -> None:
+        self.loss = function_node("loss", loss)
+        self.batch_size = _checks.count("batch_size", batch_size, 1)
+
+    def rows(self, data: Tree) -> int:
+        """The common length of the arrays in `data`."""
+        shapes = [np.shape(x) for x in jax.tree.leaves(data, is_leaf=_is_sparse)]
+        lengths = {shape[0] for shape in shapes if shape}
+        if len(lengths) != 1 or 0 in lengths:
+            raise ValueError(
+                "The arrays in `args` must have one nonzero length along their first axis to be "
+                f"cut into mini-batches, got shapes {shapes}. Bind others to the loss with "
+                "jax.tree_util.Partial."
+            )
+        return lengths.pop()
+
+    def __call__(self, *args: Any) -> Any:
+        """`loss(*point, *batch)`, for the arguments `(*point, key, *data)`."""
+        at = next((i for i, x in enumerate(args) if i and is_key(x)), None)
+        if at is None:
+            raise TypeError("A mini-batch loss needs a `key`: call it as fun(params, key, *data).")
+        point, key, data = args[:at], args[at], args[at + 1 :]
+        rows = jax.random.randint(key, (self.batch_size,), 0, self.rows(data), jnp.int32)
+        return self.loss(*point, *jax.tree.map(lambda x: _take(x, rows), data, is_leaf=_is_sparse))
+
+
+def is_key(x: Any) -> bool:
+    """Whether `x` is one random key, typed or raw."""
+    if not isinstance(x, jax.Array | np.ndarray):
+        return False
+    if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return x.ndim == 0
+    return x.dtype == np.uint32 and x.shape in ((2,), (4,))
+
+
+def minibatch(loss: Callable[..., Any], batch_size: int) -> Callable[..., Any]:
+    """Makes `fun(params, key, *data)`, the loss on `batch_size` random rows of the data.
+
+    Rows are drawn with replacement, so a loss that is a mean over rows gets unbiased
+    gradients. Drivers report the value and the gap of such a function on the full data.
+    It serves `minimax` as well, for `loss(u, v, *data)`, and `solve_vi`.
+
+    Args:
+      loss: `loss(params, *data)`. Every array in `data` is cut along its first axis and
+        scalars pass through. Sparse `BCOO` data stays sparse, and is far quicker to cut
+        when built with `n_batch=1`.
+      batch_size: the number of rows in a batch.
+
+    Returns:
+      The stochastic function, to be given to a driver along with a `key`.
+
+    Examples:
+      >>> fun = ou.minibatch(lambda m, y: jnp.mean((m - y) ** 2), batch_size=10)
+      >>> sol = ou.minimize(fun, 0.0, args=(jnp.linspace(1, 3, 101),), key=jax.random.key(0))
+      >>> print(f"{sol.params:.0f}")
+      2
+    """
+    return Minibatch(loss, batch_size)

@@ -1,0 +1,216 @@
+"""From a driver's arguments to a compiled loop, and back to a `Solution`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_universal import _checks, _jit, _tree
+from optax_universal._tree import Tree
+from optax_universal.domains import Domain
+from optax_universal.drivers import certificate, implicit
+from optax_universal.drivers.loop import Loop, Plan
+from optax_universal.drivers.minibatch import Minibatch, is_key
+from optax_universal.drivers.problem import Problem, with_frozen
+from optax_universal.drivers.resolve import Setup, resolve
+from optax_universal.drivers.solution import Solution
+from optax_universal.drivers.stepper import Stepper
+from optax_universal.methods import state as method_state
+from optax_universal.penalties import Penalty
+
+# A stopping test costs one exact gradient, so this many steps keep it to a tenth.
+_CHECK_EVERY = 10
+
+
+def _split_params(params: Tree) -> tuple[Tree, Tree]:
+    """The numbers in `params` as floats, and its other leaves."""
+    numbers = _tree.as_floats(jax.tree.map(lambda x: x if _jit.is_array(x) else None, params))
+    if not _tree.size(numbers):
+        raise ValueError(
+            f"`params` holds no numbers, got {params!r}. Pass an array or a tree of them."
+        )
+    frozen = jax.tree.map(lambda x: None if _jit.is_array(x) else x, params)
+    return numbers, frozen if jax.tree.leaves(frozen) else None
+
+
+def _from_arrays(tree: Tree) -> Tree:
+    """Converts data frames and the like, which would otherwise be frozen into the program."""
+
+    def convert(x: Any) -> Any:
+        if hasattr(x, "tocoo"):
+            raise TypeError(
+                "A SciPy sparse matrix cannot be traced: pass it in `args` as "
+                "jax.experimental.sparse.BCOO.from_scipy_sparse(matrix)."
+            )
+        foreign = hasattr(x, "__array__") and not (_jit.is_array(x) or isinstance(x, type))
+        return np.asarray(x) if foreign else x
+
+    return jax.tree.map(convert, tree)
+
+
+def _checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
+    if not callable(fun):
+        raise TypeError(f"The first argument must be a function, got {fun!r}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError("`args` must be a tuple: write args=(data,) for a single item.")
+    if not (key is None or is_key(key)):
+        raise TypeError(
+            f"`key` must be one key, such as jax.random.key(0), got {key!r}. "
+            "Use `jax.vmap` or `ou.sweep` for several."
+        )
+    if key is None and isinstance(fun, Minibatch):
+        raise ValueError("A mini-batch loss needs a `key`: pass key=jax.random.key(0).")
+    return tuple(_from_arrays(args))
+
+
+def _checked_resume(resume: Any, setup: Setup) -> Solution:
+    """`resume` with nothing in it but what the loop reads."""
+    if not isinstance(resume, Solution):
+        raise TypeError(f"`resume` must be a Solution, got {type(resume).__name__}.")
+    if np.ndim(resume.steps):
+        raise ValueError("`resume` holds several runs: resume them under `jax.vmap`.")
+    point, _ = _split_params(resume.params)
+    if setup.stays_feasible and _checks.is_concrete((point, setup.domain)):
+        outside = _outside(setup.domain, point)
+        if _checks.is_concrete(outside) and outside:
+            raise ValueError(
+                "`resume` lies outside this `domain`. To change the domain, start anew from "
+                "`resume.params`."
+            )
+    return resume._replace(params=point, history={})
+
+
+@_jit.jit
+def _outside(domain: Domain, point: Tree) -> jax.Array:
+    allowed = 1e-3 + 4 * _tree.coarsest_eps(point)
+    point = _tree.working(point)
+    return _tree.norm(_tree.sub(point, domain.project(point))) > allowed * _tree.norm(point)
+
+
+def _check_every(problem: Problem) -> int:
+    """An even number of steps that cost at least as much as one stopping test."""
+    if isinstance(problem.fun, Minibatch):
+        epoch = problem.fun.rows(problem.args) // problem.fun.batch_size
+        return max(_CHECK_EVERY, epoch + epoch % 2)
+    return _CHECK_EVERY if problem.key is None else certificate.NOISE_SAMPLES
+
+
+def _refusal(problem: Problem, setup: Setup) -> str | None:
+    """Why the solution cannot be differentiated implicitly, if it cannot."""
+    if not problem.has_exact_oracle:
+        return "Implicit differentiation needs exact gradients, and this function is noisy."
+    if setup.hides_constraints:
+        return "Implicit differentiation needs the whole `domain`: give it to the driver too."
+    return None
+
+
+@_jit.jit
+def _compiled(
+    problem: Problem,
+    stepper: Stepper,
+    params: Tree,
+    resume: Solution | None,
+    origin: jax.Array,
+    tol: Any,
+    record: Callable[[Tree], Any] | None,
+    fixed: _jit.Static,
+) -> Solution:
+    plan, refusal, _ = fixed.value
+    problem.domain.check(params)
+
+    def solve() -> Solution:
+        return Loop(problem, stepper.sized(params), plan, tol, record).solve(params, resume, origin)
+
+    if plan.unrolled:
+        return solve()
+    solution: Solution = implicit.undifferentiated(solve)
+    point, value = implicit.attach(problem, solution.params, solution.value, refusal)
+    return solution._replace(params=point, value=value)
+
+
+def _joined(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """The history of a resumed run."""
+    if not (earlier and later):
+        return later or earlier
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), earlier, later)
+
+
+def run(
+    kind: type[Problem],
+    default: Callable[..., Any],
+    fun: Callable[..., Any],
+    params: Tree,
+    optimizer: Any,
+    *,
+    args: Any,
+    domain: Domain | None,
+    penalty: Penalty | None,
+    steps: int,
+    key: jax.Array | None,
+    tol: Any,
+    record_every: int | None,
+    record: Callable[[Tree], Any] | None,
+    resume: Solution | None,
+    progress: bool,
+    differentiate: str,
+) -> Solution:
+    """Checks the arguments, runs the loop for a `kind` of problem, and checks the result."""
+    args = _checked_data(fun, args, key)
+    steps = _checks.count("steps", steps, 0)
+    tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
+    if differentiate not in ("implicit", "unrolled"):
+        raise ValueError(
+            f'`differentiate` must be "implicit" or "unrolled", got {differentiate!r}.'
+        )
+    if not (record is None or callable(record)):
+        raise TypeError(f"`record` must be a function of the answer, got {record!r}.")
+    if record_every is not None:
+        record_every = _checks.count("record_every", record_every, 1)
+    elif record is not None:
+        record_every = max(1, steps // 100)
+
+    params, frozen = _split_params(_from_arrays(params))
+    setup = resolve(optimizer, default, params, domain, penalty, kind.is_minimisation)
+    problem = kind(fun, args, key, setup.domain, setup.penalty, frozen)
+    saved = None if resume is None else _checked_resume(resume, setup)
+
+    known_origin = saved is None or _checks.is_concrete(saved.steps)
+    origin = int(saved.steps) if saved is not None and known_origin else 0
+    # Both phases share a body unless the phase is unknown or a record falls between them.
+    period = setup.stepper.period if known_origin and (record_every or 2) % 2 == 0 else 1
+    projects_answer = domain is not None and not setup.stays_feasible
+    plan = Plan(
+        steps=steps,
+        period=period,
+        skip=origin % period,
+        records=0 if record_every is None else (origin % record_every + steps) // record_every,
+        record_every=record_every,
+        check_every=_check_every(problem),
+        projects_answer=projects_answer,
+        feasible=setup.stays_feasible or projects_answer,
+        unrolled=differentiate == "unrolled",
+        progress=bool(progress),
+    )
+    captured = _jit.captured((problem, setup.stepper, record))
+    fixed = _jit.Static((plan, _refusal(problem, setup), captured))
+    solution = _compiled(
+        problem, setup.stepper, params, saved, np.int32(origin), tol, record, fixed
+    )
+
+    if progress and _checks.is_concrete(solution.steps):
+        jax.effects_barrier()
+    if setup.wraps_ours:
+        strayed = method_state.has_strayed(solution.state)
+        if _checks.is_concrete(strayed) and strayed:
+            raise ValueError(method_state.STRAYED)
+    history = solution.history
+    if resume is not None:
+        if resume.history and history and resume.history.keys() != history.keys():
+            raise ValueError(
+                f"`record` gives {sorted(history)}, but `resume` has {sorted(resume.history)}. "
+                "Record the same entries, or pass resume._replace(history={})."
+            )
+        history = _joined(resume.history, history)
+    return solution._replace(params=with_frozen(solution.params, frozen), history=history)

@@ -1,0 +1,29 @@
+"""Tests run in float64, unless they use the `float32` fixture, on four host devices."""
+
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Thousands of live executables exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
