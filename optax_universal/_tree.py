@@ -141,6 +141,11 @@ def all_finite(x: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
 
 
+def both_finite(x: Tree, y: Tree) -> jax.Array:
+    """`all_finite((x, y))` for two trees of one shape, as a single reduction."""
+    return all_finite(jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), b, jnp.nan), x, y))
+
+
 def nonzero(x: jax.Array) -> jax.Array:
     """`x` with ones in place of zeros, for use as a divisor. NaN stays NaN."""
     return jnp.where(x == 0, 1, x)
@@ -158,19 +163,38 @@ def unit_for(peak: jax.Array) -> jax.Array:
 
 
 def _rescaled_norm(x: Tree) -> jax.Array:
-    unit = unit_for(max_abs(x))
-    x = scale(1 / unit, x)
-    return unit * sqrt(dot(x, x))
+    """Sums the squares twice, scaled up and scaled down. One of the sums is in range."""
+    info = jnp.finfo(real_dtype(x))
+    up, down = 2.0 ** (info.maxexp // 2 - info.nmant - 1), 2.0 ** -(info.maxexp // 2 + 4)
+
+    def squares(factor: float) -> jax.Array:
+        # The minimum also keeps the compiler from moving the factor out of the square.
+        sizes = jax.tree.map(lambda v: jnp.minimum(factor * jnp.abs(v), float(info.max)), x)
+        return dot(sizes, sizes)
+
+    small = squares(up)
+    return jnp.where(small < jnp.inf, jnp.sqrt(small) / up, jnp.sqrt(squares(down)) / down)
 
 
-def norm(x: Tree) -> jax.Array:
-    """The Euclidean norm, right over the whole range of the dtype."""
+@jax.custom_jvp
+def _norm(x: Tree) -> jax.Array:
     if size(x) < _LARGE:
         return _rescaled_norm(x)
     squares = dot(x, x)
     info = jnp.finfo(squares.dtype)
     in_range = (squares > size(x) * float(info.tiny / info.eps)) & (squares < jnp.inf)
-    return jax.lax.cond(in_range, lambda: sqrt(squares), lambda: _rescaled_norm(x))
+    return jax.lax.cond(in_range, lambda: jnp.sqrt(squares), lambda: _rescaled_norm(x))
+
+
+@_norm.defjvp
+def _norm_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    length = _norm(*primals)
+    return length, dot(scale(1 / nonzero(length), *primals), *tangents)
+
+
+def norm(x: Tree) -> jax.Array:
+    """The Euclidean norm, free of overflow and underflow, with derivative zero at zero."""
+    return _norm(working(x))
 
 
 def mix(x: Tree, y: Tree, weight: Any) -> Tree:

@@ -136,16 +136,21 @@ class Loop:
             Sample(run.query, value, grads, value_fn), run.state, phase
         )
 
+        # The first of two queries is only a hint, and leaving out its value saves a sum.
+        hint = phase is not None and phase + 1 < self.plan.period
         model = run.model
-        if model is not None:
+        if model is not None and not hint:
             share = self.stepper.model_share(run.state, state, run.steps, query)
             plane = certificate.tangent(run.query, value, grads)
-            model = _tree.average(model, plane, jnp.where(run.steps == 0, 1, share), run.steps)
+            first = run.steps < self.stepper.period
+            model = _tree.average(model, plane, jnp.where(first, 1, share), run.steps)
         evaluations = run.evaluations + new_evaluations(run.state, state)
         moved = _Run(query, state, model, self.answer(run), run.steps + 1, evaluations, run.status)
 
         live = (run.status == _RUNNING) & wanted
-        finite = _tree.all_finite((value, grads, query))
+        finite = _tree.both_finite(grads, query)
+        if key is not None or not hint:
+            finite &= jnp.isfinite(value)
         run = _tree.select(live & finite, moved, run)
         return run._replace(status=jnp.where(live & ~finite, int(Status.NON_FINITE), run.status))
 
@@ -157,7 +162,13 @@ class Loop:
             return _tree.scalar(jnp.inf, point), passes
         value, grads = self.oracle(point, None)
         gap = certificate.gap(
-            problem, point, value, grads, run.model, run.steps, self.plan.feasible
+            problem,
+            point,
+            value,
+            grads,
+            run.model,
+            run.steps // self.stepper.period,
+            self.plan.feasible,
         )
         if self.tol is None:
             return gap, False
