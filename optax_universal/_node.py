@@ -47,7 +47,10 @@ class Node:
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
+        def brief(value: Any) -> str:
+            return f"{value.dtype}{list(value.shape)}" if getattr(value, "ndim", 0) else repr(value)
+
+        shown = (f"{k}={brief(v)}" for k, v in vars(self).items() if not k.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 Tree: TypeAlias = Any
 
-# From this many entries on, a second pass over memory costs more than a branch.
+# From this many entries on, passes over memory cost more than branches and barriers.
 _LARGE = 1 << 15
 
 
@@ -159,7 +159,20 @@ def sqrt(x: jax.Array) -> jax.Array:
 def unit_for(peak: jax.Array) -> jax.Array:
     """A divisor that brings numbers up to `peak` into the range where squares are safe."""
     floor = float(jnp.finfo(peak.dtype).tiny) * 2**16
-    return jnp.clip(jax.lax.stop_gradient(peak), floor, 1 / floor)
+    return jnp.clip(nonzero(jax.lax.stop_gradient(peak)), floor, 1 / floor)
+
+
+def is_large(tree: Tree) -> bool:
+    """Whether the work on `tree` is bound by memory traffic."""
+    return size(tree) >= _LARGE
+
+
+def fused_reduce(terms: tuple[jax.Array, ...], combine: Any) -> tuple[jax.Array, ...]:
+    """Reduces several non-negative arrays in one pass, with no buffer for any of them."""
+    starts = tuple(np.zeros((), term.dtype) for term in terms)
+    return jax.lax.reduce(
+        terms, starts, lambda a, b: tuple(map(combine, a, b)), range(terms[0].ndim)
+    )
 
 
 def _rescaled_norm(x: Tree) -> jax.Array:
@@ -167,34 +180,65 @@ def _rescaled_norm(x: Tree) -> jax.Array:
     info = jnp.finfo(real_dtype(x))
     up, down = 2.0 ** (info.maxexp // 2 - info.nmant - 1), 2.0 ** -(info.maxexp // 2 + 4)
 
-    def squares(factor: float) -> jax.Array:
+    def sums(v: jax.Array) -> Any:
         # The minimum also keeps the compiler from moving the factor out of the square.
-        sizes = jax.tree.map(lambda v: jnp.minimum(factor * jnp.abs(v), float(info.max)), x)
-        return dot(sizes, sizes)
+        squares = tuple(jnp.minimum(c * jnp.abs(v), float(info.max)) ** 2 for c in (up, down))
+        return fused_reduce(squares, jnp.add) if is_large(x) else tuple(map(jnp.sum, squares))
 
-    small = squares(up)
-    return jnp.where(small < jnp.inf, jnp.sqrt(small) / up, jnp.sqrt(squares(down)) / down)
+    pairs = [sums(v) for v in jax.tree.leaves(x)]
+    small, big = (_add_up((pair[i] for pair in pairs), x) for i in (0, 1))
+    return jnp.where(small < jnp.inf, jnp.sqrt(small) / up, jnp.sqrt(big) / down)
 
 
 @jax.custom_jvp
-def _norm(x: Tree) -> jax.Array:
-    if size(x) < _LARGE:
-        return _rescaled_norm(x)
-    squares = dot(x, x)
+def _norm(x: Tree, factor: Any, y: Tree) -> jax.Array:
+    if not is_large(x):
+        return _rescaled_norm(x if y is None else add_scaled(x, factor, y))
+    # An opaque factor keeps the compiler from sharing the sum with its other uses,
+    # which would mean writing it to memory.
+    factor = jax.lax.optimization_barrier(factor)
+
+    def vector() -> Tree:
+        return x if y is None else add_scaled(x, factor, y)
+
+    squares = dot(vector(), vector())
     info = jnp.finfo(squares.dtype)
     in_range = (squares > size(x) * float(info.tiny / info.eps)) & (squares < jnp.inf)
-    return jax.lax.cond(in_range, lambda: jnp.sqrt(squares), lambda: _rescaled_norm(x))
+    return jax.lax.cond(in_range, lambda: jnp.sqrt(squares), lambda: _rescaled_norm(vector()))
 
 
 @_norm.defjvp
 def _norm_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     length = _norm(*primals)
-    return length, dot(scale(1 / nonzero(length), *primals), *tangents)
+    v, dv = (
+        (primals[0], tangents[0]) if primals[2] is None else jax.jvp(add_scaled, primals, tangents)
+    )
+    return length, dot(scale(1 / nonzero(length), v), dv)
 
 
 def norm(x: Tree) -> jax.Array:
     """The Euclidean norm, free of overflow and underflow, with derivative zero at zero."""
-    return _norm(working(x))
+    return _norm(working(x), None, None)
+
+
+def norm_of_sum(x: Tree, factor: Any, y: Tree) -> jax.Array:
+    """`norm(x + factor * y)`, without a buffer for the sum."""
+    return _norm(x, scalar(factor, x), y)
+
+
+def stored(tree: Tree) -> Tree:
+    """`tree`, marked so that later work reads it instead of computing it again.
+
+    Computing it again would keep the old state alive, and so force a copy of it.
+    """
+    return jax.lax.optimization_barrier(tree) if is_large(tree) else tree
+
+
+def after(done: Tree, x: Tree) -> Tree:
+    """`x`, made to wait for the `stored` tree `done`, so that it can overwrite its inputs."""
+    if not is_large(done):
+        return x
+    return jax.tree.map(lambda d, v: jnp.where(jnp.isnan(d), d, v), done, x)
 
 
 def mix(x: Tree, y: Tree, weight: Any) -> Tree:

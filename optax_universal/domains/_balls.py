@@ -62,10 +62,26 @@ class L2Ball(Ball):
     @on_floats
     def project(self, x: Tree) -> Tree:
         offset = self._shift(x, -1.0)
-        length, radius = _tree.norm(offset), _tree.scalar(self.radius, x)
+        factor = self._factor(_tree.norm(offset))
+        shrunk = _tree.scale(factor, offset)
+        if self.center is None:
+            return shrunk
+        return _tree.select(factor == 1, x, self._shift(shrunk, 1.0))
+
+    def _factor(self, length: jax.Array) -> jax.Array:
+        radius = _tree.scalar(self.radius, length)
         inside = length <= radius
-        shrunk = _tree.scale(jnp.where(inside, 1, radius) / jnp.where(inside, 1, length), offset)
-        return shrunk if self.center is None else _tree.select(inside, x, self._shift(shrunk, 1.0))
+        return jnp.where(inside, 1, radius) / jnp.where(inside, 1, length)
+
+    @property
+    def euclidean(self) -> bool:
+        return type(self).mirror_step is L2Ball.mirror_step
+
+    def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
+        moved = _tree.add_scaled(z, -step, g)
+        if self.center is not None or type(self) is not L2Ball:
+            return self.project(moved)
+        return _tree.scale(self._factor(_tree.norm_of_sum(z, -step, g)), moved)
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:

@@ -91,6 +91,13 @@ class Domain(Node, abc.ABC):
         """The dual of `norm`, which measures gradients."""
         return _tree.norm(_tree.as_floats(g))
 
+    def _distance(self, x: Tree, y: Tree, *, dual: bool = False) -> jax.Array:
+        """The norm or dual norm of `x - y`."""
+        name = "dual_norm" if dual else "norm"
+        if self._defines(name):
+            return _tree.scalar(getattr(self, name)(_tree.sub(x, y)), x)
+        return _tree.norm_of_sum(x, -1, y)
+
     def diameter(self, params: Tree) -> jax.Array:
         """A bound on the Euclidean distance between two points shaped like `params`."""
         return _tree.scalar(jnp.inf, params)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _checks, _composite, _tree
+from optax_universal import _checks, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, SizedMethod
@@ -77,10 +77,10 @@ class AcceleGrad(SizedMethod):
         g0 = _tree.scalar(0 if self.g0 is None else self.g0, z)
         eta = 2 * self.diameter / _tree.nonzero(jnp.hypot(g0, root))
 
-        z = _composite.prox(self.domain, None, _tree.add_scaled(z, -alpha * eta, grads), eta)
-        y = _tree.add_scaled(self.query(iterates, clock), -eta, grads)
-        if self.constrained:
-            y = _composite.prox(self.domain, None, y, eta)
+        x = self.query(iterates, clock)
+        y = self.descend(x, eta, grads) if self.constrained else _tree.add_scaled(x, -eta, grads)
+        y = _tree.stored(y)
+        z = _tree.after(y, self.descend(z, alpha * eta, grads))
         if mean is not None:
             alphas = jnp.where(clock.t <= 3, clock.t, 1.5 + clock.t * (clock.t + 1) / 8)
             mean = _tree.average(mean, y, alpha / alphas, clock.count)

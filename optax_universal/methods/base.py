@@ -76,6 +76,10 @@ class Method(Node, abc.ABC):
         """The method with whatever depends on the shape of `params` worked out."""
         return self
 
+    def descend(self, x: Tree, step: jax.Array, grads: Tree) -> Tree:
+        """A projected gradient step, for a method that is Euclidean."""
+        return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)
+
     def observing(self, point: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
         """The method with the loss at hand for one step. Called if `needs_values`."""
         return self._replace(point=point, value=value, value_fn=value_fn)

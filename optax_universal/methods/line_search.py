@@ -7,7 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _tree
+from optax_universal import _checks, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Method
@@ -29,10 +29,6 @@ class LineSearch(Method):
         super().__init__(domain)
         self.epsilon = _checks.number("epsilon", epsilon, _checks.POSITIVE)
         self.smoothness = _checks.number("smoothness", smoothness, _checks.POSITIVE)
-
-    def descend(self, x: Tree, step: jax.Array, grads: Tree) -> Tree:
-        """A projected gradient step."""
-        return _composite.prox(self.domain, None, _tree.add_scaled(x, -step, grads), step)
 
     def test(
         self, trial: Tree, grads: Tree, smoothness: jax.Array, share: Any = 1.0

@@ -16,10 +16,7 @@ from optax_universal._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
 
-# `params` is compared with the query point on the first steps of each such period. A
-# transformation that changes the updates does so throughout, and most steps stay cheap.
-_WATCH_PERIOD = 32
-_WATCHED_STEPS = 4
+_WATCH_PERIOD = 1024
 
 _initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextvars.ContextVar(
     "initialised", default=None
@@ -75,6 +72,7 @@ def advance(
     iterates = method.step(
         _tree.cast_like(grads, like), state.iterates, method.clock(state.count, like, phase)
     )
+    iterates = _tree.stored(iterates)
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
     next_phase = None if phase is None else (phase + 1) % method.period
@@ -103,24 +101,42 @@ def _init(method: Method, params: optax.Params) -> MethodState:
 
 
 def _watch(method: Method, state: MethodState, params: Tree) -> MethodState:
-    """Notes whether `params` is where the last update sent it, up to rounding."""
+    """Notes whether `params` is where the last update sent it, up to rounding.
+
+    A transformation that changes the updates does so throughout, so it is enough to look
+    after 1, 2, 4, ... steps of each period. The step before each look only measures the
+    size of `params`, on which the rounding of its update depends.
+    """
     like = state.iterates[0]
-    moment = state.count % _WATCH_PERIOD
     tolerance = 4 * _tree.coarsest_eps(params) + 1e-6
     floor = max(float(jnp.finfo(x.dtype).tiny) for x in jax.tree.leaves(params))
 
-    def compare() -> tuple[jax.Array, jax.Array]:
-        here = _tree.cast_like(params, like)
-        peak = jnp.maximum(state.peak, _tree.max_abs(here))
-        expected = method.query(state.iterates, method.clock(state.count, like))
-        away = _tree.max_abs(_tree.sub(here, expected)) > tolerance * peak + floor
-        # At moment 0 the size of the previous point, and so its rounding, is unknown.
-        return jax.lax.stop_gradient(peak), state.strayed | (away & (moment > 0))
+    def is_look(count: jax.Array) -> jax.Array:
+        moment = count % _WATCH_PERIOD
+        return (count > 0) & (moment & (moment - 1) == 0)
 
-    peak, strayed = jax.lax.cond(
-        moment < _WATCHED_STEPS, compare, lambda: (state.peak, state.strayed)
-    )
-    return state._replace(peak=peak, strayed=strayed)
+    def extremes(here: jax.Array, expected: jax.Array) -> jax.Array:
+        sizes = jax.lax.stop_gradient((jnp.abs(here), jnp.abs(here - expected)))
+        return jnp.stack(_tree.fused_reduce(sizes, jnp.maximum))
+
+    def compare() -> tuple[jax.Array, jax.Array]:
+        expected = method.query(state.iterates, method.clock(state.count, like))
+        pairs = jax.tree.map(extremes, _tree.cast_like(params, like), expected)
+        size, miss = functools.reduce(jnp.maximum, jax.tree.leaves(pairs))
+        peak = jnp.maximum(state.peak, size)
+        return peak, state.strayed | (is_look(state.count) & (miss > tolerance * peak + floor))
+
+    due = is_look(state.count) | is_look(state.count + 1)
+    peak, strayed = jax.lax.cond(due, compare, lambda: (state.peak, state.strayed))
+    state = state._replace(peak=peak, strayed=strayed)
+    if not _tree.is_large(params):
+        return state
+
+    # Adding this zero to the scalars makes the step wait, and so overwrite in place.
+    def wait(x: jax.Array) -> jax.Array:
+        return x if x.ndim else x + (peak < 0).astype(x.dtype)
+
+    return state._replace(count=wait(state.count), iterates=jax.tree.map(wait, state.iterates))
 
 
 @_jit.jit

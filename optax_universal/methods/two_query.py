@@ -55,15 +55,27 @@ class TwoQuery(Method):
         moved = self.move(iterates.anchor, grads, step)
         x = self.point(moved)
 
-        first = iterates._replace(memory=self.remember(grads, x))
-        if iterates.average is not None:
-            weight = self.weight(iterates, clock)
-            mean = _tree.average(iterates.average, x, weight, clock.count // 2)
-            first = first._replace(average=mean)
-        second = iterates._replace(
-            anchor=moved, accumulated=self.accumulate(grads, x, step, iterates, clock)
-        )
-        return _tree.select(clock.last, second, first)
+        last = clock.last
+
+        def accumulate() -> Tree:
+            return self.accumulate(grads, x, step, iterates, clock)
+
+        if (
+            _tree.is_large(moved)
+            and _tree.is_scalar(iterates.accumulated)
+            and not isinstance(last, bool)
+        ):
+            accumulated = jax.lax.cond(last, accumulate, lambda: iterates.accumulated)
+            last |= accumulated < 0  # Never true, but the sum must read the buffers first.
+        else:
+            accumulated = _tree.select(last, accumulate(), iterates.accumulated)
+        mean = iterates.average
+        if mean is not None:
+            with_x = _tree.average(mean, x, self.weight(iterates, clock), clock.count // 2)
+            mean = _tree.stored(_tree.select(last, mean, with_x))
+        anchor = _tree.after(mean, _tree.select(last, moved, iterates.anchor))
+        memory = _tree.select(last, iterates.memory, self.remember(grads, x))
+        return TwoQueryIterates(anchor, mean, memory, accumulated)
 
     def query(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
         return _tree.select(clock.last, iterates.memory, self.point(iterates.anchor))
@@ -149,22 +161,20 @@ class Adaptive(TwoQuery, SizedMethod):
             return iterates._replace(accumulated=jax.tree.map(jnp.abs, _tree.zeros(start)))
         return iterates
 
-    def norm(self, x: Tree) -> Tree:
-        """The length of a displacement, or of each of its coordinates."""
-        return jax.tree.map(jnp.abs, x) if self.per_coordinate else self.domain.norm(x)
-
-    def dual_norm(self, g: Tree) -> Tree:
-        """The size of a gradient, or of each of its coordinates."""
-        return jax.tree.map(jnp.abs, g) if self.per_coordinate else self.domain.dual_norm(g)
+    def distance(self, x: Tree, y: Tree, *, dual: bool = False) -> Tree:
+        """The norm or dual norm of `x - y`, or the size of each of its coordinates."""
+        if self.per_coordinate:
+            return jax.tree.map(jnp.abs, _tree.sub(x, y))
+        return self.domain._distance(x, y, dual=dual)
 
     def _seeded(self, root: Tree, grads: Tree) -> Tree:
         """`root`, with the size of `grads` wherever the step size would divide by zero."""
         if not self.per_coordinate:
             empty = (root == 0) & (self.g0 == 0)
             return jax.lax.cond(
-                empty, lambda: _tree.scalar(self.dual_norm(grads), grads), lambda: root
+                empty, lambda: _tree.scalar(self.domain.dual_norm(grads), grads), lambda: root
             )
-        first = self.dual_norm(grads)
+        first = jax.tree.map(jnp.abs, grads)
         if not self.domain.bounded:
             # Nothing would catch a coordinate whose first entry happens to be tiny.
             first = _tree.per_leaf(_tree.largest(first), first)

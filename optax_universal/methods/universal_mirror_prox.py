@@ -40,7 +40,7 @@ class UniversalMirrorProx(Adaptive):
             return jnp.hypot(root, z)
 
         x, old_y = iterates.memory, self.point(iterates.anchor)
-        distances = self.norm(_tree.sub(x, y)), self.norm(_tree.sub(x, old_y))
+        distances = self.distance(x, y), self.distance(x, old_y)
         return jax.tree.map(grow, iterates.accumulated, *distances, step)
 
 

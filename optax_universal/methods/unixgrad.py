@@ -37,7 +37,7 @@ class UniXGrad(Adaptive, AtAverages):
     def accumulate(
         self, grads: Tree, y: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock
     ) -> Tree:
-        surprise = self.dual_norm(_tree.sub(grads, iterates.memory))
+        surprise = self.distance(grads, iterates.memory, dual=True)
         return jax.tree.map(jnp.hypot, iterates.accumulated, _tree.scale(clock.t, surprise))
 
 
