@@ -142,3 +142,17 @@ def mirror_step(domain: Domain, penalty: Penalty | None, z: Tree, g: Tree, step:
 def unweighted(domain: Domain) -> Domain:
     """`domain` with equal weights on the blocks of any product, so a step means itself."""
     return domain._unweighted() if isinstance(domain, Product) else domain
+
+
+def inside(domain: Domain, x: Tree) -> Tree:
+    """`x`, moved by a rounding error towards the centre of each block that is not Euclidean.
+
+    A loss meant for an entropic domain may take logarithms, so a method that steps by
+    projection has to keep off the boundary.
+    """
+    if domain.euclidean:
+        return x
+    if isinstance(domain, Product):
+        return domain._map(inside, x)
+    centre = _tree.cast_like(domain.project(jax.tree.map(jnp.zeros_like, x)), x)
+    return _tree.mix(x, centre, 8 * _tree.coarsest_eps(x))

@@ -1,0 +1,99 @@
+"""`auto_mirror_prox` on the problems that it is the default for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import optax_universal as ou
+from optax_universal import domains as d
+from tests.common import assert_close
+from tests.test_games import bilinear, duality_gap
+
+rng = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("simplex", [d.Simplex(), d.EntropicSimplex()], ids=["l2", "entropic"])
+def test_gaussian_games_converge_linearly(simplex):
+    start, domain = (np.full(100, 1 / 100), np.full(150, 1 / 150)), d.Product((simplex, simplex))
+    for seed in range(3):
+        payoff = np.random.default_rng(seed).normal(size=(100, 150))
+        tol = 1e-5 * duality_gap(start, payoff)
+        sol = ou.minimax(bilinear, start, args=(payoff,), domain=domain, tol=tol, steps=20_000)
+        assert sol.status == ou.Status.CONVERGED and duality_gap(sol.params, payoff) <= tol
+
+
+def test_the_scale_of_the_operator_is_irrelevant():
+    def answer(scale):
+        return ou.minimax(lambda u, v: scale * (u * v + abs(u - 1)), (3.0, 2.0), steps=60).params
+
+    for player in jax.vmap(answer)(jnp.array([2.0**-80, 1.0, 2.0**80])):
+        np.testing.assert_allclose(player, player[1], rtol=1e-10)
+
+
+def test_quadratic_programs_however_the_constraints_are_scaled():
+    root, rows, cost, target = (rng.normal(size=s) for s in [(30, 30), (10, 30), 30, 10])
+    hessian = root @ root.T / 30 + 0.1 * np.eye(30)
+    kkt = np.block([[hessian, rows.T], [rows, np.zeros((10, 10))]])
+    expected = np.linalg.solve(kkt, np.r_[-cost, target])[:30]
+
+    def solve(scale, far):
+        def lagrangian(x, m):
+            return x @ hessian @ x / 2 + far * cost @ x + scale * m @ (rows @ x - far * target)
+
+        return ou.minimax(lagrangian, (np.zeros(30), np.zeros(10)), steps=10_000).params[0] / far
+
+    found = jax.vmap(solve)(jnp.array([1, 30, 0.03, 1, 1]), jnp.array([1, 1, 1, 1e6, 1e-6]))
+    assert_close(found, np.tile(expected, (5, 1)), 1e-5)
+
+
+def test_a_linear_program():
+    rows, cost = rng.uniform(size=(15, 40)), rng.uniform(1, 2, size=40)
+    expected = linprog(cost, -rows, -np.ones(15)).x
+    sol = ou.minimax(
+        lambda x, m: cost @ x + m @ (1 - rows @ x),
+        (np.zeros(40), np.zeros(15)),
+        domain=d.Product((d.NonNegative(), d.NonNegative())),
+        tol=1e-8,
+        steps=200_000,
+    )
+    assert sol.status == ou.Status.CONVERGED
+    assert_close(sol.params[0], expected, 1e-5)
+
+
+def test_kinks_and_noise_on_an_unbounded_domain():
+    coupling, centre = rng.normal(size=(10, 10)), 5 * rng.normal(size=20)
+
+    def error(kink, noise, far):
+        def operator(x, key):
+            u, v = jnp.split(x / far - centre, 2)
+            skew = jnp.concatenate([coupling @ v, -u @ coupling])
+            return skew + kink * jnp.sign(x / far - centre) + noise * jax.random.normal(key, (20,))
+
+        sol = ou.solve_vi(operator, np.zeros(20), key=jax.random.key(0), steps=20_000)
+        return jnp.linalg.norm(sol.params / far - centre) / np.linalg.norm(centre)
+
+    cases = jnp.array([[1, 0, 1], [1, 1, 1], [0, 1e-4, 1], [0, 1, 1], [0, 1, 1e3], [0, 1, 1e-3]])
+    np.testing.assert_array_less(jax.vmap(error)(*cases.T), [1e-4, 1e-3, 1e-4, 0.05, 0.05, 0.05])
+
+
+def test_payoffs_with_logarithms_on_an_entropic_domain():
+    payoff = rng.normal(size=(5, 7))
+
+    def regularised(u, v):
+        return u @ payoff @ v + 0.3 * (u @ jnp.log(u) - v @ jnp.log(v))
+
+    domain = d.Product((d.EntropicSimplex(), d.EntropicSimplex()))
+    u, v = ou.minimax(regularised, (np.eye(5)[0], np.eye(7)[0]), domain=domain, steps=10_000).params
+    assert_close(
+        (u, v), (jax.nn.softmax(-payoff @ v / 0.3), jax.nn.softmax(u @ payoff / 0.3)), 1e-5
+    )
+
+
+def test_steep_walls_and_a_start_beside_the_solution():
+    def solve(start):
+        return ou.solve_vi(lambda x: jnp.exp(x) - 1e3, start, steps=3000).params
+
+    root = np.log(1e3)
+    assert_close(jax.vmap(solve)(jnp.array([-30, 30, root + 1e-12])), np.full(3, root), 1e-8)
