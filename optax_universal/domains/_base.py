@@ -62,6 +62,9 @@ class Domain(Node, abc.ABC):
                 "no constraint, or make the real and imaginary parts separate parameters."
             )
 
+    def _check_not_empty(self, params: Tree) -> None:
+        """The part of `check` that reads the set's numbers, and so runs outside `jit`."""
+
     def prox(self, x: Tree, g: Tree, step: Any) -> Tree:
         """The `y` in the set that minimises `step * <g, y> + D(y, x)`.
 
@@ -137,6 +140,15 @@ class Domain(Node, abc.ABC):
         """Whether `project_weighted` may be called."""
         return self._defines("project_weighted")
 
+    @property
+    def _has_equality(self) -> bool:
+        """Whether the set is flat, so that any rounding error leaves it."""
+        return False
+
+    def _mend(self, x: Tree) -> Tree:
+        """`x` without the rounding errors that took it off the set."""
+        return self.project(x) if self._has_equality else x
+
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Domain, method)
 
@@ -150,6 +162,7 @@ def on_floats(method: Function) -> Function:
         if not _tree.size(x):
             return x
         self.check(x)
+        self._check_not_empty(x)
         return _tree.cast_like(method(self, _tree.working(x), *args, **kwargs), x)
 
     return cast(Function, wrapped)

@@ -38,6 +38,10 @@ class BoxSection(Bounds):
         self.normal = _checks.tree("normal", normal, _checks.FINITE)
         self.offset = _checks.number("offset", offset, _checks.FINITE)
 
+    @property
+    def _has_equality(self) -> bool:
+        return True
+
     def _reach(self, like: Tree) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The range of `<normal, x>` over the box, and whether `offset` is in it."""
         normal = _prefix.spread("normal", self.normal, like)
@@ -51,8 +55,10 @@ class BoxSection(Bounds):
     def check(self, params: Tree) -> None:
         super().check(params)
         _prefix.spread("normal", self.normal, params)
+
+    def _check_not_empty(self, params: Tree) -> None:
         if _checks.is_concrete(self) and _tree.size(params):
-            like = jax.tree.map(lambda x: np.zeros(x.shape, _tree.real_dtype(params)), params)
+            like = jax.tree.map(lambda x: np.zeros(np.shape(x), _tree.real_dtype(params)), params)
             with jax.ensure_compile_time_eval():
                 low, high, reached = map(np.asarray, self._reach(like))
             if not reached:

@@ -67,6 +67,10 @@ class Hyperplane(LinearConstraint):
       offset: a number.
     """
 
+    @property
+    def _has_equality(self) -> bool:
+        return True
+
 
 class Halfspace(LinearConstraint):
     """The points with `<normal, x> <= offset`.
@@ -125,6 +129,10 @@ class Affine(Domain):
                 raise ValueError(
                     "`matrix @ x = offset` has no solution: remove the rows that contradict others."
                 )
+
+    @property
+    def _has_equality(self) -> bool:
+        return True
 
     def check(self, params: Tree) -> None:
         super().check(params)

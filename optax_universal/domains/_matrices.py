@@ -73,6 +73,13 @@ class Spectrahedron(Domain):
     def linear_minimizer(self, g: Tree) -> Tree:
         return _spectral.map_eigenvalues(self._spectrum.linear_minimizer, g)
 
+    @property
+    def _has_equality(self) -> bool:
+        return True
+
+    def _mend(self, x: Tree) -> Tree:
+        return jax.tree.map(lambda m: m * (_tree.scalar(self.total, m) / jnp.trace(m)), x)
+
     def to_mirror(self, x: Tree) -> Tree:
         def logs(values: jax.Array) -> jax.Array:
             noise = 8 * jnp.finfo(values.dtype).eps * jnp.max(values)

@@ -95,6 +95,10 @@ class Product(Domain):
             if _tree.size(part):
                 block.check(part)
 
+    def _check_not_empty(self, params: Tree) -> None:
+        for block, part in zip(self._blocks, self._split(params), strict=True):
+            block._check_not_empty(part)
+
     def project(self, x: Tree) -> Tree:
         return self._map(lambda block, p: block.project(p), x)
 
@@ -136,6 +140,13 @@ class Product(Domain):
     @property
     def bounded(self) -> bool:
         return all(block.bounded for block in self._blocks)
+
+    @property
+    def _has_equality(self) -> bool:
+        return any(block._has_equality for block in self._blocks)
+
+    def _mend(self, x: Tree) -> Tree:
+        return self._map(lambda block, p: block._mend(p), x)
 
     @property
     def euclidean(self) -> bool:

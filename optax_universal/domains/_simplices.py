@@ -77,6 +77,18 @@ class SimplexSet(Domain):
         scores = _tree.scale(-1.0, g)
         return self._each_group(lambda s: _threshold.best_face(s, total, self.axis), scores)
 
+    @property
+    def _has_equality(self) -> bool:
+        return True
+
+    def _mend(self, x: Tree) -> Tree:
+        # Unlike a projection, rescaling keeps the zeros and the tiny entries.
+        def rescaled(group: Tree) -> Tree:
+            factor = _tree.scalar(self.total, group) / _threshold.group_sum(group, self.axis)
+            return jax.tree.map(lambda v: v * factor, group)
+
+        return self._each_group(rescaled, x)
+
     def diameter(self, params: Tree) -> jax.Array:
         return self._size(params, lambda d: 2.0 * (d > 1))
 

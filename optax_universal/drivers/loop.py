@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
+from optax_universal import _lanes, _tree
 from optax_universal._tree import Tree
 from optax_universal.drivers import certificate
 from optax_universal.drivers.certificate import Plane
@@ -61,17 +61,6 @@ class _Run(NamedTuple):
     steps: jax.Array
     evaluations: jax.Array
     status: jax.Array
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: jax.Array) -> jax.Array:
-    """`flag`, reduced over every enclosing `vmap`."""
-    return jnp.any(flag)
-
-
-@_in_any_lane.def_vmap
-def _in_any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_lane(flag), False
 
 
 class Loop:
@@ -238,7 +227,7 @@ class Loop:
             carry, _ = jax.lax.scan(lambda c, _: (body(c), None), carry, length=bodies)
         else:
             carry = jax.lax.while_loop(
-                lambda c: (c[0] < bodies) & _in_any_lane(c[1].status == _RUNNING), body, carry
+                lambda c: (c[0] < bodies) & _lanes.in_any_lane(c[1].status == _RUNNING), body, carry
             )
         index, run, history = carry
 

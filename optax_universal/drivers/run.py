@@ -173,6 +173,7 @@ def run(
 
     params, frozen = _split_params(_from_arrays(params))
     setup = resolve(optimizer, default, params, domain, penalty, kind.is_minimisation)
+    setup.domain._check_not_empty(params)
     problem = kind(fun, args, key, setup.domain, setup.penalty, frozen)
     saved = None if resume is None else _checked_resume(resume, setup)
 

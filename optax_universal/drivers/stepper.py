@@ -72,9 +72,7 @@ class OwnStepper(Stepper):
     def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         method, (point, value, grads, value_fn) = self.method, sample
         if method.needs_values and value_fn is not None:
-            method = method.observing(
-                _tree.working(point), value, lambda x: value_fn(_tree.cast_like(x, point))
-            )
+            method = method.observing(point, value, value_fn)
         query, state = transformation.advance(method, grads, state, phase)
         return _tree.cast_like(query, point), state
 

@@ -48,6 +48,8 @@ class Method(Node, abc.ABC):
     # Whether it can take a penalty, and a geometry other than the Euclidean one.
     takes_penalty: ClassVar[bool] = False
     takes_any_geometry: ClassVar[bool] = False
+    # The fields of the iterates that are long means of feasible points.
+    running_means: ClassVar[tuple[str, ...]] = ("average",)
 
     def __init__(self, domain: Domain | None, penalty: Penalty | None = None) -> None:
         self.domain = Unconstrained() if domain is None else domain
@@ -80,9 +82,9 @@ class Method(Node, abc.ABC):
         """A projected gradient step, for a method that is Euclidean."""
         return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)
 
-    def observing(self, point: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
+    def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
         """The method with the loss at hand for one step. Called if `needs_values`."""
-        return self._replace(point=point, value=value, value_fn=value_fn)
+        return self
 
     def clock(self, count: jax.Array, like: Tree, phase: int | None = None) -> Clock:
         """The clock after `count` steps. `phase` is `count % period`, if known statically."""

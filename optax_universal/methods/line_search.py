@@ -1,7 +1,7 @@
 """The backtracking test that Nesterov's two universal methods share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import chex
 import jax
@@ -22,6 +22,7 @@ class LineSearch(Method):
     point: Tree
     value: jax.Array
     value_fn: Callable[..., Any]
+    evaluations: int
 
     def __init__(
         self, epsilon: chex.Numeric, domain: Domain | None, smoothness: chex.Numeric
@@ -29,6 +30,13 @@ class LineSearch(Method):
         super().__init__(domain)
         self.epsilon = _checks.number("epsilon", epsilon, _checks.POSITIVE)
         self.smoothness = _checks.number("smoothness", smoothness, _checks.POSITIVE)
+
+    def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
+        point = _tree.working(params)
+        # Values in half precision are too coarse for the test, so it takes its own.
+        coarse = _tree.coarsest_eps(params) > _tree.coarsest_eps(point)
+        value = value_fn(point) if coarse else value
+        return self._replace(point=point, value=value, value_fn=value_fn, evaluations=int(coarse))
 
     def test(
         self, trial: Tree, grads: Tree, smoothness: jax.Array, share: Any = 1.0

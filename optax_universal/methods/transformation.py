@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal import _checks, _jit, _tree
+from optax_universal import _checks, _jit, _lanes, _tree
 from optax_universal._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
 
 _WATCH_PERIOD = 1024
+_MEND_PERIOD = 1024
 
 _initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextvars.ContextVar(
     "initialised", default=None
@@ -64,6 +65,21 @@ def start_state(method: Method, params: Tree) -> MethodState:
     return MethodState(jnp.int32(0), iterates, _tree.scalar(0, start), jnp.asarray(False))
 
 
+def _mended(method: Method, iterates: Any, count: jax.Array) -> Any:
+    """Now and then puts float32 means back on the domain's equalities, from which they drift."""
+    means = {name: getattr(iterates, name, None) for name in method.running_means}
+    means = {name: mean for name, mean in means.items() if mean is not None}
+    drifts = method.domain._has_equality and _tree.real_dtype(iterates[0]) == np.float32
+    if not (means and drifts and method.stays_feasible):
+        return iterates
+
+    def mend() -> Tree:
+        return {name: method.domain._mend(mean) for name, mean in means.items()}
+
+    due = count % _MEND_PERIOD == _MEND_PERIOD - 1
+    return iterates._replace(**_lanes.rarely(due, mend, means))
+
+
 def advance(
     method: Method, grads: Tree, state: MethodState, phase: int | None = None
 ) -> tuple[Tree, MethodState]:
@@ -72,7 +88,7 @@ def advance(
     iterates = method.step(
         _tree.cast_like(grads, like), state.iterates, method.clock(state.count, like, phase)
     )
-    iterates = _tree.stored(iterates)
+    iterates = _tree.stored(_mended(method, iterates, state.count))
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
     next_phase = None if phase is None else (phase + 1) % method.period
@@ -97,15 +113,19 @@ def _init(method: Method, params: optax.Params) -> MethodState:
         raise TypeError("`params` holds no floats: convert it with `jnp.asarray(x, float)`.")
     if (found := _initialised.get()) is not None:
         found.append((method, _tree.size(floats)))
+    if _tree.size(floats):
+        method.domain._check_not_empty(floats)
     return _start_state(method, floats)
 
 
-def _watch(method: Method, state: MethodState, params: Tree) -> MethodState:
+def _watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState, jax.Array]:
     """Notes whether `params` is where the last update sent it, up to rounding.
 
     A transformation that changes the updates does so throughout, so it is enough to look
     after 1, 2, 4, ... steps of each period. The step before each look only measures the
     size of `params`, on which the rounding of its update depends.
+
+    Also gives whether this is the first update and `params` is not the projected start.
     """
     like = state.iterates[0]
     tolerance = 4 * _tree.coarsest_eps(params) + 1e-6
@@ -116,27 +136,32 @@ def _watch(method: Method, state: MethodState, params: Tree) -> MethodState:
         return (count > 0) & (moment & (moment - 1) == 0)
 
     def extremes(here: jax.Array, expected: jax.Array) -> jax.Array:
-        sizes = jax.lax.stop_gradient((jnp.abs(here), jnp.abs(here - expected)))
+        sizes = jax.lax.stop_gradient(
+            (jnp.maximum(jnp.abs(here), jnp.abs(expected)), jnp.abs(here - expected))
+        )
         return jnp.stack(_tree.fused_reduce(sizes, jnp.maximum))
 
-    def compare() -> tuple[jax.Array, jax.Array]:
+    def compare() -> tuple[jax.Array, ...]:
         expected = method.query(state.iterates, method.clock(state.count, like))
         pairs = jax.tree.map(extremes, _tree.cast_like(params, like), expected)
         size, miss = functools.reduce(jnp.maximum, jax.tree.leaves(pairs))
         peak = jnp.maximum(state.peak, size)
-        return peak, state.strayed | (is_look(state.count) & (miss > tolerance * peak + floor))
+        away = miss > tolerance * peak + floor
+        looks = is_look(state.count) | ((state.count == 0) & (state.peak > 0))
+        return peak, state.strayed | (away & looks), away & (state.count == 0) & ~looks
 
     due = is_look(state.count) | is_look(state.count + 1)
-    peak, strayed = jax.lax.cond(due, compare, lambda: (state.peak, state.strayed))
+    peak, strayed, outside = _lanes.rarely(due, compare, (state.peak, state.strayed, False))
     state = state._replace(peak=peak, strayed=strayed)
     if not _tree.is_large(params):
-        return state
+        return state, outside
 
     # Adding this zero to the scalars makes the step wait, and so overwrite in place.
     def wait(x: jax.Array) -> jax.Array:
         return x if x.ndim else x + (peak < 0).astype(x.dtype)
 
-    return state._replace(count=wait(state.count), iterates=jax.tree.map(wait, state.iterates))
+    iterates = jax.tree.map(wait, state.iterates)
+    return state._replace(count=wait(state.count), iterates=iterates), outside
 
 
 @_jit.jit
@@ -148,11 +173,15 @@ def _compiled_update(
     like = state.iterates[0]
     method = method.sized(like)
     if loss is not None:
-        value, value_fn = loss
-        method = method.observing(
-            _tree.cast_like(params, like), value, lambda x: value_fn(_tree.cast_like(x, params))
-        )
-    query, state = advance(method, grads, _watch(method, state, params))
+        method = method.observing(params, *loss)
+    state, outside = _watch(method, state, params)
+    _, stepped = advance(method, grads, state)
+    # A gradient from outside the domain could set the step size for the whole run, so the
+    # first update of such a start only moves to its projection.
+    state = _lanes.rarely(
+        outside, lambda: start_state(method, params)._replace(peak=stepped.peak), stepped
+    )
+    query = method.query(state.iterates, method.clock(state.count, like))
     return _tree.cast_like(_tree.sub(query, _tree.cast_like(params, like)), params), state
 
 

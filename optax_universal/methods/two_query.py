@@ -15,7 +15,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _tree
+from optax_universal import _checks, _composite, _lanes, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, Method, SizedMethod
@@ -171,8 +171,8 @@ class Adaptive(TwoQuery, SizedMethod):
         """`root`, with the size of `grads` wherever the step size would divide by zero."""
         if not self.per_coordinate:
             empty = (root == 0) & (self.g0 == 0)
-            return jax.lax.cond(
-                empty, lambda: _tree.scalar(self.domain.dual_norm(grads), grads), lambda: root
+            return _lanes.rarely(
+                empty, lambda: _tree.scalar(self.domain.dual_norm(grads), grads), root
             )
         first = jax.tree.map(jnp.abs, grads)
         if not self.domain.bounded:

@@ -48,6 +48,7 @@ class UniversalFastGradient(LineSearch):
     """An accelerated method in which each trial of the search is a step."""
 
     name = "universal_fast_gradient"
+    running_means = ("y",)
 
     def init(self, start: Tree) -> UniversalFastIterates:
         smoothness, zero = _tree.scalar(self.smoothness, start), _tree.scalar(0, start)
@@ -67,14 +68,17 @@ class UniversalFastGradient(LineSearch):
         taken = accepted | ~_tree.all_finite(grads)
 
         z = _tree.select(taken, _tree.add_scaled(z, -a, grads), z)
-        estimate = jnp.where(taken, self.relaxed(smoothness, trial), self.in_range(2 * smoothness))
+        # At the optimum every trial passes, and halving M for ever would overflow z.
+        resolved = a * _tree.norm(grads) * jnp.finfo(a.dtype).eps < 1 + _tree.norm(y)
+        estimate = jnp.where(resolved, self.relaxed(smoothness, trial), smoothness)
+        estimate = jnp.where(taken, estimate, self.in_range(2 * smoothness))
         return UniversalFastIterates(
             _tree.select(taken, trial, y),
             z,
             _tree.cast_like(self.domain.project(z), z),
             estimate,
             jnp.where(taken, progress + gain, progress) * (estimate / smoothness),
-            evaluations + 1,
+            evaluations + self.evaluations + 1,
         )
 
 

@@ -78,7 +78,7 @@ class UniversalGradient(LineSearch):
             _tree.select(better, trial.point, best),
             jnp.where(better, trial.value, best_value),
             jnp.where(taken, self.relaxed(trial.smoothness, trial.point), 2 * trial.smoothness),
-            evaluations + trial.number,
+            evaluations + self.evaluations + trial.number,
         )
 
     def query(self, iterates: UniversalGradientIterates, clock: Clock) -> Tree:

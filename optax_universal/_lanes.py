@@ -1,0 +1,28 @@
+"""Branches that stay branches under `vmap`, where `lax.cond` would run both sides."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal import _tree
+from optax_universal._tree import Tree
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: jax.Array) -> jax.Array:
+    """`flag`, reduced over every enclosing `vmap`."""
+    return jnp.any(flag)
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(flag), False
+
+
+def rarely(flag: jax.Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
+    """`compute()` if `flag` else `usual`, at no cost while no lane needs it."""
+    return jax.lax.cond(
+        in_any_lane(flag), lambda: _tree.select(flag, compute(), usual), lambda: usual
+    )
