@@ -9,6 +9,9 @@ from hypothesis import settings
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# Most of the time goes into compiling. Set the variable to 0 to test optimised code.
+if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
+    jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")

@@ -1,0 +1,140 @@
+"""Derivatives of solutions against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import optax_universal as ou
+from optax_universal import domains as d
+from optax_universal import penalties as p
+from tests.common import absolute_error, assert_close, least_squares, regression
+
+A, b = regression()
+X0 = np.zeros(8)
+HESSIAN, MOMENT = A.T @ A / len(b), A.T @ b / len(b)
+
+
+def ridge(strength, b=b, start=X0, **options):
+    options = dict(args=(A, b), penalty=p.SquaredL2(strength), tol=1e-11, steps=20_000) | options
+    return ou.minimize(least_squares, start, **options)
+
+
+def exact_ridge(strength, b=b):
+    return jnp.linalg.solve(HESSIAN + strength * np.eye(8), A.T @ b / len(b))
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("at_optimum", [False, True])
+def test_ridge(mode, at_optimum):
+    start = exact_ridge(0.3) if at_optimum else X0
+    found = mode(lambda s, b: ridge(s, b, start).params, (0, 1))(0.3, b)
+    assert_close(found, jax.jacobian(exact_ridge, (0, 1))(0.3, b), 1e-8)
+
+
+def test_the_value_and_second_derivatives():
+    def exact(s):
+        x = exact_ridge(s)
+        return least_squares(x, A, b) + s * x @ x / 2
+
+    def both(f):
+        return jax.jit(jax.value_and_grad(jax.grad(f)))(0.3)
+
+    assert_close(both(lambda s: ridge(s).value), both(exact), 1e-8)
+
+
+def test_lasso_under_vmap():
+    def lasso(strength):
+        return ou.minimize(least_squares, X0, args=(A, b), penalty=p.L1(strength), tol=1e-11).params
+
+    strengths = jnp.array([0.2, 0.5])
+    for x, found in zip(*jax.vmap(lambda s: jax.jvp(lasso, (s,), (1.0,)))(strengths), strict=True):
+        support, expected = np.abs(x) > 1e-6, np.zeros(8)
+        assert 0 < support.sum() < 8
+        expected[support] = -np.linalg.solve(HESSIAN[support][:, support], np.sign(x[support]))
+        assert_close(found, expected, 1e-7)
+
+
+def test_projection_with_a_closed_over_target():
+    def nearest(target, radius):
+        return ou.minimize(lambda x: jnp.sum((x - target) ** 2), X0, domain=d.L2Ball(radius)).params
+
+    exact = jax.jacobian(lambda t, r: r * t / jnp.linalg.norm(t), (0, 1))(MOMENT, 0.5)
+    assert_close(jax.jacobian(nearest, (0, 1))(MOMENT, 0.5), exact, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "build", [d.L1Ball, d.EntropicSimplex, lambda s: d.Box(-s, s), lambda s: d.BoxSection(-s, s)]
+)
+def test_finite_differences_on_a_logistic_loss(build):
+    @jax.jit
+    def solve(size):
+        loss = lambda x: jnp.mean(jax.nn.softplus(-np.sign(b) * (A @ x)))  # noqa: E731
+        sol = ou.minimize(loss, X0, domain=build(size), steps=3000)
+        return sol.params, sol.value
+
+    difference = jax.tree.map(lambda x, y: (x - y) / 2e-4, solve(0.9 + 1e-4), solve(0.9 - 1e-4))
+    assert_close(jax.jacrev(solve)(0.9), difference, 1e-5)
+
+
+def test_many_unknowns_are_solved_iteratively():
+    curvature = np.linspace(1, 30, 700)
+
+    def total(s):
+        loss = lambda x: jnp.sum(curvature * x**2 / 2 - x)  # noqa: E731
+        return ou.minimize(loss, np.zeros(700), penalty=p.SquaredL2(s), tol=1e-10).params.sum()
+
+    assert_close(jax.grad(total)(0.5), -np.sum((curvature + 0.5) ** -2), 1e-7)
+
+
+def test_a_game():
+    def saddle(c):
+        payoff = lambda u, v: (u - c) ** 2 / 2 + 2 * u * v - v**2 / 2  # noqa: E731
+        return ou.minimax(payoff, (0.0, 0.0), ou.mirror_prox(0.3, average=False)).params
+
+    assert_close(jax.jacrev(saddle)(1.0), (0.2, 0.4), 1e-9)
+
+
+def test_memory_does_not_grow_with_steps():
+    def temporary_bytes(steps):
+        gradient = jax.jit(jax.grad(lambda s: ridge(s, steps=steps, tol=None).params[0]))
+        return gradient.lower(0.3).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(100) == temporary_bytes(100_000)
+
+
+@pytest.mark.parametrize("penalty", [None, p.SquaredL2(0.1)])
+def test_a_kink_gives_nan_rather_than_a_wrong_number(penalty):
+    def solve(b):
+        sol = ou.minimize(absolute_error, X0, args=(A, b), penalty=penalty)
+        return sol.params[0] + sol.value
+
+    value, derivative = jax.value_and_grad(solve)(b)
+    assert np.isfinite(value) and np.isnan(derivative).all()
+
+
+def test_noise_is_refused():
+    def solve(c):
+        noisy = lambda x, key: (x - c - jax.random.normal(key)) ** 2  # noqa: E731
+        return ou.minimize(noisy, 0.0, key=jax.random.key(0)).params
+
+    with pytest.raises(TypeError, match='differentiate="unrolled"'):
+        jax.grad(solve)(1.0)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda s: ou.unixgrad(d.Simplex(s), g0=None),
+        lambda s: ou.universal_mirror_prox(d.L2Ball(s)),
+        lambda s: ou.accelegrad(d.L1Ball(s)),
+        lambda s: ou.auto(d.L2Ball(s)),
+    ],
+)
+def test_unrolled(build):
+    @jax.jit
+    def answer(s):
+        options = dict(args=(A, s * b), steps=9, tol=1e-12, differentiate="unrolled")
+        return ou.minimize(least_squares, X0, build(s), **options).params @ MOMENT
+
+    assert_close(jax.grad(answer)(1.1), (answer(1.1 + 1e-6) - answer(1.1 - 1e-6)) / 2e-6, 1e-6)
