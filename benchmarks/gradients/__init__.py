@@ -1,0 +1,1 @@
+"""Gradients to a given accuracy: `auto` against tuned peers."""
