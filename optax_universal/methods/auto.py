@@ -12,7 +12,7 @@ import optax
 from optax_universal import _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.methods.auto_geometry import divide, geometry_of
+from optax_universal.methods.auto_geometry import divide, geometry_of, products
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation
 from optax_universal.penalties import Penalty
@@ -45,7 +45,7 @@ class Pace(NamedTuple):
 
 
 EXACT = Pace(averaging=2.0, forgetting=8.0, patience=50.0)
-NOISY = Pace(averaging=3.0, forgetting=30.0, patience=600.0)
+NOISY = Pace(averaging=3.0, forgetting=30.0, patience=300.0)
 
 
 class AutoIterates(NamedTuple):
@@ -90,15 +90,14 @@ def _pace(noisy: jax.Array, like: Tree) -> Pace:
     return Pace(*(jnp.where(noisy, *(_tree.scalar(c, like) for c in pair)) for pair in pairs))
 
 
-def _direction(x: Tree, length: jax.Array) -> Tree:
-    """`x` at length 1, or zero."""
-    return divide(x, _tree.nonzero(length))
+def _shares(x: Tree, length: jax.Array, total: jax.Array) -> Tree:
+    """`total` divided among the coordinates in proportion to their squares."""
+    direction = _tree.scale(1 / _tree.nonzero(length), x)
+    return _tree.scale(total, products(direction, direction))
 
 
-def _restart(
-    it: AutoIterates, t: jax.Array, cosine: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Whether the epoch is over, and the factors for the radius and the step if so.
+def _restart(it: AutoIterates, t: jax.Array, cosine: jax.Array) -> tuple[jax.Array, ...]:
+    """Whether the epoch is over, whether it gained, and the factors for the radius and the step if so.
 
     `cosine` is between the momentum and the gradient mapping: positive means uphill.
     """
@@ -107,7 +106,7 @@ def _restart(
     overshot = (cosine > 0.9) & (k >= 0.15 * t)
     over = ~it.noisy & (k >= 3) & (gained | overshot | (k >= 0.7 * t))
     shrink = jnp.where(gained, 0.03, jnp.where(overshot, 0.1, 0.25))
-    return over, shrink, jnp.where(gained | overshot, 0.5, 1.5)
+    return over, gained, shrink, jnp.where(gained | overshot, 0.5, 1.5)
 
 
 class Auto(Method):
@@ -119,7 +118,7 @@ class Auto(Method):
 
     def init(self, start: Tree) -> AutoIterates:
         geometry, zero = geometry_of(self.domain, self.penalty), _tree.scalar(0, start)
-        size = 1 + geometry.norm(start)
+        size = 1 + _tree.norm(start)
         # The penalty sets the scale if the first gradients are zero.
         slope = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
         slope = _tree.scalar(jnp.where(jnp.isfinite(slope), slope, 0), start)
@@ -143,31 +142,37 @@ class Auto(Method):
     def step(self, grads: Tree, iterates: AutoIterates, clock: Clock) -> AutoIterates:
         it, geometry = iterates, geometry_of(self.domain, self.penalty)
         y, z, t, k = it.average, it.leader, clock.t, it.age.astype(clock.t.dtype)
-        limits = jnp.finfo(t.dtype)
+        limits, euclidean = jnp.finfo(t.dtype), self.domain.euclidean
 
         # Which kind of step this is: a refusal, one of a pair at one point, or an ordinary one.
         peak = _tree.max_abs(grads)
         first, second = (~it.noisy & (clock.count == it.probe - lag) for lag in (1, 0))
-        refused = (it.ceiling > 0) & (peak / SURGE > it.ceiling) & ~second
+        refused = (it.ceiling > 0) & (peak / SURGE > it.ceiling) & ~second & euclidean
         held = first & ~refused
         grads = _tree.select(refused, it.previous, grads)
 
         # What the gradient says about noise and about the units.
         units = geometry.units(it.frame)
-        change = _tree.scale(units, _tree.sub(grads, it.previous))
-        momentum = divide(_tree.sub(z, y), units)
-        surprise, speed = geometry.dual_norm(change), geometry.norm(momentum)
+        steep = _tree.unit_for(jnp.maximum(jnp.where(refused, it.ceiling, peak), it.root))
+        long = _tree.unit_for(it.radius)
+        scaled = _tree.scale(units, _tree.scale(1 / steep, grads))
+        change = _tree.scale(units, _tree.scale(1 / steep, _tree.sub(grads, it.previous)))
+        momentum = divide(_tree.scale(1 / long, _tree.sub(z, y)), units)
+        used = jax.tree.map(lambda g: (g != 0).astype(t.dtype), grads)
+        speed, size, difference, count = geometry.measure((momentum,), (scaled, change), used)
+        surprise = steep * difference
         noisy = it.noisy | (second & (surprise > NOISE_LEVEL * it.slope))
         pace = _pace(noisy, y)
-        rate = jnp.where((surprise > 0) & (speed > 0), 10 / (t + pace.patience), 0)
-        momentum = _direction(momentum, speed)
-        frame = geometry.learn(it.frame, grads, _direction(change, surprise), momentum, rate)
+        rate = jnp.where((difference > 0) & (speed > 0), 10 / (t + pace.patience), 0)
+        stiff = _shares(change, difference, rate * count)
+        loose = _shares(momentum, speed, rate * count)
+        frame = geometry.learn(it.frame, stiff, loose, _tree.scale(rate, used))
 
         # The step size.
-        memory = jnp.where(it.noisy & self.domain.euclidean, jnp.minimum(k, LONGEST_MEMORY), 0)
+        memory = jnp.where(it.noisy & euclidean, jnp.minimum(k, LONGEST_MEMORY), 0)
         fading = jnp.sqrt((k + 3) / (k + 3 + pace.forgetting))
         root = jnp.hypot(jnp.where((peak > 0) & ~held, fading, 1) * it.root, surprise)
-        rounding = 8 * limits.eps * (1 + memory) * geometry.dual_norm(_tree.scale(units, grads))
+        rounding = 8 * limits.eps * (1 + memory) * steep * size
         trusted = jnp.where(noisy, 0, jnp.sqrt(k + 1) / 4 * it.slope)
         root = jnp.maximum(root, jnp.maximum(rounding, trusted))
         radius = it.radius * jnp.where(noisy & (t <= WARM_UP), 4, 1)
@@ -188,20 +193,23 @@ class Auto(Method):
 
         # What the step says about the slope and about the distance still to go.
         units = geometry.units(frame)
-        descent = divide(_tree.sub(z, leader), units)
-        length = geometry.norm(descent)
-        cosine = geometry.cosine(_direction(descent, length), momentum)
         travel = _tree.add_scaled(
             divide(_tree.sub(average, y), units), jnp.where((k == 0) & ~held, 0, 1), it.travel
         )
         travel = _tree.select(refused, _tree.scale(RETREAT, it.travel), travel)
         travel = _tree.scale(jnp.where(noisy & ~refused, (k + 3) / (k + 6), 1), travel)
-        distance = geometry.norm(travel)
-        reach = jnp.minimum(2 * distance, jnp.minimum(4, 1 + 20 / (k + 1)) * radius)
-        radius = jnp.maximum(radius * jnp.where(noisy, (k + 1) / (k + 6), 1), reach)
-        slope = length / _tree.nonzero(step)
+        descent = divide(_tree.scale(1 / long, _tree.sub(z, leader)), units)
+        moves = descent, _tree.scale(1 / long, travel)
+        length, distance, uphill = geometry.measure(moves, (), products(descent, momentum))
+        cosine = uphill / _tree.nonzero(length * speed)
+        boldness = jnp.where(noisy, 0.6 + 1.6 / (1 + t / 2000), 2)
+        reach = jnp.minimum(boldness * long * distance, jnp.minimum(4, 1 + 20 / (k + 1)) * radius)
+        radius = jnp.maximum(radius * jnp.where(noisy & (length > 0), (k + 1) / (k + 6), 1), reach)
+        slope = long * length / _tree.nonzero(step)
 
+        ceiling = jnp.maximum(it.ceiling, peak)
         stepped = it._replace(
+            ceiling=ceiling,
             radius=radius,
             root=root,
             slope=slope,
@@ -209,22 +217,28 @@ class Auto(Method):
             age=it.age + (it.age < 2**30).astype(jnp.int32),
             noisy=noisy,
         )
-        over, shrink, growth = _restart(stepped, t, cosine)
+        over, gained, shrink, growth = _restart(stepped, t, cosine)
         over &= ~held & ~refused
-        shrink = jnp.where(distance > 0, shrink, 1)
+        radius *= jnp.where(distance > 0, shrink, 1)
+        if not euclidean:
+            # An entry near zero has far to go before it shows in the travel.
+            stuck = ~gained & (slope > 1e-3 * it.ceiling)
+            radius = jnp.maximum(radius, jnp.where(stuck, 0.1 * _tree.norm(average), 0))
         restarted = stepped._replace(
-            radius=radius * shrink,
-            root=radius * shrink / _tree.nonzero(step * share * growth),
+            radius=radius,
+            ceiling=jnp.where(gained & (peak > 0), jnp.minimum(ceiling, 100 * peak), ceiling),
+            root=radius / _tree.nonzero(step * share * growth),
             record=slope,
             age=jnp.int32(0),
         )
-        retreated = it._replace(radius=RETREAT * it.radius, age=jnp.where(noisy, it.age, 0))
+        retreated = it._replace(
+            radius=RETREAT * it.radius, ceiling=2 * it.ceiling, age=jnp.where(noisy, it.age, 0)
+        )
         after = _tree.select(over, restarted, stepped)
-        after = _tree.select(held, it._replace(root=root), after)
+        after = _tree.select(held, it._replace(root=root, ceiling=ceiling), after)
         after = _tree.select(refused, retreated, after)
 
         leader = _tree.select(over, average, leader)
-        cancelled = _tree.zeros(grads) if cancelled is None else cancelled
         unsure = (surprise > 0) | (peak == 0)
         wait = jnp.where(unsure, clock.count // 3, 2 * jnp.minimum(clock.count, 2**29)) + 3
         return after._replace(
@@ -232,9 +246,8 @@ class Auto(Method):
             leader=leader,
             previous=_tree.select(noisy & ~refused, cancelled, grads),
             travel=travel,
-            frame=geometry.settle(it.frame, frame, leader, held, over | refused),
+            frame=geometry.settle(it.frame, frame, leader, held, over),
             radius=jnp.maximum(after.radius, limits.tiny / limits.eps),
-            ceiling=jnp.where(refused, 2 * it.ceiling, jnp.maximum(it.ceiling, peak)),
             probe=it.probe + jnp.where(second, wait, (first & refused).astype(jnp.int32)),
         )
 

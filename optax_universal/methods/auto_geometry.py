@@ -4,6 +4,8 @@ A geometry may keep one parameter-sized buffer, its *frame*. Moves and gradients
 measured after they have been put in the frame's units.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -24,6 +26,18 @@ def divide(x: Tree, divisor: Tree) -> Tree:
     return jax.tree.map(lambda v, s: v / jnp.asarray(s, v.dtype), x, _tree.per_leaf(divisor, x))
 
 
+def products(x: Tree, y: Tree) -> Tree:
+    """The terms of the real inner product."""
+    return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y)
+
+
+def _totals(*trees: Tree) -> tuple[jax.Array, ...]:
+    """The sum of each of several real trees of one shape."""
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
+    sums = [_tree.fused_reduce(terms, jnp.add) for terms in leaves if terms[0].size]
+    return tuple(functools.reduce(jnp.add, parts) for parts in zip(*sums, strict=True))
+
+
 class Euclidean:
     """One step size for all coordinates, for a prox that has no weighted form."""
 
@@ -38,25 +52,25 @@ class Euclidean:
         """The length of one unit of each coordinate."""
         return 1.0
 
-    def norm(self, move: Tree) -> jax.Array:
-        """The length of a move."""
-        return _tree.norm(move)
+    def measure(
+        self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], terms: Tree
+    ) -> tuple[jax.Array, ...]:
+        """The lengths of `moves` and of `grads`, then the sum of `terms`, in one pass.
 
-    def dual_norm(self, grads: Tree) -> jax.Array:
-        """The length of a gradient."""
-        return _tree.norm(grads)
+        The caller scales them so that their squares are in range.
+        """
+        *squares, total = _totals(*(products(x, x) for x in moves + grads), terms)
+        return *map(_tree.sqrt, squares), total
 
-    def cosine(self, a: Tree, b: Tree) -> jax.Array:
-        """The cosine between two moves of length 1."""
-        return _tree.dot(a, b)
+    def learn(self, frame: Tree, stiff: Tree, loose: Tree, used: Tree) -> Tree:
+        """The frame after a step, from each coordinate's weighted share of three things.
 
-    def learn(self, frame: Tree, grads: Tree, change: Tree, move: Tree, rate: jax.Array) -> Tree:
-        """The frame after a `change` of gradient was seen along `move`, both of length 1."""
+        They are the squared change of gradient, the squared move, and the number of
+        coordinates that the loss uses.
+        """
         return frame
 
-    def descend(
-        self, frame: Tree, z: Tree, grads: Tree, step: jax.Array
-    ) -> tuple[Tree, Tree | None, Tree]:
+    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, ...]:
         """The prox step from `z`, the part of `grads` that the prox cancelled, and the frame."""
         units = self.units(frame)
         steps = jax.tree.map(lambda unit: step * unit * unit, units)
@@ -78,17 +92,12 @@ class Diagonal(Euclidean):
     def units(self, frame: Tree) -> Tree:
         return frame
 
-    def learn(self, frame: Tree, grads: Tree, change: Tree, move: Tree, rate: jax.Array) -> Tree:
-        used = jax.tree.map(lambda g, unit: (g != 0).astype(unit.dtype), grads, frame)
-        gain = rate * _tree.total(used)
+    def learn(self, frame: Tree, stiff: Tree, loose: Tree, used: Tree) -> Tree:
+        def leaf(unit: jax.Array, change: jax.Array, move: jax.Array, even: jax.Array) -> jax.Array:
+            ratio = (1 + SECANT_SHARE * move + (1 - SECANT_SHARE) * even) / (1 + change)
+            return jnp.clip(unit * jnp.sqrt(jnp.sqrt(ratio)), 1 / UNIT_RANGE, UNIT_RANGE)
 
-        def leaf(unit: jax.Array, u: jax.Array, e: jax.Array, on: jax.Array) -> jax.Array:
-            stiff, loose = (gain * jnp.real(jnp.conj(v) * v) for v in (u, e))
-            loose = SECANT_SHARE * loose + (1 - SECANT_SHARE) * rate * on
-            unit *= jnp.sqrt(jnp.sqrt((1 + loose) / (1 + stiff)))
-            return jnp.clip(unit, 1 / UNIT_RANGE, UNIT_RANGE)
-
-        return jax.tree.map(leaf, frame, change, move, used)
+        return jax.tree.map(leaf, frame, stiff, loose, used)
 
 
 class Mirror(Euclidean):
@@ -97,22 +106,14 @@ class Mirror(Euclidean):
     def first_frame(self, start: Tree) -> Tree:
         return _tree.cast_like(self.domain.to_mirror(start), start)
 
-    def norm(self, move: Tree) -> jax.Array:
-        return self.domain.norm(move)
+    def measure(
+        self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], terms: Tree
+    ) -> tuple[jax.Array, ...]:
+        return *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads), _tree.total(terms)
 
-    def dual_norm(self, grads: Tree) -> jax.Array:
-        return self.domain.dual_norm(grads)
-
-    def cosine(self, a: Tree, b: Tree) -> jax.Array:
-        return _tree.dot(a, b) / _tree.nonzero(_tree.norm(a) * _tree.norm(b))
-
-    def descend(
-        self, frame: Tree, z: Tree, grads: Tree, step: jax.Array
-    ) -> tuple[Tree, Tree | None, Tree]:
+    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, ...]:
         frame = _composite.mirror_step(self.domain, self.penalty, frame, grads, step)
-        # A step of zero stays at `z`, which the frame does not know after a retreat.
-        stepped = _tree.cast_like(self.domain.from_mirror(frame), z)
-        return _tree.select(step == 0, z, stepped), None, frame
+        return _tree.cast_like(self.domain.from_mirror(frame), z), _tree.zeros(z), frame
 
     def settle(self, before: Tree, after: Tree, z: Tree, held: jax.Array, moved: jax.Array) -> Tree:
         kept = _tree.select(held, before, after)
