@@ -12,14 +12,14 @@ import optax
 from optax_universal import _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.methods.auto_geometry import divide, geometry_of, products
+from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of, products
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation
 from optax_universal.penalties import Penalty
 
 # The first radius, as a fraction of 1 + |start|.
 FIRST_RADIUS = 1e-5
-# A gradient this many times the largest so far is refused, and the run falls back to this
+# A gradient this many times the ceiling is refused, and the run falls back to this
 # fraction of its travel.
 SURGE, RETREAT = 10.0, 0.25
 # Gradients are noisy if two at one point differ by this fraction of the gradient mapping.
@@ -61,7 +61,7 @@ class AutoIterates(NamedTuple):
       root: S, its denominator.
       slope: m, the length of the last gradient mapping.
       record: the slope at the last restart.
-      ceiling: the largest entry of a gradient so far.
+      ceiling: the largest entry of a recent gradient.
       age: k, the number of steps since the last restart.
       probe: the number of the next gradient to be asked for twice.
       noisy: whether two gradients at one point have differed.
@@ -85,28 +85,95 @@ class AutoIterates(NamedTuple):
         return self.average
 
 
+class _Reading(NamedTuple):
+    """What one gradient says.
+
+    Attributes:
+      frame: the frame that has learnt from it.
+      noisy: the verdict on noise, now.
+      surprise: the length of its change.
+      size: its own length.
+      momentum: z - y, in units and as a multiple of the radius.
+      speed: the length of `momentum`.
+    """
+
+    frame: Tree
+    noisy: jax.Array
+    surprise: jax.Array
+    size: jax.Array
+    momentum: Tree
+    speed: jax.Array
+
+
 def _pace(noisy: jax.Array, like: Tree) -> Pace:
     pairs = zip(NOISY, EXACT, strict=True)
     return Pace(*(jnp.where(noisy, *(_tree.scalar(c, like) for c in pair)) for pair in pairs))
 
 
-def _shares(x: Tree, length: jax.Array, total: jax.Array) -> Tree:
-    """`total` divided among the coordinates in proportion to their squares."""
+def _share(noisy: jax.Array, k: jax.Array) -> jax.Array:
+    """The weight of the leader in the next answer."""
+    averaging = _pace(noisy, k).averaging
+    return averaging / (k + averaging)
+
+
+def _spread(total: jax.Array, x: Tree, length: jax.Array) -> Tree:
+    """`total` divided among the coordinates in proportion to the squares of `x`."""
     direction = _tree.scale(1 / _tree.nonzero(length), x)
     return _tree.scale(total, products(direction, direction))
 
 
-def _restart(it: AutoIterates, t: jax.Array, cosine: jax.Array) -> tuple[jax.Array, ...]:
-    """Whether the epoch is over, whether it gained, and the factors for the radius and the step if so.
+def _read(
+    geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array, t: jax.Array, repeat: Any
+) -> _Reading:
+    """Compares `grads`, whose largest entry is `peak`, with the gradient before it."""
+    units = geometry.units(it.frame)
+    steep, long = _tree.unit_for(jnp.maximum(peak, it.root)), _tree.unit_for(it.radius)
+    scaled, change = (
+        _tree.scale(units, _tree.scale(1 / steep, g))
+        for g in (grads, _tree.sub(grads, it.previous))
+    )
+    momentum = divide(_tree.scale(1 / long, _tree.sub(it.leader, it.average)), units)
+    used = jax.tree.map(lambda g: (g != 0).astype(t.dtype), grads)
+    speed, size, difference, count = geometry.measure((momentum,), (scaled, change), used)
+    surprise = steep * difference
+    noisy = it.noisy | (repeat & (surprise > NOISE_LEVEL * it.slope))
 
-    `cosine` is between the momentum and the gradient mapping: positive means uphill.
-    """
-    k = it.age.astype(t.dtype)
-    gained = it.slope < jnp.where(cosine > 0, 0.2, 1e-3) * it.record
-    overshot = (cosine > 0.9) & (k >= 0.15 * t)
-    over = ~it.noisy & (k >= 3) & (gained | overshot | (k >= 0.7 * t))
-    shrink = jnp.where(gained, 0.03, jnp.where(overshot, 0.1, 0.25))
-    return over, gained, shrink, jnp.where(gained | overshot, 0.5, 1.5)
+    # A unit settles where its coordinate's share of the change equals its share of the move.
+    # Kinks and noise make the move a poor guide, and then equal shares of the change count too.
+    rate = jnp.where((difference > 0) & (speed > 0), 10 / (t + _pace(noisy, t).patience), 0)
+    roughness = surprise / _tree.nonzero(jnp.maximum(surprise, it.slope))
+    evenness = 0.65 * jnp.where(noisy, 1, roughness)
+    loose = _spread(rate * count * (1 - evenness), momentum, speed)
+    loose = _tree.add_scaled(loose, rate * evenness, used)
+    frame = geometry.learn(it.frame, loose, _spread(rate * count, change, difference))
+    return _Reading(frame, noisy, surprise, steep * size, momentum, speed)
+
+
+def _root(it: AutoIterates, seen: _Reading, k: jax.Array, memory: Any, fades: Any) -> jax.Array:
+    """A fading root of summed squared surprises, held above two floors."""
+    fading = jnp.sqrt((k + 3) / (k + 3 + _pace(seen.noisy, k).forgetting))
+    root = jnp.hypot(jnp.where(fades, fading, 1) * it.root, seen.surprise)
+    # The first keeps the rounding error of the prox below the radius. The second bounds
+    # the move where the loss is linear, and so holds no surprises.
+    rounding = 8 * jnp.finfo(k.dtype).eps * (1 + memory) * seen.size
+    linear = jnp.where(seen.noisy, 0, jnp.sqrt(k + 1) / 4 * it.slope)
+    return jnp.maximum(root, jnp.maximum(rounding, linear))
+
+
+def _radius(
+    radius: jax.Array, distance: jax.Array, k: jax.Array, t: jax.Array, noisy: Any, moving: Any
+) -> jax.Array:
+    """The radius after a step that brought the travel to `distance`."""
+    # Late in a noisy run a random walk alone must not be able to raise it.
+    boldness = jnp.where(noisy, 0.6 + 1.6 / (1 + t / 2000), 2)
+    reach = jnp.minimum(boldness * distance, jnp.minimum(4, 1 + 20 / (k + 1)) * radius)
+    return jnp.maximum(radius * jnp.where(noisy & moving, (k + 1) / (k + 6), 1), reach)
+
+
+def _next_probe(count: jax.Array, unsure: jax.Array) -> jax.Array:
+    """When to look for noise again. Sooner, if the last look proved nothing."""
+    count = jnp.minimum(count, 2**29)
+    return count + 3 + jnp.where(unsure, count // 3, 2 * count)
 
 
 class Auto(Method):
@@ -144,119 +211,110 @@ class Auto(Method):
         y, z, t, k = it.average, it.leader, clock.t, it.age.astype(clock.t.dtype)
         limits, euclidean = jnp.finfo(t.dtype), self.domain.euclidean
 
-        # Which kind of step this is: a refusal, one of a pair at one point, or an ordinary one.
+        # A gradient is refused, or held for comparison with a repeat, or used for a step.
         peak = _tree.max_abs(grads)
-        first, second = (~it.noisy & (clock.count == it.probe - lag) for lag in (1, 0))
-        refused = (it.ceiling > 0) & (peak / SURGE > it.ceiling) & ~second & euclidean
-        held = first & ~refused
+        due, repeat = (~it.noisy & (clock.count == it.probe - lag) for lag in (1, 0))
+        refused = (it.ceiling > 0) & (peak / SURGE > it.ceiling) & ~repeat & euclidean
+        held = due & ~refused
         grads = _tree.select(refused, it.previous, grads)
+        seen = _read(geometry, it, grads, jnp.where(refused, it.ceiling, peak), t, repeat)
 
-        # What the gradient says about noise and about the units.
-        units = geometry.units(it.frame)
-        steep = _tree.unit_for(jnp.maximum(jnp.where(refused, it.ceiling, peak), it.root))
-        long = _tree.unit_for(it.radius)
-        scaled = _tree.scale(units, _tree.scale(1 / steep, grads))
-        change = _tree.scale(units, _tree.scale(1 / steep, _tree.sub(grads, it.previous)))
-        momentum = divide(_tree.scale(1 / long, _tree.sub(z, y)), units)
-        used = jax.tree.map(lambda g: (g != 0).astype(t.dtype), grads)
-        speed, size, difference, count = geometry.measure((momentum,), (scaled, change), used)
-        surprise = steep * difference
-        noisy = it.noisy | (second & (surprise > NOISE_LEVEL * it.slope))
-        pace = _pace(noisy, y)
-        rate = jnp.where((difference > 0) & (speed > 0), 10 / (t + pace.patience), 0)
-        stiff = _shares(change, difference, rate * count)
-        loose = _shares(momentum, speed, rate * count)
-        frame = geometry.learn(it.frame, stiff, loose, _tree.scale(rate, used))
-
-        # The step size.
         memory = jnp.where(it.noisy & euclidean, jnp.minimum(k, LONGEST_MEMORY), 0)
-        fading = jnp.sqrt((k + 3) / (k + 3 + pace.forgetting))
-        root = jnp.hypot(jnp.where((peak > 0) & ~held, fading, 1) * it.root, surprise)
-        rounding = 8 * limits.eps * (1 + memory) * steep * size
-        trusted = jnp.where(noisy, 0, jnp.sqrt(k + 1) / 4 * it.slope)
-        root = jnp.maximum(root, jnp.maximum(rounding, trusted))
-        radius = it.radius * jnp.where(noisy & (t <= WARM_UP), 4, 1)
+        root = _root(it, seen, k, memory, fades=(peak > 0) & ~held)
+        radius = it.radius * jnp.where(seen.noisy & (t <= WARM_UP), 4, 1)
         step = jnp.minimum(radius / _tree.nonzero(root), limits.max / 2**36)
 
-        # The prox step. A refusal uses it to project the point that it falls back to.
+        # A refusal uses the prox only to project the point that it falls back to.
+        units = geometry.units(seen.frame)
         fallback = _tree.add_scaled(y, RETREAT - 1, _tree.scale(units, it.travel))
         leader, cancelled, frame = geometry.descend(
-            frame,
+            seen.frame,
             _tree.select(refused, fallback, z),
             _tree.mix(it.previous, grads, 1 / (1 + memory)),
             jnp.where(refused, 0, (1 + memory) * step),
         )
         leader = _tree.select(held, z, leader)
-        share = pace.averaging / (k + pace.averaging)
+        share = _share(seen.noisy, k)
         weight = jnp.where(refused, 1, jnp.where(held, 0, share))
         average = _tree.average(y, leader, weight, clock.count)
 
-        # What the step says about the slope and about the distance still to go.
-        units = geometry.units(frame)
+        fading = jnp.where(seen.noisy, (k + 3) / (k + 6), 1)
+        kept = jnp.where(refused, RETREAT, jnp.where((k == 0) & ~held, 0, fading))
+        moved = divide(_tree.sub(average, y), units)
         travel = _tree.add_scaled(
-            divide(_tree.sub(average, y), units), jnp.where((k == 0) & ~held, 0, 1), it.travel
+            _tree.scale(kept, it.travel), jnp.where(refused, 0, fading), moved
         )
-        travel = _tree.select(refused, _tree.scale(RETREAT, it.travel), travel)
-        travel = _tree.scale(jnp.where(noisy & ~refused, (k + 3) / (k + 6), 1), travel)
-        descent = divide(_tree.scale(1 / long, _tree.sub(z, leader)), units)
-        moves = descent, _tree.scale(1 / long, travel)
-        length, distance, uphill = geometry.measure(moves, (), products(descent, momentum))
-        cosine = uphill / _tree.nonzero(length * speed)
-        boldness = jnp.where(noisy, 0.6 + 1.6 / (1 + t / 2000), 2)
-        reach = jnp.minimum(boldness * long * distance, jnp.minimum(4, 1 + 20 / (k + 1)) * radius)
-        radius = jnp.maximum(radius * jnp.where(noisy & (length > 0), (k + 1) / (k + 6), 1), reach)
-        slope = long * length / _tree.nonzero(step)
 
-        ceiling = jnp.maximum(it.ceiling, peak)
-        stepped = it._replace(
-            ceiling=ceiling,
-            radius=radius,
+        long = _tree.unit_for(it.radius)
+        descent = divide(_tree.scale(1 / long, _tree.sub(z, leader)), units)
+        length, distance, uphill = geometry.measure(
+            (descent, _tree.scale(1 / long, travel)), (), products(descent, seen.momentum)
+        )
+        slope = long * length / _tree.nonzero(step)
+        lasting = jnp.where(seen.noisy | (peak == 0) | (not euclidean), 1, (k + 3) / (k + 5))
+        ceiling = jnp.maximum(lasting * it.ceiling, peak)
+
+        after = it._replace(
+            radius=_radius(radius, long * distance, k, t, seen.noisy, length > 0),
             root=root,
             slope=slope,
             record=jnp.where(it.record == 0, slope, it.record),
+            ceiling=ceiling,
             age=it.age + (it.age < 2**30).astype(jnp.int32),
-            noisy=noisy,
+            noisy=seen.noisy,
         )
-        over, gained, shrink, growth = _restart(stepped, t, cosine)
+        cosine = uphill / _tree.nonzero(length * seen.speed)
+        over, restarted = self._restart(after, t, cosine, step * share, distance > 0)
         over &= ~held & ~refused
-        radius *= jnp.where(distance > 0, shrink, 1)
-        if not euclidean:
-            # An entry near zero has far to go before it shows in the travel.
-            stuck = ~gained & (slope > 1e-3 * it.ceiling)
-            radius = jnp.maximum(radius, jnp.where(stuck, 0.1 * _tree.norm(average), 0))
-        restarted = stepped._replace(
-            radius=radius,
-            ceiling=jnp.where(gained & (peak > 0), jnp.minimum(ceiling, 100 * peak), ceiling),
-            root=radius / _tree.nonzero(step * share * growth),
-            record=slope,
-            age=jnp.int32(0),
-        )
         retreated = it._replace(
-            radius=RETREAT * it.radius, ceiling=2 * it.ceiling, age=jnp.where(noisy, it.age, 0)
+            radius=RETREAT * it.radius, ceiling=2 * it.ceiling, age=jnp.where(it.noisy, it.age, 0)
         )
-        after = _tree.select(over, restarted, stepped)
+        after = _tree.select(over, restarted, after)
         after = _tree.select(held, it._replace(root=root, ceiling=ceiling), after)
         after = _tree.select(refused, retreated, after)
 
         leader = _tree.select(over, average, leader)
-        unsure = (surprise > 0) | (peak == 0)
-        wait = jnp.where(unsure, clock.count // 3, 2 * jnp.minimum(clock.count, 2**29)) + 3
+        later = _next_probe(clock.count, unsure=(seen.surprise > 0) | (peak == 0))
         return after._replace(
             average=average,
             leader=leader,
-            previous=_tree.select(noisy & ~refused, cancelled, grads),
+            previous=_tree.select(seen.noisy & ~refused, cancelled, grads),
             travel=travel,
             frame=geometry.settle(it.frame, frame, leader, held, over),
             radius=jnp.maximum(after.radius, limits.tiny / limits.eps),
-            probe=it.probe + jnp.where(second, wait, (first & refused).astype(jnp.int32)),
+            probe=jnp.where(repeat, later, it.probe + (due & refused).astype(jnp.int32)),
         )
 
+    def _restart(
+        self, it: AutoIterates, t: jax.Array, cosine: jax.Array, step: jax.Array, moved: jax.Array
+    ) -> tuple[jax.Array, AutoIterates]:
+        """Whether the epoch is over, and the scalars that would start the next.
+
+        Args:
+          it: the scalars after a step.
+          t: the number of gradients so far.
+          cosine: between the momentum and the gradient mapping; positive means uphill.
+          step: what the last gradient was multiplied by in the answer.
+          moved: whether the answer has moved in this epoch.
+        """
+        k = it.age.astype(t.dtype)
+        gained = it.slope < jnp.where(cosine > 0, 0.2, 1e-3) * it.record
+        overshot = (cosine > 0.9) & (k >= 0.15 * t)
+        over = ~it.noisy & (k >= 3) & (gained | overshot | (k >= 0.7 * t))
+
+        shrink = jnp.where(gained, 0.03, jnp.where(overshot, 0.1, 0.25))
+        radius = it.radius * jnp.where(moved, shrink, 1)
+        if not self.domain.euclidean:
+            # An entry near zero has far to go before it shows in the travel.
+            stuck = ~gained & (it.slope > 1e-3 * it.ceiling)
+            radius = jnp.maximum(radius, jnp.where(stuck, 0.1 * _tree.norm(it.average), 0))
+        root = radius / _tree.nonzero(step * jnp.where(gained | overshot, 0.5, 1.5))
+        return over, it._replace(radius=radius, root=root, record=it.slope, age=jnp.int32(0))
+
     def query(self, iterates: AutoIterates, clock: Clock) -> Tree:
-        y, k = iterates.average, iterates.age.astype(clock.t.dtype)
-        averaging = _pace(iterates.noisy, y).averaging
-        share = averaging / (k + averaging)
+        share = _share(iterates.noisy, iterates.age.astype(clock.t.dtype))
         lead = jnp.where(iterates.noisy, jnp.maximum(share, 0.4), 0.4 * share)
-        return _tree.mix(y, iterates.leader, lead)
+        return _tree.mix(iterates.average, iterates.leader, lead)
 
 
 def auto(

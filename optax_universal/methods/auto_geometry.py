@@ -14,9 +14,6 @@ from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.penalties import Penalty
 
-# The share of a unit's update that compares a coordinate's gradient change with its own
-# move. The rest compares it with the other coordinates' gradient changes.
-SECANT_SHARE = 0.4
 # Units stay within this factor of 1.
 UNIT_RANGE = 3e3
 
@@ -62,12 +59,8 @@ class Euclidean:
         *squares, total = _totals(*(products(x, x) for x in moves + grads), terms)
         return *map(_tree.sqrt, squares), total
 
-    def learn(self, frame: Tree, stiff: Tree, loose: Tree, used: Tree) -> Tree:
-        """The frame after a step, from each coordinate's weighted share of three things.
-
-        They are the squared change of gradient, the squared move, and the number of
-        coordinates that the loss uses.
-        """
+    def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
+        """The frame, given the evidence that each coordinate's unit is too short or too long."""
         return frame
 
     def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, ...]:
@@ -92,12 +85,12 @@ class Diagonal(Euclidean):
     def units(self, frame: Tree) -> Tree:
         return frame
 
-    def learn(self, frame: Tree, stiff: Tree, loose: Tree, used: Tree) -> Tree:
-        def leaf(unit: jax.Array, change: jax.Array, move: jax.Array, even: jax.Array) -> jax.Array:
-            ratio = (1 + SECANT_SHARE * move + (1 - SECANT_SHARE) * even) / (1 + change)
-            return jnp.clip(unit * jnp.sqrt(jnp.sqrt(ratio)), 1 / UNIT_RANGE, UNIT_RANGE)
+    def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
+        def leaf(unit: jax.Array, up: jax.Array, down: jax.Array) -> jax.Array:
+            unit *= jnp.sqrt(jnp.sqrt((1 + up) / (1 + down)))
+            return jnp.clip(unit, 1 / UNIT_RANGE, UNIT_RANGE)
 
-        return jax.tree.map(leaf, frame, stiff, loose, used)
+        return jax.tree.map(leaf, frame, loose, stiff)
 
 
 class Mirror(Euclidean):
