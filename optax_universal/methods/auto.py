@@ -316,6 +316,10 @@ class Auto(Method):
         lead = jnp.where(iterates.noisy, jnp.maximum(share, 0.4), 0.4 * share)
         return _tree.mix(iterates.average, iterates.leader, lead)
 
+    def model_share(self, before: Any, after: Any, clock: Clock) -> jax.Array:
+        # Cubic weights forget the early epochs, and lose no bound at a restart.
+        return 4 / (clock.t + 3)
+
 
 def auto(
     domain: Domain | None = None, *, penalty: Penalty | None = None
