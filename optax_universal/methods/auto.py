@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _tree
+from optax_universal import _composite, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of, products
@@ -140,7 +140,8 @@ def _read(
 
     # A unit settles where its coordinate's share of the change equals its share of the move.
     # Kinks and noise make the move a poor guide, and then equal shares of the change count too.
-    rate = jnp.where((difference > 0) & (speed > 0), 10 / (t + _pace(noisy, t).patience), 0)
+    informative = (difference > 0) & (speed > 0) & ~repeat
+    rate = jnp.where(informative, 10 / (t + _pace(noisy, t).patience), 0)
     roughness = surprise / _tree.nonzero(jnp.maximum(surprise, it.slope))
     evenness = 0.65 * jnp.where(noisy, 1, roughness)
     loose = _spread(rate * count * (1 - evenness), momentum, speed)
@@ -214,7 +215,8 @@ class Auto(Method):
         # A gradient is refused, or held for comparison with a repeat, or used for a step.
         peak = _tree.max_abs(grads)
         due, repeat = (~it.noisy & (clock.count == it.probe - lag) for lag in (1, 0))
-        refused = (it.ceiling > 0) & (peak / SURGE > it.ceiling) & ~repeat & euclidean
+        surge = (clock.count > 0) & (it.ceiling > 0) & (peak / SURGE > it.ceiling)
+        refused = surge & ~repeat & euclidean
         held = due & ~refused
         grads = _tree.select(refused, it.previous, grads)
         seen = _read(geometry, it, grads, jnp.where(refused, it.ceiling, peak), t, repeat)
@@ -274,7 +276,7 @@ class Auto(Method):
         after = _tree.select(refused, retreated, after)
 
         leader = _tree.select(over, average, leader)
-        later = _next_probe(clock.count, unsure=(seen.surprise > 0) | (peak == 0))
+        later = _next_probe(clock.count, unsure=(seen.surprise > 1e-3 * it.slope) | (peak == 0))
         return after._replace(
             average=average,
             leader=leader,
@@ -314,7 +316,7 @@ class Auto(Method):
     def query(self, iterates: AutoIterates, clock: Clock) -> Tree:
         share = _share(iterates.noisy, iterates.age.astype(clock.t.dtype))
         lead = jnp.where(iterates.noisy, jnp.maximum(share, 0.4), 0.4 * share)
-        return _tree.mix(iterates.average, iterates.leader, lead)
+        return _composite.inside(self.domain, _tree.mix(iterates.average, iterates.leader, lead))
 
     def model_share(self, before: Any, after: Any, clock: Clock) -> jax.Array:
         # Cubic weights forget the early epochs, and lose no bound at a restart.

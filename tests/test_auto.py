@@ -1,0 +1,313 @@
+"""`auto` against its documented rule, closed forms and CVXPY."""
+
+import collections
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_universal as ou
+from optax_universal import domains as d
+from optax_universal import penalties
+from tests.common import (
+    absolute_error,
+    assert_close,
+    cvx_minimum,
+    least_squares,
+    optimum_in_ball,
+    regression,
+)
+
+RNG = np.random.default_rng(0)
+STRETCHED = RNG.normal(size=(30, 8)) * np.geomspace(1, 30, 8)
+V = RNG.normal(size=8)
+
+
+def transcription(gradient, x0, side, l1, steps):
+    """docs/auto.md in NumPy, for a box and an l1 penalty: the answers, and what happened."""
+    norm, events, answers = np.linalg.norm, collections.Counter(), []
+    y, z, u, p, travel = x0, x0, np.ones_like(x0), 0 * x0, 0 * x0
+    R = 1e-5 * (1 + norm(x0))
+    S = C = l1 * np.abs(x0).sum() / (1 + norm(x0))
+    m, record, k, look, noisy = 0.0, 0.0, 0, 2, False
+    for t in range(1, steps + 1):
+        answers.append(y)
+        g = gradient(y + (max(3 / (k + 3), 0.4) if noisy else 0.8 / (k + 2)) * (z - y), t)
+        held, repeat = not noisy and t == look, not noisy and t == look + 1
+        if np.abs(g).max() > 10 * C > 0 and t > 1 and not repeat:
+            y = z = np.clip(y - 0.75 * u * travel, -side, side)
+            travel, R, C, k, look = travel / 4, R / 4, 2 * C, k * noisy, look + held
+            events["refused"] += 1
+            continue
+
+        s, M, before = norm(u * (g - p)), min(k, 1000) * noisy, u
+        if repeat:
+            noisy, look = s > m / 4, look + look // 3 + 3 if s > m / 1000 else 3 * look + 3
+        C = max(np.abs(g).max(), C if noisy else C * (k + 3) / (k + 5))
+        momentum = (z - y) / u
+        if s > 0 and momentum.any() and not repeat:
+            beta, e = (10 / (t + 300), 0.65) if noisy else (10 / (t + 50), 0.65 * s / max(s, m))
+            a, b, n = (u * (g - p) / s) ** 2, (momentum / norm(momentum)) ** 2, np.count_nonzero(g)
+            ratio = (1 + beta * (1 - e) * n * b + beta * e * (g != 0)) / (1 + beta * n * a)
+            u = np.clip(u * ratio**0.25, 1 / 3000, 3000)
+        S = np.sqrt(S**2 * (1 if held else (k + 3) / (k + 3 + (30 if noisy else 8))) + s**2)
+        S = max(
+            S, 8 * 2.0**-52 * (1 + M) * norm(before * g), 0 if noisy else m * (k + 1) ** 0.5 / 4
+        )
+        if held:
+            p = g
+            continue
+
+        R *= 4 if noisy and t <= 8 else 1
+        gamma, w = R / S, 3 / (k + 3) if noisy else 2 / (k + 2)
+        step = (1 + M) * gamma * u**2
+        free = z - step * (g + M * p) / (1 + M)
+        new = np.clip(np.sign(free) * np.maximum(np.abs(free) - step * l1, 0), -side, side)
+        descent, p = (z - new) / u, (new - free) / step if noisy else g
+        travel = (travel * (k > 0) + w * (new - y) / u) * ((k + 3) / (k + 6) if noisy else 1)
+        y, z, m = y + w * (new - y), new, norm(descent) / gamma
+        record = record or m
+        B = 0.6 + 1.6 / (1 + t / 2000) if noisy else 2
+        reach = min(B * norm(travel), 4 * R, R * (1 + 20 / (k + 1)))
+        R, k = max(reach, R * (k + 1) / (k + 6) if noisy and m else R), k + 1
+
+        theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
+        for reason, applies, shrink, growth in (
+            ("gained", m < record / (5 if theta > 0 else 1000), 0.03, 0.5),
+            ("overshot", theta > 0.9 and k >= 0.15 * t, 0.1, 0.5),
+            ("long epoch", k >= 0.7 * t, 0.25, 1.5),
+        ):
+            if applies and k >= 3 and not noisy:
+                z, k, record, R = y, 0, m, R * shrink
+                S = R / (w * gamma * growth)
+                events[reason] += 1
+    events["noisy"] = int(noisy)
+    return np.array([*answers[1:], y]), +events
+
+
+def run(optimizer, gradient, x0, steps):
+    """The queries, the answers and the last state of a hand-written loop."""
+
+    def step(carry, t):
+        x, state = carry
+        updates, state = optimizer.update(gradient(x, t), state, x)
+        moved = optax.apply_updates(x, updates)
+        return (moved, state), (x, ou.eval_params(state, moved))
+
+    (_, state), path = jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(1, steps + 1))
+    return *path, state
+
+
+def test_the_documented_rule():
+    noise = np.random.default_rng(1).normal(size=(71, 8))
+
+    def gradient(x, shake, case, xp):
+        residual = STRETCHED @ (x - V * case["distance"])
+        smooth = case["smooth"] * STRETCHED.T @ residual
+        kink = case["kink"] * xp.sign(x[0] - 0.3) * np.eye(8)[0]
+        return smooth + kink + case["noise"] * shake
+
+    cases = dict(
+        distance=[1.0, 1e-8, 1.0, 1.0],
+        smooth=[1.0, 1.0, 0.0, 1.0],
+        kink=[0.0, 0.0, 1.0, 0.0],
+        noise=[0.0, 0.0, 0.0, 5e3],
+        l1=[30.0, 0.0, 0.0, 300.0],
+        start=[0.1, 0.0, 0.0, 0.1],
+    )
+    cases = {name: np.array(values) for name, values in cases.items()}
+
+    def ours(case):
+        optimizer = ou.auto(d.Box(-1, 1), penalty=penalties.L1(case["l1"]))
+        oracle = lambda x, t: gradient(x, jnp.asarray(noise)[t], case, jnp)  # noqa: E731
+        return run(optimizer, oracle, jnp.full(8, case["start"]), 70)[1]
+
+    seen = set()
+    for i, answers in enumerate(jax.vmap(ours)(cases)):
+        case = {name: values[i] for name, values in cases.items()}
+        oracle = lambda x, t, case=case: gradient(x, noise[t], case, np)  # noqa: E731
+        expected, events = transcription(oracle, np.full(8, case["start"]), 1, case["l1"], 70)
+        assert_close(answers / case["distance"], expected / case["distance"], 1e-7)
+        seen |= set(events)
+    assert seen == {"refused", "gained", "overshot", "long epoch", "noisy"}
+
+
+# Each loss is minimised at `centre`, to which it is given the offset.
+SHAPES = (
+    lambda e: jnp.sum((STRETCHED @ e) ** 2),
+    lambda e: jnp.sum(jnp.abs(STRETCHED @ e)),
+    lambda e: jnp.sum((STRETCHED @ e) ** 4),
+    lambda e: jnp.sum(jnp.cosh(e)),
+    lambda e: jnp.sum(jnp.exp(e) - e),
+    lambda e: jnp.sum(jnp.maximum(e, -100 * e)),
+)
+QUADRATIC, ABSOLUTE, QUARTIC, COSH, POISSON, LOPSIDED = range(len(SHAPES))
+
+
+def test_hard_unconstrained_problems_in_float32(float32):
+    """The answer reaches the rounding floor and stays there, and no gradient overflows."""
+    rows = [  # the loss, its scale, and multiples of V for the minimiser and the start
+        *[(shape, scale, 1, 0) for shape in (QUADRATIC, ABSOLUTE) for scale in (1e-20, 1e20)],
+        *[(shape, 1, far, 0) for shape in (QUADRATIC, ABSOLUTE) for far in (1e-6, 1e6)],
+        *[(shape, 1, 1, start) for shape in (QUADRATIC, ABSOLUTE) for start in (1, 1 + 1e-6, 1e6)],
+        (QUARTIC, 1, 1, 1e4),
+        (COSH, 1, 1, 25),
+        (POISSON, 1, 8, 0),
+        (LOPSIDED, 1, 1, 0),
+    ]
+
+    @jax.jit
+    def solve(shape, scale, centre, start):
+        slopes = [jax.grad(loss) for loss in SHAPES]
+        gradient = lambda x, t: scale * jax.lax.switch(shape, slopes, x - centre * V)  # noqa: E731
+        queries, answers, state = run(ou.auto(), gradient, start * jnp.asarray(V), 20_000)
+        finite = jnp.isfinite(jax.vmap(gradient)(queries, queries)).all()
+        return jnp.abs(answers[10_000:] / centre - V).max(), finite, state.iterates.noisy
+
+    for shape, *numbers in rows:
+        error, finite, noisy = solve(shape, *map(float, numbers))
+        assert error < 3e-5 and finite and not noisy, (shape, numbers)
+
+
+def test_a_power_of_two_in_the_scale_changes_nothing():
+    A, b = regression()
+
+    def answers(scale, noise):
+        def gradient(x, t):
+            shake = noise * jax.random.normal(jax.random.key(t), x.shape)
+            return scale * (jax.grad(absolute_error)(x, A, b) + shake)
+
+        optimizer = ou.auto(d.NonNegative(), penalty=penalties.L1(scale * 0.1))
+        return run(optimizer, gradient, jnp.ones(8), 300)[1]
+
+    scales, noises = jnp.array([1, 2.0**-70, 2.0**70] * 2), jnp.repeat(jnp.array([0.0, 1.0]), 3)
+    paths = jax.vmap(answers)(scales, noises).reshape(2, 3, 300, 8)
+    assert_close(paths[:, 1:], jnp.repeat(paths[:, :1], 2, axis=1), 1e-12)
+
+
+def test_a_linear_loss_on_tiny_and_huge_balls(float32):
+    def solve(radius):
+        queries, answers, _ = run(ou.auto(d.L2Ball(radius)), lambda x, t: V, jnp.zeros(8), 3000)
+        return jnp.linalg.norm(queries / radius, axis=1).max(), answers[-1] / radius
+
+    reach, answers = jax.vmap(solve)(jnp.array([1e-9, 1.0, 1e9]))
+    assert np.all(reach < 1 + 1e-6)
+    assert_close(answers, np.tile(-V / np.linalg.norm(V), (3, 1)), 1e-5)
+
+
+def test_a_zero_first_gradient_leaves_the_penalty_to_act(float32):
+    def solve(scale):
+        gradient = lambda x, t: scale * (x - V)  # noqa: E731
+        return run(ou.auto(penalty=penalties.L1(scale / 2)), gradient, jnp.asarray(V), 150)[1][-1]
+
+    answers = jax.vmap(solve)(jnp.array([1e-20, 1, 1e20]))
+    expected = np.tile(np.sign(V) * np.maximum(np.abs(V) - 0.5, 0), (3, 1))
+    assert_close(answers, expected, 1e-5)
+    assert np.array_equal(answers == 0, expected == 0)
+
+
+def test_an_unscaled_lasso_has_the_zeros_of_cvxpy():
+    A, b = regression(30, 60)
+    A = A * np.geomspace(0.01, 100, 60)
+    x = cp.Variable(60)
+    best = cvx_minimum(cp.sum_squares(A @ x - b) / 60 + 3 * cp.norm1(x))
+    sol = ou.minimize(least_squares, np.ones(60), args=(A, b), penalty=penalties.L1(3.0))
+    assert abs(sol.value - best) < 1e-7
+    assert np.array_equal(sol.params == 0, np.abs(x.value) < 1e-8)
+
+
+def test_a_prox_with_no_weighted_form():
+    target = np.array([[3.0, 4.0], [0.3, 0.4]])
+    sol = ou.minimize(
+        lambda x: jnp.sum((x - target) ** 2) / 2, np.ones((2, 2)), penalty=penalties.GroupL2(1.0)
+    )
+    assert_close(sol.params, np.array([[2.4, 3.2], [0, 0]]), 1e-12)
+
+
+def test_entropy_beside_a_free_block(float32):
+    """x log x has no finite gradient on the boundary, and this minimiser underflows."""
+
+    def solve(sharpness):
+        def loss(p):
+            entropy = jnp.sum(p["x"] * jnp.log(p["x"])) - sharpness * V @ p["x"]
+            return entropy + (p["free"] - 100) ** 2
+
+        domain = d.Product({"x": d.EntropicSimplex(), "free": d.Unconstrained()})
+        start = {"x": jnp.full(8, 1 / 8), "free": jnp.zeros(())}
+        answers = run(ou.auto(domain), lambda p, t: jax.grad(loss)(p), start, 2000)[1]
+        return jax.tree.map(lambda path: path[-1], answers)
+
+    sharpness = jnp.array([1.0, 100.0])
+    expected = {"x": jax.nn.softmax(sharpness[:, None] * V), "free": np.full(2, 100)}
+    assert_close(jax.vmap(solve)(sharpness), expected, 1e-4)
+
+
+def test_kinks_from_a_vertex_of_the_entropic_simplex():
+    target = np.exp(V) / np.exp(V).sum()
+    arguments = dict(args=(STRETCHED, STRETCHED @ target), domain=d.EntropicSimplex(), steps=20_000)
+    assert_close(ou.minimize(absolute_error, np.eye(8)[0], **arguments).params, target, 5e-3)
+
+
+def test_the_spectrahedron():
+    matrix = STRETCHED[:4, :4] / 10 + STRETCHED[:4, :4].T / 10
+    X = cp.Variable((4, 4), PSD=True)
+    best = cvx_minimum(cp.sum_squares(X - matrix), [cp.trace(X) == 1])
+    loss = lambda x: jnp.sum((x - matrix) ** 2)  # noqa: E731
+    assert abs(ou.minimize(loss, np.eye(4) / 4, domain=d.Spectrahedron()).value - best) < 1e-6
+
+
+def test_noise_is_averaged_at_the_statistical_rate():
+    """The mean of T gradients would have a squared error of 1/T in each coordinate."""
+
+    def squared_error(seed, distance):
+        def gradient(x, t):
+            key = jax.random.fold_in(jax.random.key(seed), t)
+            return x - distance * V + jax.random.normal(key, x.shape)
+
+        return jnp.mean((run(ou.auto(), gradient, jnp.zeros(8), 5000)[1][-1] - distance * V) ** 2)
+
+    errors = jax.vmap(squared_error)(jnp.arange(12), jnp.repeat(jnp.array([0, 1, 1e6]), 4))
+    assert np.all(errors.reshape(3, 4).mean(axis=1) < 4 / 5000)
+
+
+def test_noise_in_flat_directions_does_not_spoil_the_value():
+    A = STRETCHED[:3] / 30
+
+    def gradient(x, t):
+        noise = jax.random.normal(jax.random.key(t), x.shape)
+        return jax.grad(absolute_error)(x, A, A @ V) + 0.1 * noise
+
+    answers = run(ou.auto(), gradient, jnp.zeros(8), 100_000)[1]
+    errors = jnp.abs((answers[50_000:] - V) @ A.T).mean(axis=1)
+    assert errors.max() < 0.02 * np.abs(A @ V).mean()
+
+
+def test_tol_stops_a_non_smooth_problem_with_a_proof():
+    A, b = regression(100, 10)
+    best, _ = optimum_in_ball(absolute_error, A, b, 10.0)
+    arguments = dict(args=(A, b), domain=d.L2Ball(10.0), tol=1e-3, steps=20_000)
+    sol = ou.minimize(absolute_error, np.zeros(10), **arguments)
+    assert sol.status == ou.Status.CONVERGED
+    assert sol.value - best <= sol.gap <= 1e-3
+
+
+def test_a_small_network_on_mini_batches(float32):
+    inputs = np.linspace(-3, 3, 128)[:, None]
+    rng = np.random.default_rng(0)
+    start = dict(w=rng.normal(size=(1, 32)), b=rng.normal(size=32), v=rng.normal(size=(32, 1)) / 6)
+
+    def loss(p, x, y):
+        return jnp.mean((jnp.tanh(x @ p["w"] + p["b"]) @ p["v"] - y) ** 2)
+
+    arguments = dict(args=(inputs, np.sin(2 * inputs)), key=jax.random.key(0), steps=3000)
+    assert ou.minimize(ou.minibatch(loss, 16), start, **arguments).value < 2e-3
+
+
+@pytest.mark.parametrize("bad", [jnp.inf, jnp.nan])
+def test_an_overflow_is_refused_and_a_nan_is_not_hidden(bad):
+    gradient = lambda x, t: jnp.where(t == 15, bad, x - V)  # noqa: E731
+    answer = run(ou.auto(), gradient, jnp.zeros(8), 200)[1][-1]
+    np.testing.assert_allclose(answer, V if bad == jnp.inf else np.full(8, np.nan), atol=1e-9)
