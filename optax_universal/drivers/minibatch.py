@@ -1,39 +1,16 @@
 """Mini-batch losses."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import sparse
 
 from optax_universal import _checks
 from optax_universal._node import Node, function_node
 from optax_universal._tree import Tree
-
-
-def _is_sparse(x: Any) -> bool:
-    return isinstance(x, sparse.JAXSparse)
-
-
-def _take(x: Any, rows: jax.Array) -> Any:
-    if isinstance(x, sparse.BCOO) and x.n_batch and len(x.data) == len(x.indices) == x.shape[0]:
-        parts = _take(x.data, rows), _take(x.indices, rows)
-        return sparse.BCOO(parts, shape=(len(rows), *x.shape[1:]))
-    if isinstance(x, sparse.BCOO):
-        return x[rows]
-    if _is_sparse(x):
-        raise TypeError(
-            f"`args` holds a {type(x).__name__}: convert it to a BCOO for mini-batches."
-        )
-    if not np.ndim(x):
-        return x
-    sharding = jax.typeof(x).sharding
-    if sharding.spec[0] is None:
-        return jnp.asarray(x)[rows]
-    spec = jax.sharding.PartitionSpec(None, *sharding.spec[1:])
-    return x.at[rows].get(out_sharding=jax.sharding.NamedSharding(sharding.mesh, spec))
+from optax_universal.drivers.rows import RowIndex, is_sparse, row_index, take
 
 
 class Minibatch(Node):
@@ -44,10 +21,11 @@ class Minibatch(Node):
     def __init__(self, loss: Callable[..., Any], batch_size: int) -> None:
         self.loss = function_node("loss", loss)
         self.batch_size = _checks.count("batch_size", batch_size, 1)
+        self._indices: list[RowIndex | None] = []
 
     def rows(self, data: Tree) -> int:
         """The common length of the arrays in `data`."""
-        shapes = [np.shape(x) for x in jax.tree.leaves(data, is_leaf=_is_sparse)]
+        shapes = [np.shape(x) for x in jax.tree.leaves(data, is_leaf=is_sparse)]
         lengths = {shape[0] for shape in shapes if shape}
         if len(lengths) != 1 or 0 in lengths:
             raise ValueError(
@@ -64,7 +42,18 @@ class Minibatch(Node):
             raise TypeError("A mini-batch loss needs a `key`: call it as fun(params, key, *data).")
         point, key, data = args[:at], args[at], args[at + 1 :]
         rows = jax.random.randint(key, (self.batch_size,), 0, self.rows(data), jnp.int32)
-        return self.loss(*point, *jax.tree.map(lambda x: _take(x, rows), data, is_leaf=_is_sparse))
+        leaves, structure = jax.tree.flatten(data, is_leaf=is_sparse)
+        pairs = zip(leaves, self._indices or [None] * len(leaves), strict=True)
+        return self.loss(
+            *point, *jax.tree.unflatten(structure, [take(x, rows, i) for x, i in pairs])
+        )
+
+    def for_data(self, data: Tree) -> Self:
+        """This function, made quick on the sparse matrices in `data`, and valid for no others."""
+        self.rows(data)
+        return self._replace(
+            _indices=list(map(row_index, jax.tree.leaves(data, is_leaf=is_sparse)))
+        )
 
 
 def is_key(x: Any) -> bool:
@@ -85,8 +74,9 @@ def minibatch(loss: Callable[..., Any], batch_size: int) -> Callable[..., Any]:
 
     Args:
       loss: `loss(params, *data)`. Every array in `data` is cut along its first axis and
-        scalars pass through. Sparse `BCOO` data stays sparse, and is far quicker to cut
-        when built with `n_batch=1`.
+        scalars pass through. Sparse `BCOO` data stays sparse. Drivers index its rows
+        once; where it is traced, or in a hand-written loop, cutting it is slow unless it
+        was built with `n_batch=1`.
       batch_size: the number of rows in a batch.
 
     Returns:

@@ -158,6 +158,7 @@ def run(
 ) -> Solution:
     """Checks the arguments, runs the loop for a `kind` of problem, and checks the result."""
     args = _checked_data(fun, args, key)
+    fun = fun.for_data(args) if isinstance(fun, Minibatch) else fun
     steps = _checks.count("steps", steps, 0)
     tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
     if differentiate not in ("implicit", "unrolled"):
