@@ -52,7 +52,7 @@ def five_seeds(optimizer: optax.GradientTransformation, train: Data) -> ou.Solut
         start_key, batch_key = jax.random.split(key)
         start = jax.random.normal(start_key, (train[0].shape[1],))
         fun = ou.minibatch(loss, batch_size=5)
-        options = {"steps": 100_000, "record_every": 100}
+        options = {"steps": 50_000, "record_every": 100}
         return ou.minimize(fun, start, optimizer, args=train, key=batch_key, **options)
 
     return jax.vmap(run)(jax.random.split(jax.random.key(0), 5))

@@ -39,22 +39,37 @@ def is_array(x: Any) -> bool:
     return isinstance(x, numeric) and not isinstance(x, bool)
 
 
+def _holds_tracer(value: Any) -> bool:
+    if isinstance(value, Static):
+        return _holds_tracer(value.value)
+    if isinstance(value, tuple):
+        return any(map(_holds_tracer, value))
+    return isinstance(value, jax.core.Tracer)
+
+
 def jit(fn: Callable[..., Result]) -> Callable[..., Result]:
-    """Compiles `fn`, tracing the leaves that are arrays or numbers and no others."""
+    """Compiles `fn`, tracing the leaves that are arrays or numbers and no others.
 
-    def flat(arrays: list[Any], others: tuple[Static | None, ...], structure: Any) -> Result:
-        leaves = (a if o is None else o.value for a, o in zip(arrays, others, strict=True))
-        return fn(*structure.unflatten(leaves))
+    A program keeps the user's functions alive, and with them their data. So only the
+    latest are remembered, and none whose functions hold a tracer.
+    """
 
-    flat.__name__ = fn.__name__
-    compiled = jax.jit(flat, static_argnums=(1, 2))
+    def build(others: tuple[Static | None, ...], structure: Any) -> Callable[..., Result]:
+        def flat(arrays: list[Any]) -> Result:
+            leaves = (a if o is None else o.value for a, o in zip(arrays, others, strict=True))
+            return fn(*structure.unflatten(leaves))
+
+        flat.__name__ = fn.__name__
+        return jax.jit(flat)
+
+    remembered = functools.lru_cache(maxsize=128)(build)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Result:
         leaves, structure = jax.tree.flatten(args)
         others = tuple(None if is_array(x) else Static(x) for x in leaves)
         arrays = [x if o is None else None for x, o in zip(leaves, others, strict=True)]
-        return compiled(arrays, others, structure)
+        return (build if _holds_tracer(others) else remembered)(others, structure)(arrays)
 
     return call
 

@@ -50,13 +50,15 @@ def _curves(runs: Any, label: str | None, metric: str) -> Iterator[tuple[str | N
 
 def _draw_slopes(ax: Any, slopes: Sequence[float], steps: np.ndarray, errors: np.ndarray) -> None:
     """Reference lines from the first point of a curve, which leave the limits as they are."""
-    limits = ax.get_ylim()
-    for slope, dashes in zip(slopes, ["--", ":", "-."] * len(slopes), strict=False):
+    from matplotlib.lines import Line2D
+
+    styles: list[Any] = ["--", ":", "-."]
+    for slope, dashes in zip(slopes, styles * len(slopes), strict=False):
         power = -abs(slope)
         line = errors[0] * (steps / steps[0]) ** power
         exponent = Fraction(power).limit_denominator(12)
-        ax.plot(steps, line, dashes, color="0.45", linewidth=1, label=f"$T^{{{exponent}}}$")
-    ax.set_ylim(limits)
+        label = f"$T^{{{exponent}}}$"
+        ax.add_artist(Line2D(steps, line, linestyle=dashes, color="0.45", lw=1, label=label))
 
 
 def convergence(

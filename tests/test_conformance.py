@@ -100,6 +100,14 @@ def test_state_conventions(name):
 
 
 @every_method
+def test_map_params_on_a_product(name):
+    optimizer = METHODS[name](d.Product({"w": d.Simplex(), "b": BOX}))
+    shapes = jax.eval_shape(optimizer.init, start())
+    marked = optax.tree.map_params(optimizer, lambda x: "param", shapes)
+    assert marked.iterates[0] == {"w": "param", "b": "param"}
+
+
+@every_method
 def test_a_later_rescaling_is_never_silent(name):
     def run(factor):
         return loop(optax.chain(METHODS[name](BOX), optax.scale(factor)), loss, start(), 20)

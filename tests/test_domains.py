@@ -218,7 +218,7 @@ def test_a_start_that_the_compiler_can_fold(name):
 
 @sets()
 def test_nan_is_never_swallowed(name):
-    assert np.isnan(SETS[name][0].project(np.where(X == X[0, 0], np.nan, X))).any()
+    assert np.isnan(SETS[name][0].project(np.where(X[0, 0] == X, np.nan, X))).any()
 
 
 @pytest.mark.parametrize("domain", [d.L2Ball(0), d.L1Ball(0), d.Box(0, 0)])

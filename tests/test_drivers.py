@@ -188,7 +188,7 @@ def test_a_rebound_variable_is_noticed(monkeypatch):
         monkeypatch.setitem(globals(), "TARGET", target)
         assert ou.minimize(loss, 0.0, optax.sgd(0.5), steps=1).params == shift + target
     optimizer = ou.axgd(2.0)
-    for shift in 1.0, 2.0:  # noqa: B007
+    for shift in 1.0, 2.0:
         assert ou.minimize(loss, 0.0, optimizer, steps=1).params == shift + 2
 
 
@@ -201,16 +201,22 @@ def test_memory_does_not_grow_with_steps():
     assert temporary_bytes(100) == temporary_bytes(1_000_000)
 
 
-@pytest.mark.parametrize("n_batch", [0, 1])
-def test_sparse_data(n_batch):
+@pytest.mark.parametrize("kind", ["shuffled", "traced", "batched"])
+def test_sparse_data(kind):
     dense = np.where(np.abs(A) > 1, A, 0)
-    matrix = sparse.BCOO.fromdense(dense, n_batch=n_batch)
+    matrix = sparse.BCOO.fromdense(dense, n_batch=int(kind == "batched"))
+    if kind == "shuffled":
+        padded = sparse.BCOO.fromdense(dense, nse=matrix.nse + 3)
+        matrix = sparse.BCOO((padded.data[::-1], padded.indices[::-1]), shape=dense.shape)
 
     def loss(x, matrix, b):
         assert isinstance(matrix, sparse.BCOO)
         return least_squares(x, matrix, b)
 
-    sol = fit(fun=ou.minibatch(loss, 30), args=(matrix, b), key=KEY, steps=20)
+    def run(matrix):
+        return fit(fun=ou.minibatch(loss, 30), args=(matrix, b), key=KEY, steps=20)
+
+    sol = (jax.jit(run) if kind == "traced" else run)(matrix)
     expected = fit(fun=ou.minibatch(least_squares, 30), args=(dense, b), key=KEY, steps=20)
     assert_close(sol, expected, 1e-10)
 
@@ -277,6 +283,23 @@ def test_progress(capsys, tol, shown):
     for _ in itertools.repeat(None, 2):
         fit(steps=333, progress=True, tol=tol)
         assert shown in capsys.readouterr().err.split("\r")[-1]
+
+
+def test_progress_under_vmap_is_one_bar(capsys):
+    jax.block_until_ready(
+        jax.vmap(lambda s: fit(args=(A, s * b), steps=40, progress=True))(jnp.ones(2))
+    )
+    jax.effects_barrier()
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == 1 and "40/40" in shown.split("\r")[-1]
+
+
+def test_a_closed_over_tracer_is_not_kept():
+    def value(scale):
+        return ou.minimize(lambda x: scale * (x - 9) ** 2, 0.0, UNIXGRAD, steps=2).value
+
+    with jax.checking_leaks():
+        assert_close(jax.vmap(value)(jnp.array([1.0, 2.0])), 7.5**2 * np.array([1, 2]), 1e-9)
 
 
 def test_large_parameters_take_the_same_steps():

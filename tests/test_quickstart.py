@@ -15,6 +15,6 @@ def test_quickstart(tmp_path, monkeypatch, capsys):
     runpy.run_path(script, run_name="__main__")
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.endswith("%")]
     *ours, best = (float(row[-2]) for row in rows)
-    assert len(ours) == 2 and all(best - 1e-5 <= value < 1.02 * best for value in ours)
+    assert len(ours) == 2 and all(best - 1e-5 <= value < 1.05 * best for value in ours)
     assert all(float(row[-1].rstrip("%")) > 94 for row in rows)
     assert (tmp_path / "quickstart.png").read_bytes().startswith(b"\x89PNG")

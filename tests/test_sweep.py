@@ -75,6 +75,11 @@ def test_best(swept):
         swept.best(lambda sol: sol.value * np.nan)
 
 
+def test_a_sweep_can_leave_jit():
+    swept = jax.jit(lambda a: ou.sweep(lambda key, x: (x - a) ** 2, {"x": [1, 2, 3]}))(2.0)
+    assert swept.best() == {"x": 2}
+
+
 def test_frame(swept):
     frame = swept.to_frame().set_index(["radius", "g0", "seed"])
     assert len(frame) == 18 and {"value", "gap", "steps", "status", "norm"} <= set(frame)

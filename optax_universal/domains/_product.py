@@ -53,6 +53,8 @@ class Product(Domain):
         return jax.tree.structure(self.domains, is_leaf=_is_domain)
 
     def _split(self, params: Tree) -> list[Tree]:
+        if not jax.tree.leaves(params):
+            return [params] * len(self._blocks)
         try:
             return self._structure.flatten_up_to(params)
         except (TypeError, ValueError):
@@ -64,6 +66,8 @@ class Product(Domain):
 
     def _map(self, fn: Callable[..., Tree], x: Tree, *others: list[Any]) -> Tree:
         """The tree of `fn(block, part of x, *others)`; empty parts pass through."""
+        if not jax.tree.leaves(x):
+            return x
         rows = zip(self._blocks, self._split(x), *others, strict=True)
         return self._structure.unflatten(fn(*row) if _tree.size(row[1]) else row[1] for row in rows)
 

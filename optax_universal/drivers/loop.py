@@ -240,7 +240,8 @@ class Loop:
             history = jax.tree.map(pad, history, self.row(run))
         if bar is not None:
             shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * plan.period
-            bar.advance(taken_by(index) - shown, finished=True)
+            ended = _lanes.in_any_lane(run.steps >= first)
+            bar.advance(taken_by(index) - shown, finished=True, after=ended)
         return run, history
 
     def solve(self, params: Tree, resume: Solution | None, origin: jax.Array) -> Solution:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -15,9 +15,10 @@ def _is_solution(x: Any) -> bool:
     return isinstance(x, Solution)
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SweepResult:
-    """What `sweep` returns.
+    """What `sweep` returns: a pytree.
 
     Attributes:
       results: what `run` returned, with a leading axis for each entry of `axes`.
@@ -121,6 +122,15 @@ class SweepResult:
             for name, values in self._columns().items()
         }
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+    def tree_flatten(self) -> tuple[tuple[Tree], Any]:
+        """For JAX: the results are the leaves, and the axes are part of the structure."""
+        return (self.results,), tuple((k, tuple(v.tolist())) for k, v in self.axes.items())
+
+    @classmethod
+    def tree_unflatten(cls, axes: Any, children: Any) -> Self:
+        """For JAX: the inverse of `tree_flatten`."""
+        return cls(children[0], {name: np.array(values) for name, values in axes})
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
