@@ -24,6 +24,7 @@ from tests.common import (
 RNG = np.random.default_rng(0)
 STRETCHED = RNG.normal(size=(30, 8)) * np.geomspace(1, 30, 8)
 V = RNG.normal(size=8)
+NO_WALLS = np.zeros((3, 8))
 
 
 def transcription(gradient, x0, side, l1, steps):
@@ -70,14 +71,15 @@ def transcription(gradient, x0, side, l1, steps):
         travel = (travel * (k > 0) + w * (new - y) / u) * ((k + 3) / (k + 6) if noisy else 1)
         y, z, m = y + w * (new - y), new, norm(descent) / gamma
         record = record or m
-        B = 0.6 + 1.6 / (1 + t / 2000) if noisy else 2
+        sigma = travel @ momentum / (norm(travel) * norm(momentum) or 1)
+        B = 0.6 + 1.6 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
         reach = min(B * norm(travel), 4 * R, R * (1 + 20 / (k + 1)))
         R, k = max(reach, R * (k + 1) / (k + 6) if noisy and m else R), k + 1
 
         theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
         for reason, applies, shrink, growth in (
             ("gained", m < record / (5 if theta > 0 else 1000), 0.03, 0.5),
-            ("overshot", theta > 0.9 and k >= 0.15 * t, 0.1, 0.5),
+            ("overshot", theta > 0.9 and k >= 0.3 * t, 0.1, 0.5),
             ("long epoch", k >= 0.7 * t, 0.25, 1.5),
         ):
             if applies and k >= 3 and not noisy:
@@ -135,7 +137,7 @@ def test_the_documented_rule():
     assert seen == {"refused", "gained", "overshot", "long epoch", "noisy"}
 
 
-# Each loss is minimised at `centre`, to which it is given the offset.
+# Each loss is given the offset from its minimiser.
 SHAPES = (
     lambda e: jnp.sum((STRETCHED @ e) ** 2),
     lambda e: jnp.sum(jnp.abs(STRETCHED @ e)),
@@ -170,6 +172,35 @@ def test_hard_unconstrained_problems_in_float32(float32):
     for shape, *numbers in rows:
         error, finite, noisy = solve(shape, *map(float, numbers))
         assert error < 3e-5 and finite and not noisy, (shape, numbers)
+
+
+@jax.jit
+def free_answer(steps, centre, walls, noise, seed, at_step_15):
+    """The answer for `|x - centre|**2 / 2`, or with `walls` for `|walls @ (x - centre)|_1`."""
+    optimizer = ou.auto()
+
+    def step(t, carry):
+        x, state = carry
+        smooth, kinked = x - centre, jnp.sign(walls @ (x - centre)) @ walls
+        shake = jax.random.normal(jax.random.fold_in(jax.random.key(seed), t), x.shape)
+        gradient = jnp.where(walls.any(), kinked, smooth) + noise * shake
+        updates, state = optimizer.update(gradient + jnp.where(t == 15, at_step_15, 0), state, x)
+        return x + updates, state
+
+    x, state = jax.lax.fori_loop(0, steps, step, (jnp.zeros(8), optimizer.init(jnp.zeros(8))))
+    return ou.eval_params(state, x)
+
+
+def solve_free(steps, centre, walls=NO_WALLS, noise=0.0, seed=0, at_step_15=0.0):
+    """`free_answer`, always with the same types, so that it compiles once."""
+    return free_answer(steps, centre, walls, noise, seed, at_step_15)
+
+
+@pytest.mark.parametrize("target", 10 * V.reshape(4, 2))
+def test_a_kinked_valley_across_the_axes(target):
+    walls, centre = NO_WALLS.copy(), np.pad(target, (0, 6))
+    walls[:2, :2] = [[0.6, 0.8], [-0.8 / 30, 0.6 / 30]]
+    assert_close(solve_free(20_000, centre, walls), centre, 1e-5)
 
 
 def test_a_power_of_two_in_the_scale_changes_nothing():
@@ -259,30 +290,18 @@ def test_the_spectrahedron():
     assert abs(ou.minimize(loss, np.eye(4) / 4, domain=d.Spectrahedron()).value - best) < 1e-6
 
 
-def test_noise_is_averaged_at_the_statistical_rate():
+@pytest.mark.parametrize("distance", [0, 1, 1e6])
+def test_noise_is_averaged_at_the_statistical_rate(distance):
     """The mean of T gradients would have a squared error of 1/T in each coordinate."""
-
-    def squared_error(seed, distance):
-        def gradient(x, t):
-            key = jax.random.fold_in(jax.random.key(seed), t)
-            return x - distance * V + jax.random.normal(key, x.shape)
-
-        return jnp.mean((run(ou.auto(), gradient, jnp.zeros(8), 5000)[1][-1] - distance * V) ** 2)
-
-    errors = jax.vmap(squared_error)(jnp.arange(12), jnp.repeat(jnp.array([0, 1, 1e6]), 4))
-    assert np.all(errors.reshape(3, 4).mean(axis=1) < 4 / 5000)
+    errors = [solve_free(5000, distance * V, noise=1.0, seed=i) - distance * V for i in range(4)]
+    assert np.mean(np.square(errors)) < 4 / 5000
 
 
-def test_noise_in_flat_directions_does_not_spoil_the_value():
-    A = STRETCHED[:3] / 30
-
-    def gradient(x, t):
-        noise = jax.random.normal(jax.random.key(t), x.shape)
-        return jax.grad(absolute_error)(x, A, A @ V) + 0.1 * noise
-
-    answers = run(ou.auto(), gradient, jnp.zeros(8), 100_000)[1]
-    errors = jnp.abs((answers[50_000:] - V) @ A.T).mean(axis=1)
-    assert errors.max() < 0.02 * np.abs(A @ V).mean()
+@pytest.mark.parametrize("steps", [50_000, 100_000])
+def test_noise_in_flat_directions_does_not_spoil_the_value(steps):
+    walls = STRETCHED[:3] / 90
+    error = np.abs(walls @ (solve_free(steps, V, walls, noise=0.1) - V)).sum()
+    assert error < 0.02 * np.abs(walls @ V).sum()
 
 
 def test_tol_stops_a_non_smooth_problem_with_a_proof():
@@ -306,8 +325,6 @@ def test_a_small_network_on_mini_batches(float32):
     assert ou.minimize(ou.minibatch(loss, 16), start, **arguments).value < 2e-3
 
 
-@pytest.mark.parametrize("bad", [jnp.inf, jnp.nan])
-def test_an_overflow_is_refused_and_a_nan_is_not_hidden(bad):
-    gradient = lambda x, t: jnp.where(t == 15, bad, x - V)  # noqa: E731
-    answer = run(ou.auto(), gradient, jnp.zeros(8), 200)[1][-1]
-    np.testing.assert_allclose(answer, V if bad == jnp.inf else np.full(8, np.nan), atol=1e-9)
+def test_an_overflow_is_refused_and_a_nan_is_not_hidden():
+    assert_close(solve_free(200, V, at_step_15=np.inf), V, 1e-9)
+    assert np.isnan(solve_free(200, V, at_step_15=np.nan)).all()

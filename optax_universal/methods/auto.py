@@ -161,14 +161,18 @@ def _root(it: AutoIterates, seen: _Reading, k: jax.Array, memory: Any, fades: An
     return jnp.maximum(root, jnp.maximum(rounding, linear))
 
 
-def _radius(
-    radius: jax.Array, distance: jax.Array, k: jax.Array, t: jax.Array, noisy: Any, moving: Any
-) -> jax.Array:
-    """The radius after a step that brought the travel to `distance`."""
-    # Late in a noisy run a random walk alone must not be able to raise it.
-    boldness = jnp.where(noisy, 0.6 + 1.6 / (1 + t / 2000), 2)
-    reach = jnp.minimum(boldness * distance, jnp.minimum(4, 1 + 20 / (k + 1)) * radius)
-    return jnp.maximum(radius * jnp.where(noisy & moving, (k + 1) / (k + 6), 1), reach)
+def _radius(radius: jax.Array, wanted: jax.Array, k: jax.Array, fades: jax.Array) -> jax.Array:
+    """The radius, moved towards the `wanted` one at a bounded rate."""
+    reach = jnp.minimum(wanted, jnp.minimum(4, 1 + 20 / (k + 1)) * radius)
+    return jnp.maximum(radius * jnp.where(fades, (k + 1) / (k + 6), 1), reach)
+
+
+def _boldness(noisy: jax.Array, k: jax.Array, t: jax.Array, straightness: jax.Array) -> jax.Array:
+    """The radius wanted, as a multiple of the distance travelled."""
+    # Along the floor of a kinked valley the travel is straight, and short beside the steps.
+    exact = 2 + 0.3 * jnp.sqrt(k) * jnp.clip(straightness, 0, 1) ** 8
+    # Late in a noisy run a random walk alone must not be able to raise the radius.
+    return jnp.where(noisy, 0.6 + 1.6 / (1 + t / 2000), exact)
 
 
 def _next_probe(count: jax.Array, unsure: jax.Array) -> jax.Array:
@@ -249,15 +253,17 @@ class Auto(Method):
 
         long = _tree.unit_for(it.radius)
         descent = divide(_tree.scale(1 / long, _tree.sub(z, leader)), units)
-        length, distance, uphill = geometry.measure(
-            (descent, _tree.scale(1 / long, travel)), (), products(descent, seen.momentum)
+        moves = descent, _tree.scale(1 / long, travel)
+        length, distance, uphill, onward = geometry.measure(
+            moves, (), *(products(move, seen.momentum) for move in moves)
         )
+        boldness = _boldness(seen.noisy, k, t, onward / _tree.nonzero(distance * seen.speed))
         slope = long * length / _tree.nonzero(step)
         lasting = jnp.where(seen.noisy | (peak == 0) | (not euclidean), 1, (k + 3) / (k + 5))
         ceiling = jnp.maximum(lasting * it.ceiling, peak)
 
         after = it._replace(
-            radius=_radius(radius, long * distance, k, t, seen.noisy, length > 0),
+            radius=_radius(radius, boldness * long * distance, k, seen.noisy & (length > 0)),
             root=root,
             slope=slope,
             record=jnp.where(it.record == 0, slope, it.record),
@@ -301,7 +307,7 @@ class Auto(Method):
         """
         k = it.age.astype(t.dtype)
         gained = it.slope < jnp.where(cosine > 0, 0.2, 1e-3) * it.record
-        overshot = (cosine > 0.9) & (k >= 0.15 * t)
+        overshot = (cosine > 0.9) & (k >= 0.3 * t)
         over = ~it.noisy & (k >= 3) & (gained | overshot | (k >= 0.7 * t))
 
         shrink = jnp.where(gained, 0.03, jnp.where(overshot, 0.1, 0.25))
@@ -309,7 +315,7 @@ class Auto(Method):
         if not self.domain.euclidean:
             # An entry near zero has far to go before it shows in the travel.
             stuck = ~gained & (it.slope > 1e-3 * it.ceiling)
-            radius = jnp.maximum(radius, jnp.where(stuck, 0.1 * _tree.norm(it.average), 0))
+            radius = jnp.maximum(radius, jnp.where(stuck, _tree.norm(it.average) / 2, 0))
         root = radius / _tree.nonzero(step * jnp.where(gained | overshot, 0.5, 1.5))
         return over, it._replace(radius=radius, root=root, record=it.slope, age=jnp.int32(0))
 

@@ -50,14 +50,15 @@ class Euclidean:
         return 1.0
 
     def measure(
-        self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], terms: Tree
+        self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], *terms: Tree
     ) -> tuple[jax.Array, ...]:
-        """The lengths of `moves` and of `grads`, then the sum of `terms`, in one pass.
+        """The lengths of `moves` and of `grads`, then the sum of each of `terms`, in one pass.
 
         The caller scales them so that their squares are in range.
         """
-        *squares, total = _totals(*(products(x, x) for x in moves + grads), terms)
-        return *map(_tree.sqrt, squares), total
+        squares = [products(x, x) for x in moves + grads]
+        sums = _totals(*squares, *terms)
+        return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 
     def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
         """The frame, given the evidence that each coordinate's unit is too short or too long."""
@@ -100,9 +101,10 @@ class Mirror(Euclidean):
         return _tree.cast_like(self.domain.to_mirror(start), start)
 
     def measure(
-        self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], terms: Tree
+        self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], *terms: Tree
     ) -> tuple[jax.Array, ...]:
-        return *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads), _tree.total(terms)
+        lengths = *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads)
+        return *lengths, *map(_tree.total, terms)
 
     def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, ...]:
         frame = _composite.mirror_step(self.domain, self.penalty, frame, grads, step)
