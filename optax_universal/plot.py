@@ -105,6 +105,8 @@ def convergence(
         ax = plt.gca()
     ax.set(xscale="log", xlabel="gradients", ylabel=f"{metric} − optimum" if optimum else metric)
     ax.set_yscale("log", nonpositive="mask")
+    # Over a short range matplotlib labels the minor ticks, and the labels collide.
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     anchor = None
     for name, steps, values in curves:
         shown = np.isfinite(values).any(0) & (steps > 0)
