@@ -12,6 +12,7 @@ import pytest
 import optax_universal as ou
 from optax_universal import domains as d
 from optax_universal import penalties
+from optax_universal.methods import auto_geometry
 from tests.common import (
     absolute_error,
     assert_close,
@@ -99,7 +100,11 @@ def run(optimizer, gradient, x0, steps):
         moved = optax.apply_updates(x, updates)
         return (moved, state), (x, ou.eval_params(state, moved))
 
-    (_, state), path = jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(1, steps + 1))
+    @jax.jit
+    def whole():
+        return jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(1, steps + 1))
+
+    (_, state), path = whole()
     return *path, state
 
 
@@ -166,12 +171,13 @@ def test_hard_unconstrained_problems_in_float32(float32):
         slopes = [jax.grad(loss) for loss in SHAPES]
         gradient = lambda x, t: scale * jax.lax.switch(shape, slopes, x - centre * V)  # noqa: E731
         queries, answers, state = run(ou.auto(), gradient, start * jnp.asarray(V), 20_000)
-        finite = jnp.isfinite(jax.vmap(gradient)(queries, queries)).all()
-        return jnp.abs(answers[10_000:] / centre - V).max(), finite, state.iterates.noisy
+        error = jnp.abs(answers[10_000:] / centre - V).max()
+        return error, jnp.abs(queries - centre * V).max(), state.iterates.noisy
 
     for shape, *numbers in rows:
-        error, finite, noisy = solve(shape, *map(float, numbers))
-        assert error < 3e-5 and finite and not noisy, (shape, numbers)
+        error, farthest, noisy = solve(shape, *map(float, numbers))
+        assert error < 3e-5 and not noisy, (shape, numbers)
+        assert farthest < 88 or shape not in (COSH, POISSON)
 
 
 @jax.jit
@@ -252,10 +258,9 @@ def test_an_unscaled_lasso_has_the_zeros_of_cvxpy():
 
 def test_a_prox_with_no_weighted_form():
     target = np.array([[3.0, 4.0], [0.3, 0.4]])
-    sol = ou.minimize(
-        lambda x: jnp.sum((x - target) ** 2) / 2, np.ones((2, 2)), penalty=penalties.GroupL2(1.0)
-    )
-    assert_close(sol.params, np.array([[2.4, 3.2], [0, 0]]), 1e-12)
+    optimizer = ou.auto(penalty=penalties.GroupL2(1.0))
+    answers = run(optimizer, lambda x, t: x - target, jnp.ones((2, 2)), 300)[1]
+    assert_close(answers[-1], np.array([[2.4, 3.2], [0, 0]]), 1e-12)
 
 
 def test_entropy_beside_a_free_block(float32):
@@ -323,6 +328,12 @@ def test_a_small_network_on_mini_batches(float32):
 
     arguments = dict(args=(inputs, np.sin(2 * inputs)), key=jax.random.key(0), steps=3000)
     assert ou.minimize(ou.minibatch(loss, 16), start, **arguments).value < 2e-3
+
+
+def test_lengths_of_huge_leaves_do_not_saturate():
+    measure = auto_geometry.geometry_of(d.Unconstrained(), None).measure
+    length, count = jax.jit(lambda x: measure((x,), (), x))(np.ones(4200**2, np.float32))
+    np.testing.assert_allclose([length, count], [4200, 4200**2], rtol=1e-4)
 
 
 def test_an_overflow_is_refused_and_a_nan_is_not_hidden():

@@ -90,12 +90,12 @@ def race(
         shape = len(grid), len(seeds)
         carry = jax.tree.map(lambda v: jnp.broadcast_to(v, shape + jnp.shape(v)), first)
         unmet = jnp.zeros((*shape, len(first[2])), bool)
-        t, _, met = jax.lax.while_loop(going, leg, (0, carry, unmet))
+        t, _, met = jax.lax.while_loop(going, leg, (jnp.asarray(0), carry, unmet))
         return t, winners(met)
 
     t, won = run()
     rate, answer = np.unravel_index(np.argmax(won), won.shape)
-    return Finish(float(t) if won.any() else math.inf, int(answer), rates[rate])
+    return Finish(float(t) if won.any() else math.inf, int(answer), rates[int(rate)])
 
 
 def best_tuned(problem: Problem, optimum: float) -> tuple[float, str]:

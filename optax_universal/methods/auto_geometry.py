@@ -30,8 +30,15 @@ def products(x: Tree, y: Tree) -> Tree:
 
 def _totals(*trees: Tree) -> tuple[jax.Array, ...]:
     """The sum of each of several real trees of one shape."""
+
+    def leaf(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        # The fused sum runs in order, and so stops growing in float32 after 2**24 equal terms.
+        if terms[0].size > 2**24:
+            return tuple(map(jnp.sum, terms))
+        return _tree.fused_reduce(terms, jnp.add)
+
     leaves = zip(*map(jax.tree.leaves, trees), strict=True)
-    sums = [_tree.fused_reduce(terms, jnp.add) for terms in leaves if terms[0].size]
+    sums = [leaf(terms) for terms in leaves if terms[0].size]
     return tuple(functools.reduce(jnp.add, parts) for parts in zip(*sums, strict=True))
 
 
