@@ -82,6 +82,23 @@ def test_linear_minimizer(name, g):
     assert np.linalg.norm(found - domain.linear_minimizer(-g)) <= domain.diameter(X) + 1e-12
 
 
+def test_linear_minimizers_survive_fused_arithmetic():
+    """Optimised code may round the same expression differently in two places."""
+    bounded = {name: SETS[name][0] for name in ("capped", "simplex", "l1")}
+
+    def minima(scale):
+        g = scale * GRAD + C / 3
+        return {name: jnp.sum(g * k.linear_minimizer(g)) for name, k in bounded.items()}
+
+    scales = np.linspace(0.1, 3, 40)
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    found = jax.jit(jax.vmap(minima), compiler_options=options)(scales)
+    ordered = np.sort((scales[:, None, None] * GRAD + C / 3).reshape(40, -1))
+    assert_close(found["capped"], ordered[:, :7] @ np.array([0.15] * 6 + [0.1]), 1e-12)
+    assert_close(found["simplex"], 2 * ordered[:, 0], 1e-12)
+    assert_close(found["l1"], -2 * np.abs(ordered).max(1), 1e-12)
+
+
 @sets()
 def test_projection_is_differentiable(name):
     project, h = jax.jit(SETS[name][0].project), 1e-6
@@ -113,7 +130,9 @@ def test_projection_is_differentiable_in_the_sets_numbers(build):
 def test_entropic_prox():
     x, start = cp.Variable(SHAPE), 2 * WEIGHTS / WEIGHTS.sum()
     cvx_minimum(0.7 * inner(GRAD, x) + 2 * cp.sum(cp.kl_div(x, start)), [cp.sum(x) == 2])
-    assert_close(d.EntropicSimplex(2.0).prox(start, GRAD, 0.7), x.value, 1e-5)
+    found, closed_form = d.EntropicSimplex(2.0).prox(start, GRAD, 0.7), start * np.exp(-0.35 * GRAD)
+    assert_close(found, 2 * closed_form / closed_form.sum(), 1e-14)
+    assert_close(found, x.value, 1e-4)
 
 
 def test_matrix_entropy_prox():
@@ -194,10 +213,17 @@ class TestRange:
         corner = jnp.zeros(size).at[0].set(1)
         assert_close(domain.project(1e20 * corner), corner, 1e-6)
 
-    @pytest.mark.parametrize("size", [4, 40_000])
-    @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
+    @pytest.mark.parametrize("size", [4, 4_000_000])
+    @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e30])
     def test_norm(self, size, scale):
         assert d.L2Ball(1).norm(jnp.full(size, scale)) / scale == pytest.approx(size**0.5, rel=1e-5)
+
+    @pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+    def test_weighted_ball(self, scale):
+        """Far away the nearest point is in the direction of `weights * x`."""
+        x, weights = scale * jnp.array([3e10, 4e10]), jnp.array([1.0, 1e-3])
+        found = d.L2Ball(scale).project_weighted(x, weights) / scale
+        np.testing.assert_allclose(found, np.array([3, 4e-3]) / np.hypot(3, 4e-3), rtol=1e-5)
 
     def test_one_large_share_among_many_small(self):
         x = np.full(100_001, 5e-6, np.float32)

@@ -121,10 +121,17 @@ class BoxSection(Bounds):
     def linear_minimizer(self, g: Tree) -> Tree:
         normal = _prefix.spread("normal", self.normal, g)
         g = _tree.scale(1 / _tree.unit_for(_tree.max_abs(g)), g)
+        # The cost `g + t * normal` changes sign at `turns`. The path jumps there, so they are
+        # computed once: a copy that the compiler rounded differently would miss the jump.
+        turns = jax.tree.map(lambda v, n: -v / _tree.nonzero(n), g, normal)
+        turns = jax.lax.optimization_barrier(turns)
 
         def path(t: jax.Array) -> Tree:
-            costs = _tree.add_scaled(g, t, normal)
-            return jax.tree.map(lambda c, a, b: jnp.where(c > 0, a, b), costs, *self._bounds(g))
+            def end(turn: jax.Array, n: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+                costly = jnp.where(n > 0, t > turn, jnp.where(n < 0, t < turn, turn < 0))
+                return jnp.where(costly, low, high)
+
+            return jax.tree.map(end, turns, normal, *self._bounds(g))
 
         return self._cut(path, g)
 

@@ -30,12 +30,15 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
     and removes the rounding error of the sum.
     """
     each = jax.tree.map
-    if weights is None:
+    even = weights is None
+    if even:
         weights = each(lambda _: 1.0, x)
     heights = each(lambda v, w: v * w, x, weights)
     fixed_heights, fixed_weights, mass = jax.lax.stop_gradient((heights, weights, total))
 
-    def lowest_level(tops: Tree) -> jax.Array:
+    def lowest_level(tops: Tree, highest: jax.Array) -> jax.Array:
+        if even:
+            return highest - mass
         return group_max(each(lambda h, w: h - mass * w, tops, fixed_weights), axis)
 
     def slopes(tops: Tree, level: jax.Array, scales: Tree) -> Tree:
@@ -44,7 +47,7 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
     # Far from the origin the entries that matter lie within a factor 2 of the largest,
     # where subtracting it is exact. Near the origin it would erase the small ones.
     top = group_max(fixed_heights, axis)
-    shift = jnp.where(jnp.abs(top) > 2 * (top - lowest_level(fixed_heights)), top, 0)
+    shift = jnp.where(jnp.abs(top) > 2 * (top - lowest_level(fixed_heights, top)), top, 0)
     shifted = each(lambda h: h - shift, fixed_heights)
 
     def pivot(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -54,7 +57,7 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
         rise = jnp.maximum(group_sum(above, axis) - mass, 0) / slope
         return jnp.minimum(level + rise, top - shift), slope, jnp.any(slope < last_slope)
 
-    level = lowest_level(shifted)
+    level = lowest_level(shifted, top - shift)
     start = (level, jnp.full_like(level, jnp.inf), jnp.asarray(True))
     level, _, _ = jax.lax.while_loop(lambda carry: carry[2], pivot, start)
 
@@ -69,6 +72,8 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
 
 def best_face(scores: Tree, total: jax.Array, axis: int | None) -> Tree:
     """`total` shared equally among the entries with the highest score."""
+    # Computed once: a copy that the compiler rounded differently would not equal the maximum.
+    scores = jax.lax.optimization_barrier(scores)
     best = group_max(scores, axis)
     winners = jax.tree.map(lambda s: (s == best).astype(s.dtype), scores)
     share = total / group_sum(winners, axis)
