@@ -167,12 +167,44 @@ def is_large(tree: Tree) -> bool:
     return size(tree) >= _LARGE
 
 
-def fused_reduce(terms: tuple[jax.Array, ...], combine: Any) -> tuple[jax.Array, ...]:
+def fused_reduce(
+    terms: tuple[jax.Array, ...], combine: Any, axes: Any = None
+) -> tuple[jax.Array, ...]:
     """Reduces several non-negative arrays in one pass, with no buffer for any of them."""
     starts = tuple(np.zeros((), term.dtype) for term in terms)
     return jax.lax.reduce(
-        terms, starts, lambda a, b: tuple(map(combine, a, b)), range(terms[0].ndim)
+        terms, starts, lambda a, b: tuple(map(combine, a, b)), axes or range(terms[0].ndim)
     )
+
+
+@jax.custom_jvp
+def totals(*trees: Tree) -> tuple[jax.Array, ...]:
+    """The `total` of each of several real trees of one shape."""
+
+    def leaf(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        if is_large(terms[0]):
+            return _long_sums(terms)
+        # The fused sum runs in order, which is slow and loses digits unless it is short.
+        return fused_reduce(terms, jnp.add) if terms[0].size <= 256 else tuple(map(jnp.sum, terms))
+
+    sums = [leaf(terms) for terms in zip(*map(jax.tree.leaves, trees), strict=True)]
+    return tuple(_add_up(parts, trees) for parts in zip(*sums, strict=True))
+
+
+@totals.defjvp
+def _totals_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # JAX's own rule for a reduction of several arrays fails if one of them is constant.
+    return totals(*primals), tuple(_add_up([total(t)], primals) for t in tangents)
+
+
+def _long_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """The sums of long arrays, fused by short rows: one long float32 sum would stop growing."""
+    if any(jax.typeof(term).sharding.spec[-1] is not None for term in terms):
+        return tuple(map(jnp.sum, terms))
+    *lead, last = terms[0].shape
+    row = max(k for k in range(1, 257) if last % k == 0)
+    rows = tuple(term.reshape(*lead, last // row, row) for term in terms)
+    return tuple(map(jnp.sum, fused_reduce(rows, jnp.add, [len(lead) + 1])))
 
 
 def _rescaled_norm(x: Tree) -> jax.Array:
@@ -183,7 +215,7 @@ def _rescaled_norm(x: Tree) -> jax.Array:
     def sums(v: jax.Array) -> Any:
         # The minimum also keeps the compiler from moving the factor out of the square.
         squares = tuple(jnp.minimum(c * jnp.abs(v), float(info.max)) ** 2 for c in (up, down))
-        return fused_reduce(squares, jnp.add) if is_large(x) else tuple(map(jnp.sum, squares))
+        return _long_sums(squares) if is_large(v) else tuple(map(jnp.sum, squares))
 
     pairs = [sums(v) for v in jax.tree.leaves(x)]
     small, big = (_add_up((pair[i] for pair in pairs), x) for i in (0, 1))

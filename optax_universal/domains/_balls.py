@@ -87,7 +87,9 @@ class L2Ball(Ball):
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
         radius = _tree.nonzero(_tree.scalar(self.radius, x))
         offset = _pull_inside(self._shift(x, -1.0), relative(weights, x), radius)
-        return self.project(self._shift(offset, 1.0))
+        return self._shift(
+            _tree.scale(jnp.where(_tree.scalar(self.radius, x) == 0, 0, 1), offset), 1.0
+        )
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
@@ -100,33 +102,33 @@ def _pull_inside(x: Tree, weights: Tree, radius: jax.Array) -> Tree:
     """`x * w / (w + pull)` for the least pull that brings its norm down to `radius`.
 
     The reciprocal of that norm is concave in the pull, so Newton's method on it rises
-    to the root. Only the last step is differentiated.
+    to the root. Only the last step is differentiated. The largest weight must be 1.
     """
 
-    def pulled(pull: jax.Array, point: Tree, scales: Tree) -> Tree:
-        return _tree.scale(jax.tree.map(lambda w: w / (w + pull), scales), point)
-
-    def newton(pull: jax.Array, point: Tree, scales: Tree, bound: jax.Array) -> jax.Array:
-        y = pulled(pull, point, scales)
-        length = _tree.nonzero(_tree.norm(y))
-        unit = _tree.scale(1 / length, y)
-        slope = _tree.dot(unit, _tree.scale(jax.tree.map(lambda w: 1 / (w + pull), scales), unit))
-        pull = pull + (length / bound - 1) / _tree.nonzero(slope)
+    def newton(pull: jax.Array, unit: Tree, scales: Tree, excess: jax.Array) -> jax.Array:
+        # The factor 1 + pull keeps the squares in range however hard the pull.
+        reliefs = jax.tree.map(lambda w: (1 + pull) / (w + pull), scales)
+        y = _tree.scale(reliefs, _tree.scale(scales, unit))
+        squares = jax.tree.map(lambda v: jnp.real(jnp.conj(v) * v), y)
+        squared, slope = _tree.totals(squares, _tree.scale(reliefs, squares))
+        pull += (excess * _tree.sqrt(squared) - (1 + pull)) * squared / _tree.nonzero(slope)
         return jnp.where(pull < 0, 0, pull)
+
+    length = _tree.norm(x)
+    problem = _tree.scale(1 / _tree.nonzero(length), x), weights, length / radius
+    fixed, close = jax.lax.stop_gradient(problem), 1 + jnp.finfo(radius.dtype).eps ** (1 / 3)
 
     def rise(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         pull, _, count = carry
-        return newton(pull, *jax.lax.stop_gradient((x, weights, radius))), pull, count + 1
+        return newton(pull, *fixed), pull, count + 1
 
     def rising(carry: tuple[Any, ...]) -> jax.Array:
         pull, last, count = carry
-        return (pull > last * (1 + math.sqrt(jnp.finfo(pull.dtype).eps))) & (
-            count < _MAX_NEWTON_STEPS
-        )
+        return (pull > last * close) & (count < _MAX_NEWTON_STEPS)
 
     zero = jnp.zeros_like(radius)
-    pull, _, _ = jax.lax.while_loop(rising, rise, (zero, zero - 1, 0))
-    return pulled(newton(pull, x, weights, radius), x, weights)
+    pull = newton(jax.lax.while_loop(rising, rise, (zero, zero - 1, 0))[0], *problem)
+    return _tree.scale(jax.tree.map(lambda w: w / (w + pull), weights), x)
 
 
 class L1Ball(Ball):

@@ -4,8 +4,6 @@ A geometry may keep one parameter-sized buffer, its *frame*. Moves and gradients
 measured after they have been put in the frame's units.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
@@ -26,20 +24,6 @@ def divide(x: Tree, divisor: Tree) -> Tree:
 def products(x: Tree, y: Tree) -> Tree:
     """The terms of the real inner product."""
     return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y)
-
-
-def _totals(*trees: Tree) -> tuple[jax.Array, ...]:
-    """The sum of each of several real trees of one shape."""
-
-    def leaf(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        # The fused sum runs in order, and so stops growing in float32 after 2**24 equal terms.
-        if terms[0].size > 2**24:
-            return tuple(map(jnp.sum, terms))
-        return _tree.fused_reduce(terms, jnp.add)
-
-    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
-    sums = [leaf(terms) for terms in leaves if terms[0].size]
-    return tuple(functools.reduce(jnp.add, parts) for parts in zip(*sums, strict=True))
 
 
 class Euclidean:
@@ -64,7 +48,7 @@ class Euclidean:
         The caller scales them so that their squares are in range.
         """
         squares = [products(x, x) for x in moves + grads]
-        sums = _totals(*squares, *terms)
+        sums = _tree.totals(*squares, *terms)
         return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 
     def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
