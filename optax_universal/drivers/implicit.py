@@ -23,7 +23,9 @@ _GMRES_RESTARTS = 40
 def _hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`fn` as `pure(inputs, *args)`, where `inputs` is every array that it closes over."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    program, structure = traced.jaxpr, jax.tree.structure(shapes)
+    # Newer versions of JAX attach the inputs to the program, which would keep tracers alive.
+    program = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
+    structure = jax.tree.structure(shapes)
 
     def pure(inputs: list[Any], *values: Any) -> Any:
         return jax.tree.unflatten(

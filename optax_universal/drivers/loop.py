@@ -5,6 +5,7 @@ schedules records, stopping tests and progress is therefore never batched, so th
 `vmap` they stay branches instead of running at every step.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -213,8 +214,10 @@ class Loop:
                 before, after = rows_by(taken_by(index)), rows_by(taken_by(index + 1))
 
                 def write(rows: Tree) -> Tree:
-                    row = self.row(run)
-                    return jax.tree.map(lambda h, x: h.at[before].set(x, mode="drop"), rows, row)
+                    put = functools.partial(
+                        jax.lax.dynamic_update_index_in_dim, index=before, axis=0
+                    )
+                    return jax.tree.map(put, rows, self.row(run))
 
                 history = jax.lax.cond(after > before, write, lambda rows: rows, history)
             if bar is not None:
