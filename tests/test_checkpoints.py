@@ -1,0 +1,84 @@
+"""States and solutions resume exactly from checkpoints, and those of past releases open.
+
+`python -m tests.test_checkpoints` saves a fixture for each method that has none. A
+fixture, once released, is never written again.
+"""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import serialization
+
+import optax_universal as ou
+from tests.common import METHODS, assert_close, step_fn
+
+SAVED = Path(__file__).parent / "saved" / "v1"
+BOX = ou.domains.Box(-1, 1)
+START = {"w": np.zeros(2, np.float32), "b": np.float32(0)}
+BEST = {"w": np.array([0.5, 1.0]), "b": -0.25}
+
+pytestmark = pytest.mark.usefixtures("float32")
+every_method = pytest.mark.parametrize("name", METHODS)
+
+
+def loss(p):
+    return (jnp.sum((p["w"] - jnp.array([0.5, 3.0])) ** 2) + (p["b"] + 0.25) ** 2) / 2
+
+
+def solve(name, steps, resume=None):
+    return ou.minimize(loss, START, METHODS[name](BOX), steps=steps, record_every=1, resume=resume)
+
+
+def through_orbax(tree, target, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "checkpoint", tree)
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "checkpoint", target)
+
+
+def through_flax(tree, target, folder):
+    return serialization.from_bytes(target, serialization.to_bytes(tree))
+
+
+@every_method
+def test_a_loop_resumes_between_the_two_queries(name, tmp_path):
+    optimizer = METHODS[name](BOX)
+    step, fresh = jax.jit(step_fn(optimizer, loss)), (jax.device_put(START), optimizer.init(START))
+
+    def three_steps(pair):
+        return step(*step(*step(*pair)))
+
+    halfway = three_steps(fresh)
+    for store in through_orbax, through_flax:
+        restored = jax.tree.map(np.asarray, store(halfway, fresh, tmp_path))
+        assert_close(ou.eval_params(*restored[::-1]), ou.eval_params(*halfway[::-1]), 0)
+        assert_close(three_steps(restored), three_steps(halfway), 0)
+
+
+def test_a_solution_resumes_from_a_checkpoint(tmp_path):
+    first = solve("unixgrad", 3)
+    for store in through_orbax, through_flax:
+        restored = store(first, jax.tree.map(jnp.zeros_like, first), tmp_path)
+        assert repr(restored) == repr(first)
+        assert_close(solve("unixgrad", 3, restored), solve("unixgrad", 3, first), 0)
+
+
+@every_method
+def test_a_released_state_opens_whole_and_goes_on(name):
+    optimizer, saved = METHODS[name](BOX), (SAVED / f"{name}.msgpack").read_bytes()
+    sol = serialization.from_bytes(jax.eval_shape(lambda: solve(name, 3)), saved)
+    assert_close(serialization.to_state_dict(sol), serialization.msgpack_restore(saved), 0)
+    assert_close(ou.eval_params(sol.state, sol.carry["query"]), sol.params, 1e-7)
+    resumed = ou.minimize(loss, START, optimizer, steps=1000, resume=sol)
+    assert resumed.steps == 1003 and list(resumed.history["step"]) == [1, 2, 3]
+    assert_close(resumed.params, BEST, 0.02)
+
+
+if __name__ == "__main__":
+    for method in METHODS:
+        if not (path := SAVED / f"{method}.msgpack").exists():
+            path.write_bytes(serialization.to_bytes(solve(method, 3)))
