@@ -144,8 +144,8 @@ def test_strict_modes_with_complex_empty_and_unused_leaves(name):
         jax.numpy_rank_promotion("raise"),
         jax.debug_nans(True),
     ):
-        free = ou.minimize(fun, params, METHODS[name](None), steps=3000).params
-        ball = solve_by_hand(METHODS[name](d.L2Ball(1.0)), fun, params | {"unused": ()}, 3000)
+        free = ou.minimize(fun, params, METHODS[name](None), steps=10_000).params
+        ball = solve_by_hand(METHODS[name](d.L2Ball(1.0)), fun, params | {"unused": ()}, 10_000)
     assert_close(free["z"], np.array([[1 + 2j]]), 0.01)
     assert free["unused"] == 0.3
     assert_close(ball["z"], np.array([[1 + 2j]]) / 5**0.5, 0.01)

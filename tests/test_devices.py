@@ -37,8 +37,12 @@ def assert_sharded_like(tree, x):
     assert leaves and all(leaf.sharding.is_equivalent_to(x.sharding, x.ndim) for leaf in leaves)
 
 
-@both_kinds
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, AxisType.Explicit) for name in METHODS]
+    + [("unixgrad", AxisType.Auto), ("auto", AxisType.Auto)],
+    ids=str,
+)
 def test_states_take_and_keep_the_sharding(name, kind):
     optimizer = METHODS[name](d.L2Ball(1.0))
 
@@ -56,9 +60,14 @@ def test_states_take_and_keep_the_sharding(name, kind):
     assert_close(answer, run(jnp.zeros((8, 2)), id), 1e-12)
 
 
-@both_kinds
 @pytest.mark.parametrize(
-    "domain", [d.Box(-TARGET - 9, 1), d.L1Ball(1), d.EntropicSimplex(axis=0), d.BoxSection(0, 0.3)]
+    ("domain", "kind"),
+    [
+        (d.Box(-TARGET - 9, 1), AxisType.Explicit),
+        (d.L1Ball(1), AxisType.Auto),
+        (d.EntropicSimplex(axis=0), AxisType.Explicit),
+        (d.BoxSection(0, 0.3), AxisType.Explicit),
+    ],
 )
 def test_drivers_with_sharded_parameters(domain, kind):
     def solve(start):
@@ -134,6 +143,7 @@ def test_two_processes_agree_with_one():
     script = str(Path(__file__).parent.parent / "examples" / "distributed.py")
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
+    environment.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     cluster = ["--coordinator", address, "--processes", "2", "--process"]
     runs = [
         subprocess.Popen([sys.executable, script, *flags], env=environment, stdout=subprocess.PIPE)

@@ -55,8 +55,9 @@ def test_flax_nnx(name):
         value, grads = nnx.value_and_grad(error)(model)
         optimizer.update(model, grads, value=value, value_fn=lambda p: error(nnx.merge(graph, p)))
 
+    step = nnx.cached_partial(step, model, optimizer)
     for _ in range(STEPS):
-        step(model, optimizer)
+        step()
     answer = ou.eval_params(optimizer.opt_state, nnx.state(model, nnx.Param))
     assert error(nnx.merge(graph, answer)) < 1e-4
 
