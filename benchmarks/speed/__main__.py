@@ -1,0 +1,42 @@
+"""Prints the tables of docs/benchmarks/speed.md: all of them, or those named."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks.speed import drivers, updates, wall_time
+
+TABLES = {
+    table.__name__: table
+    for table in (
+        drivers.step_cost,
+        drivers.compile_time,
+        drivers.sweep_gain,
+        drivers.growth,
+        updates.large_update,
+        updates.state_size,
+        updates.projections,
+        wall_time.wall_time,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
+    names = parser.parse_args().tables or list(TABLES)
+    if unknown := set(names) - set(TABLES):
+        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}")
+    for name in names:
+        header, *rows = TABLES[name]()
+        print(f"\n## {TABLES[name].__doc__}\n")
+        for row in header, ["---"] * len(header), *rows:
+            print("| " + " | ".join(row) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
