@@ -206,7 +206,6 @@ class Auto(Method):
             record=zero,
             ceiling=slope,
             age=jnp.int32(0),
-            # Not the first, which a hand-written loop may take outside the domain.
             probe=jnp.int32(2),
             noisy=jnp.asarray(False),
         )

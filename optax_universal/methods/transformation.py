@@ -15,8 +15,8 @@ from optax_universal import _checks, _jit, _lanes, _tree
 from optax_universal._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
+from optax_universal.methods.watch import watch
 
-_WATCH_PERIOD = 1024
 _MEND_PERIOD = 1024
 
 _initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextvars.ContextVar(
@@ -118,52 +118,6 @@ def _init(method: Method, params: optax.Params) -> MethodState:
     return _start_state(method, floats)
 
 
-def _watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState, jax.Array]:
-    """Notes whether `params` is where the last update sent it, up to rounding.
-
-    A transformation that changes the updates does so throughout, so it is enough to look
-    after 1, 2, 4, ... steps of each period. The step before each look only measures the
-    size of `params`, on which the rounding of its update depends.
-
-    Also gives whether this is the first update and `params` is not the projected start.
-    """
-    like = state.iterates[0]
-    tolerance = 4 * _tree.coarsest_eps(params) + 1e-6
-    floor = max(float(jnp.finfo(x.dtype).tiny) for x in jax.tree.leaves(params))
-
-    def is_look(count: jax.Array) -> jax.Array:
-        moment = count % _WATCH_PERIOD
-        return (count > 0) & (moment & (moment - 1) == 0)
-
-    def extremes(here: jax.Array, expected: jax.Array) -> jax.Array:
-        sizes = jax.lax.stop_gradient(
-            (jnp.maximum(jnp.abs(here), jnp.abs(expected)), jnp.abs(here - expected))
-        )
-        return jnp.stack(_tree.fused_reduce(sizes, jnp.maximum))
-
-    def compare() -> tuple[jax.Array, ...]:
-        expected = method.query(state.iterates, method.clock(state.count, like))
-        pairs = jax.tree.map(extremes, _tree.cast_like(params, like), expected)
-        size, miss = functools.reduce(jnp.maximum, jax.tree.leaves(pairs))
-        peak = jnp.maximum(state.peak, size)
-        away = miss > tolerance * peak + floor
-        looks = is_look(state.count) | ((state.count == 0) & (state.peak > 0))
-        return peak, state.strayed | (away & looks), away & (state.count == 0) & ~looks
-
-    due = is_look(state.count) | is_look(state.count + 1)
-    peak, strayed, outside = _lanes.rarely(due, compare, (state.peak, state.strayed, False))
-    state = state._replace(peak=peak, strayed=strayed)
-    if not _tree.is_large(params):
-        return state, outside
-
-    # Adding this zero to the scalars makes the step wait, and so overwrite in place.
-    def wait(x: jax.Array) -> jax.Array:
-        return x if x.ndim else x + (peak < 0).astype(x.dtype)
-
-    iterates = jax.tree.map(wait, state.iterates)
-    return state._replace(count=wait(state.count), iterates=iterates), outside
-
-
 @_jit.jit
 def _compiled_update(
     method: Method, grads: Tree, state: MethodState, params: Tree, loss: tuple[Any, ...] | None
@@ -174,7 +128,7 @@ def _compiled_update(
     method = method.sized(like)
     if loss is not None:
         method = method.observing(params, *loss)
-    state, outside = _watch(method, state, params)
+    state, outside = watch(method, state, params)
     _, stepped = advance(method, grads, state)
     # A gradient from outside the domain could set the step size for the whole run, so the
     # first update of such a start only moves to its projection.
