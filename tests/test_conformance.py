@@ -48,7 +48,7 @@ def test_wrappers(name):
     assert_close(solve_by_hand(wrapped, loss, start(), 15), expected, 1e-9)
 
 
-@every_method
+@pytest.mark.parametrize("name", [*LINE_SEARCHES, "unixgrad", "auto"])
 def test_wrappers_that_pass_the_loss_on(name):
     injected = optax.inject_hyperparams(lambda side: METHODS[name](d.Box(-side, side)))(1.0)
     wrapped = optax.apply_if_finite(optax.chain(optax.clip(1e3), injected), 3)

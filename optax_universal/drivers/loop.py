@@ -191,8 +191,8 @@ class Loop:
         bar_every = max(1, bodies // 100)
         history: dict[str, Any] = {}
         if plan.record_every is not None:
-            blank = jax.tree.map(jnp.zeros_like, self.row(run))
-            history = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.records, *x.shape)), blank)
+            # Copies of the first row, all to be overwritten, have the sharding that rows need.
+            history = jax.tree.map(lambda x: jax.lax.broadcast(x, (plan.records,)), self.row(run))
 
         def rows_by(taken: jax.Array) -> jax.Array:
             assert plan.record_every is not None
