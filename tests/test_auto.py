@@ -1,6 +1,7 @@
 """`auto` against its documented rule, closed forms and CVXPY."""
 
 import collections
+import functools
 
 import cvxpy as cp
 import jax
@@ -166,7 +167,10 @@ def test_hard_unconstrained_problems_in_float32(float32):
         (LOPSIDED, 1, 1, 0),
     ]
 
-    @jax.jit
+    # The floor depends on rounding, so this uses JAX's own code generator, not conftest's.
+    options = {"xla_cpu_use_fusion_emitters": True} if jax.__version__.startswith("0.10.") else {}
+
+    @functools.partial(jax.jit, compiler_options=options)
     def solve(shape, scale, centre, start):
         slopes = [jax.grad(loss) for loss in SHAPES]
         gradient = lambda x, t: scale * jax.lax.switch(shape, slopes, x - centre * V)  # noqa: E731
