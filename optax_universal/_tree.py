@@ -119,9 +119,14 @@ def total(x: Tree) -> jax.Array:
     return _add_up(map(jnp.sum, jax.tree.leaves(x)), x)
 
 
+def products(x: Tree, y: Tree) -> Tree:
+    """The terms of the real inner product."""
+    return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y)
+
+
 def dot(x: Tree, y: Tree) -> jax.Array:
     """The real inner product."""
-    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y))
+    return total(products(x, y))
 
 
 def largest(x: Tree) -> jax.Array:

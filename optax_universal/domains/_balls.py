@@ -109,7 +109,7 @@ def _pull_inside(x: Tree, weights: Tree, radius: jax.Array) -> Tree:
         # The factor 1 + pull keeps the squares in range however hard the pull.
         reliefs = jax.tree.map(lambda w: (1 + pull) / (w + pull), scales)
         y = _tree.scale(reliefs, _tree.scale(scales, unit))
-        squares = jax.tree.map(lambda v: jnp.real(jnp.conj(v) * v), y)
+        squares = _tree.products(y, y)
         squared, slope = _tree.totals(squares, _tree.scale(reliefs, squares))
         pull += (excess * _tree.sqrt(squared) - (1 + pull)) * squared / _tree.nonzero(slope)
         return jnp.where(pull < 0, 0, pull)

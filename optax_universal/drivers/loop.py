@@ -130,7 +130,7 @@ class Loop:
         hint = phase is not None and phase + 1 < self.plan.period
         model = run.model
         if model is not None and not hint:
-            share = self.stepper.model_share(run.state, state, run.steps, query)
+            share = self.stepper.model_share(run.steps, query)
             plane = certificate.tangent(run.query, value, grads)
             first = run.steps < self.stepper.period
             model = _tree.average(model, plane, jnp.where(first, 1, share), run.steps)

@@ -46,7 +46,7 @@ class Stepper(Node, abc.ABC):
     def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         """The next query and state."""
 
-    def model_share(self, before: Any, after: Any, steps: jax.Array, like: Tree) -> jax.Array:
+    def model_share(self, steps: jax.Array, like: Tree) -> jax.Array:
         """The weight of this step's tangent in the lower model."""
         return 2 / (_tree.scalar(steps, like) + 2)
 
@@ -76,9 +76,8 @@ class OwnStepper(Stepper):
         query, state = transformation.advance(method, grads, state, phase)
         return _tree.cast_like(query, point), state
 
-    def model_share(self, before: Any, after: Any, steps: jax.Array, like: Tree) -> jax.Array:
-        clock = self.method.clock(before.count, like)
-        return self.method.model_share(before.iterates, after.iterates, clock)
+    def model_share(self, steps: jax.Array, like: Tree) -> jax.Array:
+        return self.method.model_share(self.method.clock(steps, like))
 
 
 class OptaxStepper(Stepper):

@@ -12,7 +12,7 @@ import optax
 from optax_universal import _composite, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of, products
+from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation
 from optax_universal.penalties import Penalty
@@ -119,7 +119,7 @@ def _share(noisy: jax.Array, k: jax.Array) -> jax.Array:
 def _spread(total: jax.Array, x: Tree, length: jax.Array) -> Tree:
     """`total` divided among the coordinates in proportion to the squares of `x`."""
     direction = _tree.scale(1 / _tree.nonzero(length), x)
-    return _tree.scale(total, products(direction, direction))
+    return _tree.scale(total, _tree.products(direction, direction))
 
 
 def _read(
@@ -254,7 +254,7 @@ class Auto(Method):
         descent = divide(_tree.scale(1 / long, _tree.sub(z, leader)), units)
         moves = descent, _tree.scale(1 / long, travel)
         length, distance, uphill, onward = geometry.measure(
-            moves, (), *(products(move, seen.momentum) for move in moves)
+            moves, (), *(_tree.products(move, seen.momentum) for move in moves)
         )
         boldness = _boldness(seen.noisy, k, t, onward / _tree.nonzero(distance * seen.speed))
         slope = long * length / _tree.nonzero(step)
@@ -323,7 +323,7 @@ class Auto(Method):
         lead = jnp.where(iterates.noisy, jnp.maximum(share, 0.4), 0.4 * share)
         return _composite.inside(self.domain, _tree.mix(iterates.average, iterates.leader, lead))
 
-    def model_share(self, before: Any, after: Any, clock: Clock) -> jax.Array:
+    def model_share(self, clock: Clock) -> jax.Array:
         # Cubic weights forget the early epochs, and lose no bound at a restart.
         return 4 / (clock.t + 3)
 

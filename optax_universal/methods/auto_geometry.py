@@ -21,11 +21,6 @@ def divide(x: Tree, divisor: Tree) -> Tree:
     return jax.tree.map(lambda v, s: v / jnp.asarray(s, v.dtype), x, _tree.per_leaf(divisor, x))
 
 
-def products(x: Tree, y: Tree) -> Tree:
-    """The terms of the real inner product."""
-    return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y)
-
-
 class Euclidean:
     """One step size for all coordinates, for a prox that has no weighted form."""
 
@@ -47,7 +42,7 @@ class Euclidean:
 
         The caller scales them so that their squares are in range.
         """
-        squares = [products(x, x) for x in moves + grads]
+        squares = [_tree.products(x, x) for x in moves + grads]
         sums = _tree.totals(*squares, *terms)
         return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 

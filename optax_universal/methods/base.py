@@ -105,7 +105,7 @@ class Method(Node, abc.ABC):
     def query(self, iterates: Any, clock: Clock) -> Tree:
         """The point whose gradient the step at `clock` expects."""
 
-    def model_share(self, before: Any, after: Any, clock: Clock) -> jax.Array:
+    def model_share(self, clock: Clock) -> jax.Array:
         """The weight with which a step's tangent plane enters the running lower model.
 
         Any number from 0 to 1 gives a valid bound. The tightest follows the weights
