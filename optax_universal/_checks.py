@@ -79,6 +79,13 @@ def tree(name: str, values: Any, rule: Rule, *, allow_complex: bool = False) -> 
     return jax.tree.map(lambda x: array(name, x, rule, allow_complex=allow_complex), values)
 
 
+def data(args: Any) -> tuple[Any, ...]:
+    """`args` as a tuple."""
+    if not isinstance(args, tuple | list):
+        raise TypeError("`args` must be a tuple: write args=(data,) for a single item.")
+    return tuple(args)
+
+
 def count(name: str, value: Any, minimum: int) -> int:
     """`value` as a Python integer that fixes a shape or a loop's length."""
     if not is_concrete(value):

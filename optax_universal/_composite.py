@@ -8,7 +8,7 @@ per-coordinate steps, in which case distances are weighted by its reciprocal.
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _prefix, _tree
+from optax_universal import _prefix, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Box, Domain, L1Ball, L2Ball, Product, Unconstrained
 from optax_universal.domains._simplices import SimplexSet
@@ -93,34 +93,47 @@ def check(domain: Domain, penalty: Penalty | None, *, per_coordinate: bool = Fal
         )
 
 
-def _project(domain: Domain, x: Tree, step: Tree, stiffness: Tree | None = None) -> Tree:
+def _project(
+    domain: Domain, x: Tree, step: Tree, units: Tree | None, stiffness: Tree | None = None
+) -> Tree:
     """Projects in the norm with the weights `stiffness / step`."""
     if _tree.is_scalar(step):
         return domain.project(x) if stiffness is None else domain.project_weighted(x, stiffness)
-    unit = _tree.nonzero(_tree.largest(step))
+    if units is not None and stiffness is None:
+        return domain._project_in_units(x, units)
+    unit = _tree.nonzero(_reduce.largest(step))
     floor = float(jnp.finfo(unit.dtype).tiny) ** 0.5
     weights = jax.tree.map(lambda s: 1 / jnp.maximum(s / unit, floor), step)
     return domain.project_weighted(x, _tree.scale(1.0 if stiffness is None else stiffness, weights))
 
 
-def prox(domain: Domain, penalty: Penalty | None, x: Tree, step: Tree) -> Tree:
-    """The `y` in `domain` that minimises `penalty(y) + sum((y - x)**2 / step) / 2`."""
+def prox(
+    domain: Domain, penalty: Penalty | None, x: Tree, step: Tree, units: Tree | None = None
+) -> Tree:
+    """The `y` in `domain` that minimises `penalty(y) + sum((y - x)**2 / step) / 2`.
+
+    If the steps are a multiple of `units**2`, passing those saves bringing them into range.
+    """
     if isinstance(domain, Product):
-        steps = [step] * len(domain._blocks) if _tree.is_scalar(step) else domain._split(step)
-        parts = _block_penalties(domain, penalty), steps
-        return domain._map(lambda block, p, h, s: prox(block, h, p, s), x, *parts)
+        count = len(domain._blocks)
+        steps = [step] * count if _tree.is_scalar(step) else domain._split(step)
+        scales = [None] * count if units is None else domain._split(units)
+        parts = _block_penalties(domain, penalty), steps, scales
+        return domain._map(lambda block, p, h, *rest: prox(block, h, p, *rest), x, *parts)
     if penalty is None:
-        return _tree.cast_like(_project(domain, x, step), x)
+        return _tree.cast_like(_project(domain, x, step, units), x)
     if not isinstance(penalty, _Separable):
         return domain.project(penalty.prox(x, step))
     if isinstance(domain, SimplexSet):
         shrunk = _tree.sub(x, _tree.scale(step, penalty._spread(penalty._l1_field, x)))
     else:
         shrunk = penalty._shrink(x, step)
+    if penalty._raw(penalty._l2_field) is None:
+        return prox(domain, None, shrunk, step, units)
     stiffness = penalty._stiffness(x, step)
     shrunk = jax.tree.map(jnp.divide, shrunk, stiffness)
     uniform = _tree.is_scalar(step) and not _needs_weights(penalty)
-    return _tree.cast_like(_project(domain, shrunk, step, None if uniform else stiffness), x)
+    return _tree.cast_like(_project(domain, shrunk, step, units, None if uniform else stiffness), x)
 
 
 def mirror_step(domain: Domain, penalty: Penalty | None, z: Tree, g: Tree, step: Tree) -> Tree:

@@ -1,12 +1,9 @@
 """Arithmetic on pytrees taken as one vector.
 
 `optax.tree` serves where it can. The functions here add what the methods rely on:
-no change of dtype under any promotion rule, and norms that neither overflow nor
-underflow.
+no change of dtype under any promotion rule, and means that do not stall.
 """
 
-import functools
-from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -14,9 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 Tree: TypeAlias = Any
-
-# From this many entries on, passes over memory cost more than branches and barriers.
-_LARGE = 1 << 15
 
 
 def size(tree: Tree) -> int:
@@ -109,46 +103,9 @@ def select(condition: Any, x: Tree, y: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)
 
 
-def _add_up(parts: Iterable[jax.Array], like: Tree) -> jax.Array:
-    terms = [scalar(part, like) for part in parts]
-    return functools.reduce(jnp.add, terms) if terms else scalar(0, like)
-
-
-def total(x: Tree) -> jax.Array:
-    """The sum of all entries of a real tree."""
-    return _add_up(map(jnp.sum, jax.tree.leaves(x)), x)
-
-
 def products(x: Tree, y: Tree) -> Tree:
     """The terms of the real inner product."""
     return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y)
-
-
-def dot(x: Tree, y: Tree) -> jax.Array:
-    """The real inner product."""
-    return total(products(x, y))
-
-
-def largest(x: Tree) -> jax.Array:
-    """The largest entry of a real tree, or -inf if it has none."""
-    peaks = [scalar(jnp.max(v), x) for v in jax.tree.leaves(x) if v.size]
-    return functools.reduce(jnp.maximum, peaks) if peaks else scalar(-jnp.inf, x)
-
-
-def max_abs(x: Tree) -> jax.Array:
-    """The l-infinity norm."""
-    return largest(jax.tree.map(jnp.abs, x)) if size(x) else scalar(0, x)
-
-
-def all_finite(x: Tree) -> jax.Array:
-    """Whether no entry is NaN or infinite."""
-    checks = (jnp.all(jnp.isfinite(v)) for v in jax.tree.leaves(x))
-    return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
-
-
-def both_finite(x: Tree, y: Tree) -> jax.Array:
-    """`all_finite((x, y))` for two trees of one shape, as a single reduction."""
-    return all_finite(jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), b, jnp.nan), x, y))
 
 
 def nonzero(x: jax.Array) -> jax.Array:
@@ -167,117 +124,6 @@ def unit_for(peak: jax.Array) -> jax.Array:
     return jnp.clip(nonzero(jax.lax.stop_gradient(peak)), floor, 1 / floor)
 
 
-def is_large(tree: Tree) -> bool:
-    """Whether the work on `tree` is bound by memory traffic."""
-    return size(tree) >= _LARGE
-
-
-def fused_reduce(
-    terms: tuple[jax.Array, ...], combine: Any, axes: Any = None
-) -> tuple[jax.Array, ...]:
-    """Reduces several non-negative arrays in one pass, with no buffer for any of them."""
-    starts = tuple(np.zeros((), term.dtype) for term in terms)
-    return jax.lax.reduce(
-        terms, starts, lambda a, b: tuple(map(combine, a, b)), axes or range(terms[0].ndim)
-    )
-
-
-@jax.custom_jvp
-def totals(*trees: Tree) -> tuple[jax.Array, ...]:
-    """The `total` of each of several real trees of one shape."""
-
-    def leaf(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        if is_large(terms[0]):
-            return _long_sums(terms)
-        # The fused sum runs in order, which is slow and loses digits unless it is short.
-        return fused_reduce(terms, jnp.add) if terms[0].size <= 256 else tuple(map(jnp.sum, terms))
-
-    sums = [leaf(terms) for terms in zip(*map(jax.tree.leaves, trees), strict=True)]
-    return tuple(_add_up(parts, trees) for parts in zip(*sums, strict=True))
-
-
-@totals.defjvp
-def _totals_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # JAX's own rule for a reduction of several arrays fails if one of them is constant.
-    return totals(*primals), tuple(_add_up([total(t)], primals) for t in tangents)
-
-
-def _long_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    """The sums of long arrays, fused by short rows: one long float32 sum would stop growing."""
-    if any(jax.typeof(term).sharding.spec[-1] is not None for term in terms):
-        return tuple(map(jnp.sum, terms))
-    *lead, last = terms[0].shape
-    row = max(k for k in range(1, 257) if last % k == 0)
-    rows = tuple(term.reshape(*lead, last // row, row) for term in terms)
-    return tuple(map(jnp.sum, fused_reduce(rows, jnp.add, [len(lead) + 1])))
-
-
-def _rescaled_norm(x: Tree) -> jax.Array:
-    """Sums the squares twice, scaled up and scaled down. One of the sums is in range."""
-    info = jnp.finfo(real_dtype(x))
-    up, down = 2.0 ** (info.maxexp // 2 - info.nmant - 1), 2.0 ** -(info.maxexp // 2 + 4)
-
-    def sums(v: jax.Array) -> Any:
-        # The minimum also keeps the compiler from moving the factor out of the square.
-        squares = tuple(jnp.minimum(c * jnp.abs(v), float(info.max)) ** 2 for c in (up, down))
-        return _long_sums(squares) if is_large(v) else tuple(map(jnp.sum, squares))
-
-    pairs = [sums(v) for v in jax.tree.leaves(x)]
-    small, big = (_add_up((pair[i] for pair in pairs), x) for i in (0, 1))
-    return jnp.where(small < jnp.inf, jnp.sqrt(small) / up, jnp.sqrt(big) / down)
-
-
-@jax.custom_jvp
-def _norm(x: Tree, factor: Any, y: Tree) -> jax.Array:
-    if not is_large(x):
-        return _rescaled_norm(x if y is None else add_scaled(x, factor, y))
-    # An opaque factor keeps the compiler from sharing the sum with its other uses,
-    # which would mean writing it to memory.
-    factor = jax.lax.optimization_barrier(factor)
-
-    def vector() -> Tree:
-        return x if y is None else add_scaled(x, factor, y)
-
-    squares = dot(vector(), vector())
-    info = jnp.finfo(squares.dtype)
-    in_range = (squares > size(x) * float(info.tiny / info.eps)) & (squares < jnp.inf)
-    return jax.lax.cond(in_range, lambda: jnp.sqrt(squares), lambda: _rescaled_norm(vector()))
-
-
-@_norm.defjvp
-def _norm_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    length = _norm(*primals)
-    v, dv = (
-        (primals[0], tangents[0]) if primals[2] is None else jax.jvp(add_scaled, primals, tangents)
-    )
-    return length, dot(scale(1 / nonzero(length), v), dv)
-
-
-def norm(x: Tree) -> jax.Array:
-    """The Euclidean norm, free of overflow and underflow, with derivative zero at zero."""
-    return _norm(working(x), None, None)
-
-
-def norm_of_sum(x: Tree, factor: Any, y: Tree) -> jax.Array:
-    """`norm(x + factor * y)`, without a buffer for the sum."""
-    return _norm(x, scalar(factor, x), y)
-
-
-def stored(tree: Tree) -> Tree:
-    """`tree`, marked so that later work reads it instead of computing it again.
-
-    Computing it again would keep the old state alive, and so force a copy of it.
-    """
-    return jax.lax.optimization_barrier(tree) if is_large(tree) else tree
-
-
-def after(done: Tree, x: Tree) -> Tree:
-    """`x`, made to wait for the `stored` tree `done`, so that it can overwrite its inputs."""
-    if not is_large(done):
-        return x
-    return jax.tree.map(lambda d, v: jnp.where(jnp.isnan(d), d, v), done, x)
-
-
 def mix(x: Tree, y: Tree, weight: Any) -> Tree:
     """`(1 - weight) * x + weight * y`, exact where the two agree and at weight 1."""
 
@@ -285,6 +131,12 @@ def mix(x: Tree, y: Tree, weight: Any) -> Tree:
         return jnp.where(weight == 1, b, a + jnp.asarray(weight, a.dtype) * (b - a))
 
     return jax.tree.map(leaf, x, y)
+
+
+def _held(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    """`jnp.clip` without its care for NaN, which would triple the instructions."""
+    x = jax.lax.select(x > low, x, low)
+    return jax.lax.select(x < high, x, high)
 
 
 def average(mean: Tree, x: Tree, weight: Any, count: jax.Array) -> Tree:
@@ -307,8 +159,8 @@ def average(mean: Tree, x: Tree, weight: Any, count: jax.Array) -> Tree:
         increment = jnp.asarray(weight, a.dtype) * (b - a)
         rounded = a + increment
         lost, reach = increment - (rounded - a), one_place * jnp.abs(rounded)
-        nudge = jax.lax.stop_gradient(jnp.clip(gain * lost, -reach, reach))
-        between = jnp.clip(rounded + nudge, jnp.minimum(a, b), jnp.maximum(a, b))
+        nudged = rounded + _held(gain * lost, -reach, reach)
+        between = _held(nudged, jax.lax.select(a < b, a, b), jax.lax.select(a > b, a, b))
         return jnp.where(weight == 1, b, rounded + jax.lax.stop_gradient(between - rounded))
 
     return jax.tree.map(leaf, mean, x)

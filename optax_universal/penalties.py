@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _prefix, _spectral, _tree
+from optax_universal import _checks, _prefix, _reduce, _spectral, _tree
 from optax_universal._node import Node, function_node
 from optax_universal._tree import Tree
 
@@ -77,7 +77,9 @@ class _Separable(Penalty):
 
     def _value(self, x: Tree) -> jax.Array:
         l1, l2 = self._spread(self._l1_field, x), self._spread(self._l2_field, x)
-        return _tree.total(jax.tree.map(lambda v, a, b: a * jnp.abs(v) + b * v * v / 2, x, l1, l2))
+        return _reduce.total(
+            jax.tree.map(lambda v, a, b: a * jnp.abs(v) + b * v * v / 2, x, l1, l2)
+        )
 
     def _shrink(self, x: Tree, step: Any) -> Tree:
         """The prox of the l1 term."""
@@ -158,7 +160,7 @@ class _Leafwise(Penalty):
         )
 
     def _value(self, x: Tree) -> jax.Array:
-        return _tree.total(self._map(self._leaf_value, x, jnp.zeros_like))
+        return _reduce.total(self._map(self._leaf_value, x, jnp.zeros_like))
 
     def _prox(self, x: Tree, step: Any) -> Tree:
         step = _tree.scalar(step, x)

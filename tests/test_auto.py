@@ -69,6 +69,7 @@ def transcription(gradient, x0, side, l1, steps):
         step = (1 + M) * gamma * u**2
         free = z - step * (g + M * p) / (1 + M)
         new = np.clip(np.sign(free) * np.maximum(np.abs(free) - step * l1, 0), -side, side)
+        momentum = (z - y) / u
         descent, p = (z - new) / u, (new - free) / step if noisy else g
         travel = (travel * (k > 0) + w * (new - y) / u) * ((k + 3) / (k + 6) if noisy else 1)
         y, z, m = y + w * (new - y), new, norm(descent) / gamma
@@ -286,9 +287,18 @@ def test_entropy_beside_a_free_block(float32):
 
 
 def test_kinks_from_a_vertex_of_the_entropic_simplex():
-    target = np.exp(V) / np.exp(V).sum()
-    arguments = dict(args=(STRETCHED, STRETCHED @ target), domain=d.EntropicSimplex(), steps=20_000)
-    assert_close(ou.minimize(absolute_error, np.eye(8)[0], **arguments).params, target, 5e-3)
+    """Rounding decides which runs wait for a late restart, so this takes several."""
+
+    def error(logits, steps):
+        target = jax.nn.softmax(logits)
+        arguments = dict(args=(STRETCHED, STRETCHED @ target), domain=d.EntropicSimplex())
+        sol = ou.minimize(absolute_error, np.eye(8)[0], steps=steps, **arguments)
+        return jnp.abs(sol.params - target).max()
+
+    logits = np.array([np.roll(V, shift) for shift in range(8)])
+    errors = jax.vmap(error, (0, None))
+    assert np.median(errors(logits, 20_000)) < 1e-5
+    assert errors(logits, 60_000).max() < 1e-3
 
 
 def test_the_spectrahedron():

@@ -225,6 +225,13 @@ class TestRange:
         found = d.L2Ball(scale).project_weighted(x, weights) / scale
         np.testing.assert_allclose(found, np.array([3, 4e-3]) / np.hypot(3, 4e-3), rtol=1e-5)
 
+    @pytest.mark.parametrize("weights", [[1.0, 1.0], [1.0, 1e-12]])
+    def test_weighted_ball_where_squares_overflow(self, weights):
+        x = np.array([3e25, 4e25], np.float32)
+        found = d.L2Ball(1.0).project_weighted(x, jnp.array(weights))
+        direction = np.multiply(weights, [3, 4])
+        np.testing.assert_allclose(found, direction / np.hypot(*direction), 1e-5, 1e-9)
+
     def test_one_large_share_among_many_small(self):
         x = np.full(100_001, 5e-6, np.float32)
         x[0] = 0.5

@@ -300,17 +300,3 @@ def test_a_closed_over_tracer_is_not_kept():
 
     with jax.checking_leaks():
         assert_close(jax.vmap(value)(jnp.array([1.0, 2.0])), 7.5**2 * np.array([1, 2]), 1e-9)
-
-
-def test_large_parameters_take_the_same_steps():
-    """Above a size the norms and the order of writes take another path."""
-
-    def run(copies, method):
-        def loss(x):
-            return jax.vmap(least_squares, (0, None, None))(x * copies**0.5, A, b).mean()
-
-        chained = optax.chain(optax.identity(), method(BALL))
-        return ou.minimize(loss, jnp.zeros((copies, 8)), chained, steps=9).params[0] * copies**0.5
-
-    for method in ou.unixgrad, ou.universal_mirror_prox, ou.accelegrad, ou.adagrad_norm, ou.auto:
-        assert_close(run(5000, method), run(1, method), 1e-9)

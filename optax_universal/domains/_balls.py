@@ -1,5 +1,6 @@
 """Norm balls."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _prefix, _tree
+from optax_universal import _checks, _prefix, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import _threshold
 from optax_universal.domains._base import Domain, on_floats, relative
@@ -62,7 +63,7 @@ class L2Ball(Ball):
     @on_floats
     def project(self, x: Tree) -> Tree:
         offset = self._shift(x, -1.0)
-        factor = self._factor(_tree.norm(offset))
+        factor = self._factor(_reduce.norm(offset))
         shrunk = _tree.scale(factor, offset)
         if self.center is None:
             return shrunk
@@ -81,54 +82,73 @@ class L2Ball(Ball):
         moved = _tree.add_scaled(z, -step, g)
         if self.center is not None or type(self) is not L2Ball:
             return self.project(moved)
-        return _tree.scale(self._factor(_tree.norm_of_sum(z, -step, g)), moved)
+        return _tree.scale(self._factor(_reduce.norm_of_sum(z, -step, g)), moved)
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        radius = _tree.nonzero(_tree.scalar(self.radius, x))
-        offset = _pull_inside(self._shift(x, -1.0), relative(weights, x), radius)
-        return self._shift(
-            _tree.scale(jnp.where(_tree.scalar(self.radius, x) == 0, 0, 1), offset), 1.0
-        )
+        return self._shrink(x, jax.tree.map(jax.lax.rsqrt, relative(weights, x)))
+
+    def _project_in_units(self, x: Tree, units: Tree) -> Tree:
+        if type(self) is not L2Ball:
+            return super()._project_in_units(x, units)
+        return self._shrink(x, units)
+
+    def _shrink(self, x: Tree, units: Tree) -> Tree:
+        offset, radius = self._shift(x, -1.0), _tree.scalar(self.radius, x)
+        offset, _ = _pulled(offset, units, _pull(offset, units, _tree.nonzero(radius)))
+        return self._shift(_tree.scale(jnp.where(radius == 0, 0, 1), offset), 1.0)
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
-        direction = _tree.scale(1 / _tree.nonzero(_tree.norm(g)), g)
+        direction = _tree.scale(1 / _tree.nonzero(_reduce.norm(g)), g)
         return self._shift(_tree.scale(-self.radius, direction), 1.0)
 
 
+def _pulled(x: Tree, units: Tree, pull: jax.Array) -> tuple[Tree, Tree]:
+    """`x * relief`, and the relief: `1 / (1 + pull * units**2)`."""
+    relief = jax.tree.map(lambda u: 1 / (1 + pull * u * u), units)
+    return _tree.scale(relief, x), relief
+
+
+def _moments(pull: jax.Array, x: Tree, units: Tree, radius: jax.Array) -> tuple[jax.Array, ...]:
+    """The squared norm of the pulled `x`, in radii, and half the rate at which it falls."""
+    y, relief = _pulled(x, units, pull)
+    y = _tree.scale(1 / radius, y)
+    squares = _tree.products(y, y)
+    rates = jax.tree.map(lambda r, u: r * u * u, relief, units)
+    return _reduce.totals(squares, _tree.scale(rates, squares))
+
+
+@jax.custom_jvp
 @jax.jit
-def _pull_inside(x: Tree, weights: Tree, radius: jax.Array) -> Tree:
-    """`x * w / (w + pull)` for the least pull that brings its norm down to `radius`.
+def _pull(x: Tree, units: Tree, radius: jax.Array) -> jax.Array:
+    """The least pull that brings the norm of `x` down to `radius`.
 
     The reciprocal of that norm is concave in the pull, so Newton's method on it rises
-    to the root. Only the last step is differentiated. The largest weight must be 1.
+    to the root.
     """
-
-    def newton(pull: jax.Array, unit: Tree, scales: Tree, excess: jax.Array) -> jax.Array:
-        # The factor 1 + pull keeps the squares in range however hard the pull.
-        reliefs = jax.tree.map(lambda w: (1 + pull) / (w + pull), scales)
-        y = _tree.scale(reliefs, _tree.scale(scales, unit))
-        squares = _tree.products(y, y)
-        squared, slope = _tree.totals(squares, _tree.scale(reliefs, squares))
-        pull += (excess * _tree.sqrt(squared) - (1 + pull)) * squared / _tree.nonzero(slope)
-        return jnp.where(pull < 0, 0, pull)
-
-    length = _tree.norm(x)
-    problem = _tree.scale(1 / _tree.nonzero(length), x), weights, length / radius
-    fixed, close = jax.lax.stop_gradient(problem), 1 + jnp.finfo(radius.dtype).eps ** (1 / 3)
+    info = jnp.finfo(radius.dtype)
+    # Sums overflow only while the norm is more than `leap` radii, so a leap cannot overshoot.
+    leap, close = 2.0 ** (info.maxexp // 5), float(info.eps) ** 0.5
 
     def rise(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         pull, _, count = carry
-        return newton(pull, *fixed), pull, count + 1
+        squared, slope = _moments(pull, x, units, radius)
+        excess = jnp.sqrt(squared) - 1
+        newton = pull + jnp.where(excess <= 0, 0, excess * (squared / slope))
+        overflows = jnp.isinf(jnp.maximum(squared, slope))
+        higher = jnp.where(overflows, leap * (pull + float(info.tiny) ** 0.5), newton)
+        return higher, higher > pull * (1 + close), count + 1
 
-    def rising(carry: tuple[Any, ...]) -> jax.Array:
-        pull, last, count = carry
-        return (pull > last * close) & (count < _MAX_NEWTON_STEPS)
+    start = jnp.zeros_like(radius), True, 0
+    return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_NEWTON_STEPS), rise, start)[0]
 
-    zero = jnp.zeros_like(radius)
-    pull = newton(jax.lax.while_loop(rising, rise, (zero, zero - 1, 0))[0], *problem)
-    return _tree.scale(jax.tree.map(lambda w: w / (w + pull), weights), x)
+
+@_pull.defjvp
+def _pull_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    pull = _pull(*primals)
+    (_, slope), (growth, _) = jax.jvp(functools.partial(_moments, pull), primals, tangents)
+    return pull, growth * jnp.where(pull == 0, 0, 0.5 / jnp.where(pull == 0, 1, slope))
 
 
 class L1Ball(Ball):
@@ -144,7 +164,7 @@ class L1Ball(Ball):
 
     def _project(self, x: Tree, weights: Tree | None) -> Tree:
         sizes = jax.tree.map(jnp.abs, x)
-        length, radius = _tree.total(sizes), _tree.scalar(self.radius, x)
+        length, radius = _reduce.total(sizes), _tree.scalar(self.radius, x)
         inside = length <= radius
         sizes = _threshold.onto_simplex(sizes, jnp.where(inside, length, radius), weights, None)
         signed = jax.tree.map(lambda v, s: jnp.where(v < 0, 0 - s, s), x, sizes)

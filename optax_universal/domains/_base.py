@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
+from optax_universal import _reduce, _tree
 from optax_universal._node import Node
 from optax_universal._tree import Tree
 
@@ -50,6 +50,10 @@ class Domain(Node, abc.ABC):
         """The point `y` of the set that minimises `sum(weights * (y - x)**2)`."""
         raise NotImplementedError(f"{type(self).__name__} has no weighted projection.")
 
+    def _project_in_units(self, x: Tree, units: Tree) -> Tree:
+        """`project_weighted` with the weights `units**-2`, for units within 1e9 of 1."""
+        return self.project_weighted(x, jax.tree.map(lambda u: 1 / (u * u), units))
+
     def linear_minimizer(self, g: Tree) -> Tree:
         """A point `y` of a bounded set that minimises the inner product of `g` and `y`."""
         raise NotImplementedError(f"{type(self).__name__} has no linear minimiser.")
@@ -88,18 +92,18 @@ class Domain(Node, abc.ABC):
 
     def norm(self, x: Tree) -> jax.Array:
         """The norm in which the mirror map is 1-strongly convex."""
-        return _tree.norm(_tree.as_floats(x))
+        return _reduce.norm(_tree.as_floats(x))
 
     def dual_norm(self, g: Tree) -> jax.Array:
         """The dual of `norm`, which measures gradients."""
-        return _tree.norm(_tree.as_floats(g))
+        return _reduce.norm(_tree.as_floats(g))
 
     def _distance(self, x: Tree, y: Tree, *, dual: bool = False) -> jax.Array:
         """The norm or dual norm of `x - y`."""
         name = "dual_norm" if dual else "norm"
         if self._defines(name):
             return _tree.scalar(getattr(self, name)(_tree.sub(x, y)), x)
-        return _tree.norm_of_sum(x, -1, y)
+        return _reduce.norm_of_sum(x, -1, y)
 
     def diameter(self, params: Tree) -> jax.Array:
         """A bound on the Euclidean distance between two points shaped like `params`."""
@@ -172,6 +176,6 @@ def relative(weights: Tree, like: Tree) -> Tree:
     """Positive `weights` divided by their largest, which leaves a projection unchanged."""
     weights = _tree.per_leaf(_tree.as_floats(weights), like)
     weights = jax.tree.map(lambda w: _tree.scalar(w, like), weights)
-    unit = jax.lax.stop_gradient(_tree.largest(weights))
+    unit = jax.lax.stop_gradient(_reduce.largest(weights))
     floor = math.sqrt(jnp.finfo(unit.dtype).tiny)
     return jax.tree.map(lambda w: jnp.maximum(w / unit, floor), weights)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _prefix, _tree
+from optax_universal import _checks, _prefix, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains._base import on_floats, relative
 from optax_universal.domains._boxes import Bounds, clip, corner
@@ -47,7 +47,7 @@ class BoxSection(Bounds):
         normal = _prefix.spread("normal", self.normal, like)
         bounds = self._bounds(like)
         ends = [jax.tree.map(corner, _tree.scale(sign, normal), *bounds) for sign in (1.0, -1.0)]
-        low, high = (_tree.dot(normal, end) for end in ends)
+        low, high = (_reduce.dot(normal, end) for end in ends)
         offset = _tree.scalar(self.offset, like)
         slack = 16 * jnp.finfo(offset.dtype).eps * jnp.abs(offset)
         return low, high, (low <= offset + slack) & (offset - slack <= high)
@@ -73,7 +73,7 @@ class BoxSection(Bounds):
         offset = jax.lax.stop_gradient(_tree.scalar(self.offset, like))
 
         def excess(point: Tree) -> jax.Array:
-            return _tree.dot(normal, point) - offset
+            return _reduce.dot(normal, point) - offset
 
         before, after = map(path, _bracket(lambda t: excess(path(t)) > 0, offset.dtype))
         share = excess(before) / _tree.nonzero(excess(before) - excess(after))
@@ -97,16 +97,16 @@ class BoxSection(Bounds):
         free = each(
             lambda v, a, b, d: jnp.where((v > a) & (v < b), d, 0), y, lower, upper, direction
         )
-        slope = _tree.nonzero(_tree.dot(normal, free))
+        slope = _tree.nonzero(_reduce.dot(normal, free))
         free_normal = each(lambda f, n: jnp.where(f == 0, 0, n), free, normal)
-        level = jax.lax.stop_gradient(_tree.dot(free_normal, _tree.sub(x, y)) / slope)
+        level = jax.lax.stop_gradient(_reduce.dot(free_normal, _tree.sub(x, y)) / slope)
 
         def on_face(v: jax.Array, moved: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
             inner = v + (moved - jax.lax.stop_gradient(moved))
             return jnp.where(v <= a, a, jnp.where(v >= b, b, inner))
 
         y = each(on_face, y, _tree.add_scaled(x, -level, direction), lower, upper)
-        excess = _tree.dot(normal, y) - _tree.scalar(self.offset, x)
+        excess = _reduce.dot(normal, y) - _tree.scalar(self.offset, x)
         return each(clip, _tree.add_scaled(y, -excess / slope, free), lower, upper)
 
     @on_floats
@@ -120,7 +120,7 @@ class BoxSection(Bounds):
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
         normal = _prefix.spread("normal", self.normal, g)
-        g = _tree.scale(1 / _tree.unit_for(_tree.max_abs(g)), g)
+        g = _tree.scale(1 / _tree.unit_for(_reduce.max_abs(g)), g)
         # The cost `g + t * normal` changes sign at `turns`. The path jumps there, so they are
         # computed once: a copy that the compiler rounded differently would miss the jump.
         turns = jax.tree.map(lambda v, n: -v / _tree.nonzero(n), g, normal)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _prefix, _tree
+from optax_universal import _checks, _prefix, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains._base import Domain, on_floats
 
@@ -70,7 +70,7 @@ class Bounds(Domain):
         if _tree.is_scalar(self.lower) and _tree.is_scalar(self.upper):
             width = _tree.scalar(self.upper, params) - _tree.scalar(self.lower, params)
             return width * _tree.size(params) ** 0.5
-        return _tree.norm(self.widths(params))
+        return _reduce.norm(self.widths(params))
 
 
 def clip(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:

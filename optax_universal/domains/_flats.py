@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from optax_universal import _checks, _prefix, _tree
+from optax_universal import _checks, _prefix, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains._base import Domain, on_floats, relative
 
@@ -44,11 +44,13 @@ class LinearConstraint(Domain):
 
     def _project(self, x: Tree, weights: Tree) -> Tree:
         normal = _prefix.spread("normal", self.normal, x)
-        length = _tree.norm(normal)
+        length = _reduce.norm(normal)
         unit = _tree.scale(1 / length, normal)
-        excess = _tree.dot(unit, x) - _tree.scalar(self.offset, x) / length
+        excess = _reduce.dot(unit, x) - _tree.scalar(self.offset, x) / length
         direction = jax.tree.map(jnp.divide, unit, weights)
-        return _tree.add_scaled(x, -self._violation(excess) / _tree.dot(unit, direction), direction)
+        return _tree.add_scaled(
+            x, -self._violation(excess) / _reduce.dot(unit, direction), direction
+        )
 
     @on_floats
     def project(self, x: Tree) -> Tree:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
+from optax_universal import _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains._base import Domain
 
@@ -80,12 +80,12 @@ class Product(Domain):
         if not (self._weighted and self.bounded):
             return [_tree.scalar(1, params)] * len(self._blocks)
         radii = self._measure(lambda block, p: block.bregman_radius(p), params)
-        return [jnp.where(_tree.all_finite(radii), radius, 1) for radius in radii]
+        return [jnp.where(_reduce.all_finite(radii), radius, 1) for radius in radii]
 
     def _combine(self, fn: Callable[[Domain, Tree], jax.Array], x: Tree) -> jax.Array:
         """A length in the weighted norm, from the lengths in each block."""
         rows = zip(self._measure(fn, x), self._scales(x), strict=True)
-        return _tree.norm([length / _tree.nonzero(scale) for length, scale in rows])
+        return _reduce.norm([length / _tree.nonzero(scale) for length, scale in rows])
 
     def _steps(self, step: jax.Array, params: Tree) -> list[jax.Array]:
         return [step * scale * scale for scale in self._scales(params)]
@@ -127,10 +127,10 @@ class Product(Domain):
 
     def dual_norm(self, g: Tree) -> jax.Array:
         lengths = self._measure(lambda block, p: block.dual_norm(p), g)
-        return _tree.norm(_tree.scale(self._scales(g), lengths))
+        return _reduce.norm(_tree.scale(self._scales(g), lengths))
 
     def diameter(self, params: Tree) -> jax.Array:
-        return _tree.norm(self._measure(lambda block, p: block.diameter(p), params))
+        return _reduce.norm(self._measure(lambda block, p: block.diameter(p), params))
 
     def bregman_diameter(self, params: Tree) -> jax.Array:
         return self._combine(lambda block, p: block.bregman_diameter(p), params)

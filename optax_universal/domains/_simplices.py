@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _tree
+from optax_universal import _checks, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import _threshold
 from optax_universal.domains._base import Domain, on_floats, relative
@@ -162,7 +162,7 @@ class EntropicSimplex(SimplexSet):
         sizes = jax.tree.map(jnp.abs, _tree.working(_tree.as_floats(x)))
         if self.axis is None and _tree.size(x):
             return within(sizes, None)
-        return _tree.norm([within(v, self.axis) for v in jax.tree.leaves(sizes) if v.size])
+        return _reduce.norm([within(v, self.axis) for v in jax.tree.leaves(sizes) if v.size])
 
     def norm(self, x: Tree) -> jax.Array:
         return self._mixed_norm(x, _threshold.group_sum)

@@ -6,18 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
+from optax_universal import _reduce
 from optax_universal._tree import Tree
 
 
 def group_sum(x: Tree, axis: int | None) -> jax.Array:
     """The sum over a whole tree, or along `axis` of one array."""
-    return _tree.total(x) if axis is None else jnp.sum(x, axis, keepdims=True)
+    return _reduce.total(x) if axis is None else jnp.sum(x, axis, keepdims=True)
+
+
+def _group_sums(x: Tree, y: Tree, axis: int | None) -> tuple[jax.Array, ...]:
+    return _reduce.totals(x, y) if axis is None else (group_sum(x, axis), group_sum(y, axis))
 
 
 def group_max(x: Tree, axis: int | None) -> jax.Array:
     """The maximum over a whole tree, or along `axis` of one array."""
-    return _tree.largest(x) if axis is None else jnp.max(x, axis, keepdims=True)
+    return _reduce.largest(x) if axis is None else jnp.max(x, axis, keepdims=True)
 
 
 @functools.partial(jax.jit, static_argnames="axis")
@@ -53,8 +57,8 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
     def pivot(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         level, last_slope, _ = carry
         above = each(lambda h, w: jnp.maximum(h - level, 0) / w, shifted, fixed_weights)
-        slope = group_sum(slopes(shifted, level, fixed_weights), axis)
-        rise = jnp.maximum(group_sum(above, axis) - mass, 0) / slope
+        held, slope = _group_sums(above, slopes(shifted, level, fixed_weights), axis)
+        rise = jnp.maximum(held - mass, 0) / slope
         return jnp.minimum(level + rise, top - shift), slope, jnp.any(slope < last_slope)
 
     level = lowest_level(shifted, top - shift)
@@ -65,7 +69,8 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
     y = each(
         lambda h, share: jnp.where(share == 0, 0, (h - shift) - level) * share, heights, shares
     )
-    excess = (group_sum(y, axis) - total) / group_sum(shares, axis)
+    held, slope = _group_sums(y, shares, axis)
+    excess = (held - total) / slope
     y = each(lambda v, share: v - excess * share, y, shares)
     return each(lambda v: jnp.where(v < 0, 0, v), y)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
+from optax_universal import _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.drivers.problem import Problem
 
@@ -28,7 +28,7 @@ def tangent(point: Tree, value: jax.Array, grads: Tree) -> Plane:
     """The plane that touches the loss at `point`."""
     point = _tree.working(point)
     slope = _tree.cast_like(grads, point)
-    return Plane(slope, _tree.scalar(value, point) - _tree.dot(slope, point))
+    return Plane(slope, _tree.scalar(value, point) - _reduce.dot(slope, point))
 
 
 def has_gap(problem: Problem) -> bool:
@@ -45,14 +45,14 @@ def _descent(problem: Problem, x: Tree, slope: Tree) -> jax.Array:
     """A bound on how far `<slope, y> + penalty(y)` can fall from `y = x` in the domain."""
     domain, penalty = problem.domain, problem.penalty
     if penalty is None:
-        return _tree.dot(slope, _tree.sub(x, domain.linear_minimizer(slope)))
+        return _reduce.dot(slope, _tree.sub(x, domain.linear_minimizer(slope)))
     # A long prox step ends at some u with a known subgradient, (x - u) / step, of the whole
     # sum there. That plane is below the sum, and exact as the step grows.
-    step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_tree.norm(slope))
+    step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_reduce.norm(slope))
     u = problem.prox_gradient_step(x, slope, step)
     pull = _tree.scale(1 / step, _tree.sub(x, u))
-    to_u = _tree.dot(slope, _tree.sub(x, u)) + penalty.value(x) - penalty.value(u)
-    return to_u + _tree.dot(pull, _tree.sub(u, domain.linear_minimizer(pull)))
+    to_u = _reduce.dot(slope, _tree.sub(x, u)) + penalty.value(x) - penalty.value(u)
+    return to_u + _reduce.dot(pull, _tree.sub(u, domain.linear_minimizer(pull)))
 
 
 def gap(
@@ -81,7 +81,7 @@ def gap(
     grads, value = _tree.cast_like(grads, x), _tree.scalar(value, x)
     bound = jnp.maximum(_descent(problem, x, grads), 0)
     if model is not None:
-        height = _tree.dot(model.slope, x)
+        height = _reduce.dot(model.slope, x)
         fall = _descent(problem, x, model.slope)
         modelled = value - (model.intercept + height) + fall
         # Unlike the tangent's bound this one subtracts values, so it allows for their
@@ -93,8 +93,8 @@ def gap(
         bound = jnp.where((steps > 0) & (modelled >= 0), jnp.minimum(bound, modelled), bound)
     if not feasible:
         # Outside the domain the loss can undercut the optimum, which must not pass as 0.
-        bound += _tree.norm(_tree.sub(x, problem.domain.project(x))) * jnp.maximum(
-            _tree.norm(grads), 1
+        bound += _reduce.norm(_tree.sub(x, problem.domain.project(x))) * jnp.maximum(
+            _reduce.norm(grads), 1
         )
     return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from optax_universal import _tree
+from optax_universal import _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.drivers.problem import Problem
 
@@ -57,7 +57,7 @@ def _least_squares(matvec: Linear, b: jax.Array) -> jax.Array:
         matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(b.size, dtype=b.dtype))
         inverse = jnp.linalg.pinv(matrix, rtol=4 * jnp.finfo(b.dtype).eps)
         return jnp.matmul(inverse, b, precision="highest")
-    unit = _tree.nonzero(_tree.norm(b))
+    unit = _tree.nonzero(_reduce.norm(b))
     x, _ = jax.scipy.sparse.linalg.gmres(
         matvec,
         b / unit,
@@ -74,9 +74,9 @@ def _step_size(operator: Linear, x: jax.Array) -> jax.Array:
     grads, jacobian = jax.linearize(operator, x)
     v = jnp.cos(jnp.arange(x.size, dtype=x.dtype))
     for _ in range(3):
-        v = jacobian(v / _tree.nonzero(_tree.norm(v)))
-    linear = (1 + _tree.norm(x)) / _tree.nonzero(_tree.norm(grads))
-    return jnp.where(_tree.norm(v) > 0, 1 / _tree.nonzero(_tree.norm(v)), linear)
+        v = jacobian(v / _tree.nonzero(_reduce.norm(v)))
+    linear = (1 + _reduce.norm(x)) / _tree.nonzero(_reduce.norm(grads))
+    return jnp.where(_reduce.norm(v) > 0, 1 / _tree.nonzero(_reduce.norm(v)), linear)
 
 
 def _rule_applies(residual: Linear, x: jax.Array) -> jax.Array:
@@ -87,9 +87,9 @@ def _rule_applies(residual: Linear, x: jax.Array) -> jax.Array:
     """
     here, jacobian = jax.linearize(residual, x)
     move = _least_squares(jacobian, here)
-    size, scale = _tree.norm(here), _tree.norm(x)
+    size, scale = _reduce.norm(here), _reduce.norm(x)
     at_root = size <= 64 * jnp.finfo(x.dtype).eps * scale
-    return at_root | (_tree.norm(residual(x - move)) <= size / 4)
+    return at_root | (_reduce.norm(residual(x - move)) <= size / 4)
 
 
 def attach(
@@ -140,8 +140,8 @@ def attach(
 
         def solve(matvec: Linear, rhs: jax.Array) -> jax.Array:
             y = _least_squares(matvec, rhs)
-            allowed = jnp.finfo(y.dtype).eps ** (1 / 3) * _tree.norm(rhs)
-            solved = applies & (_tree.norm(matvec(y) - rhs) <= allowed)
+            allowed = jnp.finfo(y.dtype).eps ** (1 / 3) * _reduce.norm(rhs)
+            solved = applies & (_reduce.norm(matvec(y) - rhs) <= allowed)
             return jnp.where(solved, y, jnp.nan)
 
         _, push = jax.jvp(lambda data: residual(data, x), (inputs,), (tangents[0],))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _lanes, _tree
+from optax_universal import _lanes, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.drivers import certificate
 from optax_universal.drivers.certificate import Plane
@@ -138,7 +138,7 @@ class Loop:
         moved = _Run(query, state, model, self.answer(run), run.steps + 1, evaluations, run.status)
 
         live = (run.status == _RUNNING) & wanted
-        finite = _tree.both_finite(grads, query)
+        finite = _reduce.both_finite(grads, query)
         if key is not None or not hint:
             finite &= jnp.isfinite(value)
         run = _tree.select(live & finite, moved, run)
@@ -250,8 +250,13 @@ class Loop:
     def solve(self, params: Tree, resume: Solution | None, origin: jax.Array) -> Solution:
         """The whole run."""
         run, history = self.iterate(self.start(params, resume), origin)
+        if resume and resume.history and history and set(resume.history) != set(history):
+            raise ValueError(
+                f"`record` gives {sorted(history)}, but `resume` has {sorted(resume.history)}. "
+                "Record the same entries, or pass resume._replace(history={})."
+            )
         point = self.answer(run)
-        finite = _tree.all_finite((self.problem.objective(point), point))
+        finite = _reduce.all_finite((self.problem.objective(point), point))
         finite &= ~method_state.has_strayed(run.state)
         point = _tree.select(finite, point, run.fallback)
         gap, passes = self.measure(run, point)

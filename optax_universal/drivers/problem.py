@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _tree
+from optax_universal import _checks, _composite, _reduce, _tree
 from optax_universal._node import Node
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
@@ -95,8 +95,8 @@ class Problem(Node, abc.ABC):
         point = _tree.working(point)
         grads = _tree.cast_like(grads, point)
         if self.penalty is None and isinstance(self.domain, Unconstrained):
-            return _tree.norm(grads)
-        return _tree.norm(_tree.sub(point, self.prox_gradient_step(point, grads, 1.0)))
+            return _reduce.norm(grads)
+        return _reduce.norm(_tree.sub(point, self.prox_gradient_step(point, grads, 1.0)))
 
 
 def with_frozen(point: Tree, frozen: Tree) -> Tree:

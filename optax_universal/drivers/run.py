@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _jit, _tree
+from optax_universal import _checks, _jit, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.drivers import certificate, implicit
@@ -53,8 +53,6 @@ def _from_arrays(tree: Tree) -> Tree:
 def _checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
     if not callable(fun):
         raise TypeError(f"The first argument must be a function, got {fun!r}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError("`args` must be a tuple: write args=(data,) for a single item.")
     if not (key is None or is_key(key)):
         raise TypeError(
             f"`key` must be one key, such as jax.random.key(0), got {key!r}. "
@@ -62,11 +60,11 @@ def _checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
         )
     if key is None and isinstance(fun, Minibatch):
         raise ValueError("A mini-batch loss needs a `key`: pass key=jax.random.key(0).")
-    return tuple(_from_arrays(args))
+    return _from_arrays(_checks.data(args))
 
 
 def _checked_resume(resume: Any, setup: Setup) -> Solution:
-    """`resume` with nothing in it but what the loop reads."""
+    """`resume` with nothing in it but what the loop reads: of the history, only the names."""
     if not isinstance(resume, Solution):
         raise TypeError(f"`resume` must be a Solution, got {type(resume).__name__}.")
     if np.ndim(resume.steps):
@@ -79,14 +77,14 @@ def _checked_resume(resume: Any, setup: Setup) -> Solution:
                 "`resume` lies outside this `domain`. To change the domain, start anew from "
                 "`resume.params`."
             )
-    return resume._replace(params=point, history={})
+    return resume._replace(params=point, history=dict.fromkeys(resume.history))
 
 
 @_jit.jit
 def _outside(domain: Domain, point: Tree) -> jax.Array:
     allowed = 1e-3 + 4 * _tree.coarsest_eps(point)
     point = _tree.working(point)
-    return _tree.norm(_tree.sub(point, domain.project(point))) > allowed * _tree.norm(point)
+    return _reduce.norm(_tree.sub(point, domain.project(point))) > allowed * _reduce.norm(point)
 
 
 def _check_every(problem: Problem) -> int:
@@ -207,12 +205,5 @@ def run(
         strayed = method_state.has_strayed(solution.state)
         if _checks.is_concrete(strayed) and strayed:
             raise ValueError(method_state.STRAYED)
-    history = solution.history
-    if resume is not None:
-        if resume.history and history and resume.history.keys() != history.keys():
-            raise ValueError(
-                f"`record` gives {sorted(history)}, but `resume` has {sorted(resume.history)}. "
-                "Record the same entries, or pass resume._replace(history={})."
-            )
-        history = _joined(resume.history, history)
+    history = _joined({} if resume is None else resume.history, solution.history)
     return solution._replace(params=with_frozen(solution.params, frozen), history=history)

@@ -139,14 +139,13 @@ def sweep(
         raise TypeError(f"`run` must be a function of a key and the grid's names, got {run!r}.")
     if not (grid is None or isinstance(grid, Mapping)):
         raise TypeError(f'`grid` must be a dict such as {{"radius": [1, 2]}}, got {grid!r}.')
-    if not isinstance(args, tuple | list):
-        raise TypeError("`args` must be a tuple: write args=(data,) for a single item.")
+    args = _checks.data(args)
     axes = {name: _checked_axis(name, values) for name, values in (grid or {}).items()}
     seeds = _checks.count("seeds", seeds, 1)
     if chunk_size is not None:
         chunk_size = _checks.count("chunk_size", chunk_size, 1)
     fixed = (tuple(axes), seeds, chunk_size, _mesh(devices), bool(progress), _jit.captured(run))
-    results = _compiled(run, tuple(args), list(axes.values()), _jit.Static(fixed))
+    results = _compiled(run, args, list(axes.values()), _jit.Static(fixed))
     if progress:
         jax.effects_barrier()
     return SweepResult(results, axes | {"seed": np.arange(seeds)})

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _checks, _tree
+from optax_universal import _checks, _memory, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, SizedMethod
@@ -70,7 +70,7 @@ class AcceleGrad(SizedMethod):
 
     def step(self, grads: Tree, iterates: AcceleGradIterates, clock: Clock) -> AcceleGradIterates:
         _, z, mean, root = iterates
-        alpha, size = _alpha(clock), _tree.norm(grads)
+        alpha, size = _alpha(clock), _reduce.norm(grads)
         if self.g0 is None:
             root = jnp.where(root == 0, size, root)
         root = jnp.hypot(root, alpha * size)
@@ -79,8 +79,8 @@ class AcceleGrad(SizedMethod):
 
         x = self.query(iterates, clock)
         y = self.descend(x, eta, grads) if self.constrained else _tree.add_scaled(x, -eta, grads)
-        y = _tree.stored(y)
-        z = _tree.after(y, self.descend(z, alpha * eta, grads))
+        y = _memory.stored(y)
+        z = _memory.after(y, self.descend(z, alpha * eta, grads))
         if mean is not None:
             alphas = jnp.where(clock.t <= 3, clock.t, 1.5 + clock.t * (clock.t + 1) / 8)
             mean = _tree.average(mean, y, alpha / alphas, clock.count)

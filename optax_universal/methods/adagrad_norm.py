@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _tree
+from optax_universal import _memory, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, SizedMethod
@@ -48,10 +48,10 @@ class AdaGradNorm(SizedMethod):
     def step(self, grads: Tree, iterates: AdaGradIterates, clock: Clock) -> AdaGradIterates:
         x, mean, root = iterates
         if mean is not None:
-            mean = _tree.stored(_tree.average(mean, x, 1 / clock.t, clock.count))
-        root = jnp.hypot(root, _tree.norm(grads))
+            mean = _memory.stored(_tree.average(mean, x, 1 / clock.t, clock.count))
+        root = jnp.hypot(root, _reduce.norm(grads))
         eta = self.diameter / (math.sqrt(2) * _tree.nonzero(root))
-        x = _tree.after(mean, self.descend(x, eta, grads))
+        x = _memory.after(mean, self.descend(x, eta, grads))
         return AdaGradIterates(x, mean, root)
 
     def query(self, iterates: AdaGradIterates, clock: Clock) -> Tree:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _checks, _composite, _tree
+from optax_universal import _checks, _composite, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods import schedules
@@ -70,7 +70,7 @@ class AMSGrad(Method):
 
     def step(self, grads: Tree, iterates: AMSGradIterates, clock: Clock) -> AMSGradIterates:
         x, mu, nu, nu_max, old_unit = iterates
-        unit = jnp.maximum(old_unit, jax.lax.stop_gradient(_tree.max_abs(grads)))
+        unit = jnp.maximum(old_unit, jax.lax.stop_gradient(_reduce.max_abs(grads)))
         ratio = old_unit / _tree.nonzero(unit)
         moments: Any = optax.ScaleByAmsgradState(
             clock.count, _tree.scale(ratio, mu), *_tree.scale(ratio * ratio, (nu, nu_max))

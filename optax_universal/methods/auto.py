@@ -1,6 +1,7 @@
 """The default minimiser: restarted acceleration that learns its step, units and noise.
 
-docs/auto.md states the rule in full, with the names used here.
+docs/auto.md states the rule in full, with the names used here. The calls to `_memory`
+change no result: they let a large update overwrite its buffers in place.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _composite, _tree
+from optax_universal import _composite, _memory, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of
@@ -85,6 +86,20 @@ class AutoIterates(NamedTuple):
         return self.average
 
 
+class _Role(NamedTuple):
+    """What a gradient is for, if not simply for a step.
+
+    Attributes:
+      refused: it is a surge, and the run falls back.
+      held: it is kept for comparison with a repeat, and nothing moves.
+      repeat: it is that repeat.
+    """
+
+    refused: jax.Array
+    held: jax.Array
+    repeat: jax.Array
+
+
 class _Reading(NamedTuple):
     """What one gradient says.
 
@@ -93,16 +108,12 @@ class _Reading(NamedTuple):
       noisy: the verdict on noise, now.
       surprise: the length of its change.
       size: its own length.
-      momentum: z - y, in units and as a multiple of the radius.
-      speed: the length of `momentum`.
     """
 
     frame: Tree
     noisy: jax.Array
     surprise: jax.Array
     size: jax.Array
-    momentum: Tree
-    speed: jax.Array
 
 
 def _pace(noisy: jax.Array, like: Tree) -> Pace:
@@ -122,32 +133,89 @@ def _spread(total: jax.Array, x: Tree, length: jax.Array) -> Tree:
     return _tree.scale(total, _tree.products(direction, direction))
 
 
+def _move(x: Tree, y: Tree, it: AutoIterates, units: Tree) -> Tree:
+    """`x - y` in units, and as a multiple of the radius, which keeps its squares in range."""
+    return divide(_tree.scale(1 / _tree.unit_for(it.radius), _tree.sub(x, y)), units)
+
+
 def _read(
-    geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array, t: jax.Array, repeat: Any
+    geometry: Euclidean, it: AutoIterates, given: Tree, peak: jax.Array, t: jax.Array, role: _Role
 ) -> _Reading:
-    """Compares `grads`, whose largest entry is `peak`, with the gradient before it."""
-    units = geometry.units(it.frame)
-    steep, long = _tree.unit_for(jnp.maximum(peak, it.root)), _tree.unit_for(it.radius)
-    scaled, change = (
-        _tree.scale(units, _tree.scale(1 / steep, g))
-        for g in (grads, _tree.sub(grads, it.previous))
-    )
-    momentum = divide(_tree.scale(1 / long, _tree.sub(it.leader, it.average)), units)
-    used = jax.tree.map(lambda g: (g != 0).astype(t.dtype), grads)
-    speed, size, difference, count = geometry.measure((momentum,), (scaled, change), used)
+    """Compares the `given` gradient, whose largest entry is `peak`, with the one before it."""
+    steep = _tree.unit_for(jnp.maximum(peak, it.root))
+
+    def evidence(it: AutoIterates, grads: Tree) -> tuple[Tree, ...]:
+        units = geometry.units(it.frame)
+        scaled, change = (
+            _tree.scale(units, _tree.scale(1 / steep, g))
+            for g in (grads, _tree.sub(grads, it.previous))
+        )
+        active = jax.tree.map(lambda g: (g != 0).astype(t.dtype), grads)
+        return _move(it.leader, it.average, it, units), scaled, change, active
+
+    momentum, scaled, change, active = evidence(it, given)
+    speed, size, difference, count = geometry.measure((momentum,), (scaled, change), active)
     surprise = steep * difference
-    noisy = it.noisy | (repeat & (surprise > NOISE_LEVEL * it.slope))
+    noisy = it.noisy | (role.repeat & (surprise > NOISE_LEVEL * it.slope))
 
     # A unit settles where its coordinate's share of the change equals its share of the move.
     # Kinks and noise make the move a poor guide, and then equal shares of the change count too.
-    informative = (difference > 0) & (speed > 0) & ~repeat
+    informative = (difference > 0) & (speed > 0) & ~role.repeat
     rate = jnp.where(informative, 10 / (t + _pace(noisy, t).patience), 0)
     roughness = surprise / _tree.nonzero(jnp.maximum(surprise, it.slope))
     evenness = 0.65 * jnp.where(noisy, 1, roughness)
+    momentum, _, change, active = evidence(*_memory.afresh((it, given)))
     loose = _spread(rate * count * (1 - evenness), momentum, speed)
-    loose = _tree.add_scaled(loose, rate * evenness, used)
+    loose = _tree.add_scaled(loose, rate * evenness, active)
     frame = geometry.learn(it.frame, loose, _spread(rate * count, change, difference))
-    return _Reading(frame, noisy, surprise, steep * size, momentum, speed)
+    frame = _memory.stored(_tree.select(role.refused, it.frame, frame))
+    return _Reading(frame, noisy, surprise, steep * size)
+
+
+def _lead(
+    geometry: Euclidean,
+    it: AutoIterates,
+    seen: _Reading,
+    given: Tree,
+    step: jax.Array,
+    memory: jax.Array,
+    role: _Role,
+) -> tuple[Tree, Tree, Tree]:
+    """The leader after its prox step, the frame there, and the next `previous`."""
+    step = jnp.where(role.refused, 0, (1 + memory) * step)
+
+    def gradients(it: AutoIterates, given: Tree) -> tuple[Tree, Tree]:
+        grads = _tree.select(role.refused, it.previous, given)
+        return grads, _tree.mix(it.previous, grads, 1 / (1 + memory))
+
+    # A refusal uses the prox only to project the point that it falls back to.
+    it, given, learnt = _memory.afresh((it, given, seen.frame))
+    away = _tree.scale(geometry.units(learnt), it.travel)
+    origin = _tree.select(role.refused, _tree.add_scaled(it.average, RETREAT - 1, away), it.leader)
+    leader, frame = geometry.descend(learnt, origin, gradients(it, given)[1], step)
+    leader = _memory.stored(_tree.select(role.held, it.leader, leader))
+
+    it, given, learnt = _memory.afresh((it, given, learnt))
+    grads, direction = gradients(it, given)
+    cancelled = geometry.cancelled(learnt, it.leader, direction, step, leader)
+    return leader, frame, _memory.stored(_tree.select(seen.noisy & ~role.refused, cancelled, grads))
+
+
+def _course(
+    geometry: Euclidean, it: AutoIterates, seen: _Reading, leader: Tree, travel: Tree
+) -> tuple[jax.Array, ...]:
+    """The lengths of the momentum, the descent and the travel, then its products with those."""
+    travel = _tree.scale(1 / _tree.unit_for(it.radius), travel)
+    points = it.average, it.leader, leader, seen.frame
+
+    def momentum_and_descent() -> tuple[Tree, Tree]:
+        nonlocal points
+        y, z, end, frame = points = _memory.afresh(points)
+        return _move(z, y, it, geometry.units(frame)), _move(z, end, it, geometry.units(frame))
+
+    uphill = _tree.products(*momentum_and_descent())
+    onward = _tree.products(momentum_and_descent()[0], travel)
+    return geometry.measure((*momentum_and_descent(), travel), (), uphill, onward)
 
 
 def _root(it: AutoIterates, seen: _Reading, k: jax.Array, memory: Any, fades: Any) -> jax.Array:
@@ -190,7 +258,7 @@ class Auto(Method):
 
     def init(self, start: Tree) -> AutoIterates:
         geometry, zero = geometry_of(self.domain, self.penalty), _tree.scalar(0, start)
-        size = 1 + _tree.norm(start)
+        size = 1 + _reduce.norm(start)
         # The penalty sets the scale if the first gradients are zero.
         slope = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
         slope = _tree.scalar(jnp.where(jnp.isfinite(slope), slope, 0), start)
@@ -212,51 +280,37 @@ class Auto(Method):
 
     def step(self, grads: Tree, iterates: AutoIterates, clock: Clock) -> AutoIterates:
         it, geometry = iterates, geometry_of(self.domain, self.penalty)
-        y, z, t, k = it.average, it.leader, clock.t, it.age.astype(clock.t.dtype)
+        t, k = clock.t, it.age.astype(clock.t.dtype)
         limits, euclidean = jnp.finfo(t.dtype), self.domain.euclidean
 
-        # A gradient is refused, or held for comparison with a repeat, or used for a step.
-        peak = _tree.max_abs(grads)
+        peak = _reduce.max_abs(grads)
         due, repeat = (~it.noisy & (clock.count == it.probe - lag) for lag in (1, 0))
         surge = (clock.count > 0) & (it.ceiling > 0) & (peak / SURGE > it.ceiling)
         refused = surge & ~repeat & euclidean
         held = due & ~refused
-        grads = _tree.select(refused, it.previous, grads)
-        seen = _read(geometry, it, grads, jnp.where(refused, it.ceiling, peak), t, repeat)
+        role = _Role(refused, held, repeat)
+        seen = _read(geometry, it, grads, peak, t, role)
 
         memory = jnp.where(it.noisy & euclidean, jnp.minimum(k, LONGEST_MEMORY), 0)
         root = _root(it, seen, k, memory, fades=(peak > 0) & ~held)
         radius = it.radius * jnp.where(seen.noisy & (t <= WARM_UP), 4, 1)
         step = jnp.minimum(radius / _tree.nonzero(root), limits.max / 2**36)
+        leader, frame, previous = _lead(geometry, it, seen, grads, step, memory, role)
 
-        # A refusal uses the prox only to project the point that it falls back to.
-        units = geometry.units(seen.frame)
-        fallback = _tree.add_scaled(y, RETREAT - 1, _tree.scale(units, it.travel))
-        leader, cancelled, frame = geometry.descend(
-            seen.frame,
-            _tree.select(refused, fallback, z),
-            _tree.mix(it.previous, grads, 1 / (1 + memory)),
-            jnp.where(refused, 0, (1 + memory) * step),
-        )
-        leader = _tree.select(held, z, leader)
         share = _share(seen.noisy, k)
-        weight = jnp.where(refused, 1, jnp.where(held, 0, share))
-        average = _tree.average(y, leader, weight, clock.count)
-
         fading = jnp.where(seen.noisy, (k + 3) / (k + 6), 1)
         kept = jnp.where(refused, RETREAT, jnp.where((k == 0) & ~held, 0, fading))
-        moved = divide(_tree.sub(average, y), units)
-        travel = _tree.add_scaled(
-            _tree.scale(kept, it.travel), jnp.where(refused, 0, fading), moved
-        )
+        added = jnp.where(refused | held, 0, fading * share)
+        pull = divide(_tree.sub(leader, it.average), geometry.units(seen.frame))
+        travel = _memory.stored(_tree.add_scaled(_tree.scale(kept, it.travel), added, pull))
+        speed, length, distance, uphill, onward = _course(geometry, it, seen, leader, travel)
+
+        y, leader = _memory.afresh((it.average, leader))
+        weight = _memory.wait(speed, jnp.where(refused, 1, jnp.where(held, 0, share)))
+        average = _memory.stored(_tree.average(y, leader, weight, clock.count))
 
         long = _tree.unit_for(it.radius)
-        descent = divide(_tree.scale(1 / long, _tree.sub(z, leader)), units)
-        moves = descent, _tree.scale(1 / long, travel)
-        length, distance, uphill, onward = geometry.measure(
-            moves, (), *(_tree.products(move, seen.momentum) for move in moves)
-        )
-        boldness = _boldness(seen.noisy, k, t, onward / _tree.nonzero(distance * seen.speed))
+        boldness = _boldness(seen.noisy, k, t, onward / _tree.nonzero(distance * speed))
         slope = long * length / _tree.nonzero(step)
         lasting = jnp.where(seen.noisy | (peak == 0) | (not euclidean), 1, (k + 3) / (k + 5))
         ceiling = jnp.maximum(lasting * it.ceiling, peak)
@@ -270,7 +324,7 @@ class Auto(Method):
             age=it.age + (it.age < 2**30).astype(jnp.int32),
             noisy=seen.noisy,
         )
-        cosine = uphill / _tree.nonzero(length * seen.speed)
+        cosine = uphill / _tree.nonzero(length * speed)
         over, restarted = self._restart(after, t, cosine, step * share, distance > 0)
         over &= ~held & ~refused
         retreated = it._replace(
@@ -280,12 +334,12 @@ class Auto(Method):
         after = _tree.select(held, it._replace(root=root, ceiling=ceiling), after)
         after = _tree.select(refused, retreated, after)
 
-        leader = _tree.select(over, average, leader)
+        leader = _memory.after(previous, _tree.select(over, average, leader))
         later = _next_probe(clock.count, unsure=(seen.surprise > 1e-3 * it.slope) | (peak == 0))
         return after._replace(
             average=average,
             leader=leader,
-            previous=_tree.select(seen.noisy & ~refused, cancelled, grads),
+            previous=previous,
             travel=travel,
             frame=geometry.settle(it.frame, frame, leader, held, over),
             radius=jnp.maximum(after.radius, limits.tiny / limits.eps),
@@ -314,7 +368,7 @@ class Auto(Method):
         if not self.domain.euclidean:
             # An entry near zero has far to go before it shows in the travel.
             stuck = ~gained & (it.slope > 1e-3 * it.ceiling)
-            radius = jnp.maximum(radius, jnp.where(stuck, _tree.norm(it.average) / 2, 0))
+            radius = jnp.maximum(radius, jnp.where(stuck, _reduce.norm(it.average) / 2, 0))
         root = radius / _tree.nonzero(step * jnp.where(gained | overshot, 0.5, 1.5))
         return over, it._replace(radius=radius, root=root, record=it.slope, age=jnp.int32(0))
 

@@ -7,7 +7,7 @@ measured after they have been put in the frame's units.
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _composite, _tree
+from optax_universal import _composite, _lanes, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.penalties import Penalty
@@ -43,20 +43,27 @@ class Euclidean:
         The caller scales them so that their squares are in range.
         """
         squares = [_tree.products(x, x) for x in moves + grads]
-        sums = _tree.totals(*squares, *terms)
+        sums = _reduce.totals(*squares, *terms)
         return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 
     def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
         """The frame, given the evidence that each coordinate's unit is too short or too long."""
         return frame
 
-    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, ...]:
-        """The prox step from `z`, the part of `grads` that the prox cancelled, and the frame."""
-        units = self.units(frame)
-        steps = jax.tree.map(lambda unit: step * unit * unit, units)
+    def _steps(self, frame: Tree, step: jax.Array) -> Tree:
+        return jax.tree.map(lambda unit: step * unit * unit, self.units(frame))
+
+    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
+        """The prox step from `z`, and the frame there."""
+        steps = self._steps(frame, step)
         free = _tree.sub(z, _tree.scale(steps, grads))
-        z = _composite.prox(self.domain, self.penalty, free, steps)
-        return z, divide(_tree.sub(z, free), jax.tree.map(_tree.nonzero, steps)), frame
+        return _composite.prox(self.domain, self.penalty, free, steps, frame), frame
+
+    def cancelled(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
+        """The part of `grads` that the prox cancelled in a step from `z` to `end`."""
+        steps = self._steps(frame, step)
+        free = _tree.sub(z, _tree.scale(steps, grads))
+        return divide(_tree.sub(end, free), jax.tree.map(_tree.nonzero, steps))
 
     def settle(self, before: Tree, after: Tree, z: Tree, held: jax.Array, moved: jax.Array) -> Tree:
         """The frame for the leader `z`, which may have been `held` or `moved` by a restart."""
@@ -90,15 +97,18 @@ class Mirror(Euclidean):
         self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], *terms: Tree
     ) -> tuple[jax.Array, ...]:
         lengths = *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads)
-        return *lengths, *map(_tree.total, terms)
+        return *lengths, *map(_reduce.total, terms)
 
-    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, ...]:
+    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
         frame = _composite.mirror_step(self.domain, self.penalty, frame, grads, step)
-        return _tree.cast_like(self.domain.from_mirror(frame), z), _tree.zeros(z), frame
+        return _tree.cast_like(self.domain.from_mirror(frame), z), frame
+
+    def cancelled(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
+        return _tree.zeros(z)
 
     def settle(self, before: Tree, after: Tree, z: Tree, held: jax.Array, moved: jax.Array) -> Tree:
         kept = _tree.select(held, before, after)
-        return jax.lax.cond(moved, lambda: self.first_frame(z), lambda: kept)
+        return _lanes.rarely(moved, lambda: self.first_frame(z), kept)
 
 
 def geometry_of(domain: Domain, penalty: Penalty | None) -> Euclidean:

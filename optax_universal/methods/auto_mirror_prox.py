@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _composite, _tree
+from optax_universal import _composite, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain, Product, Unconstrained
 from optax_universal.methods.base import Clock, Method
@@ -118,7 +118,7 @@ class AutoMirrorProx(Method):
     def _lengths(self, x: Tree, y: Tree | None = None) -> jax.Array:
         """The norm of `x - y` in each block."""
         difference = x if y is None else _tree.sub(x, y)
-        return jnp.stack(self._blocks(x)._measure(lambda _, part: _tree.norm(part), difference))
+        return jnp.stack(self._blocks(x)._measure(lambda _, part: _reduce.norm(part), difference))
 
     def _descend(self, y: Tree, grads: Tree, steps: jax.Array) -> Tree:
         blocks = self._blocks(y)
@@ -137,7 +137,9 @@ class AutoMirrorProx(Method):
         if _tree.size(start):
             start = _composite.inside(self.domain, start)
             radius = (
-                jnp.minimum(1 + _tree.norm(start), _tree.scalar(self.domain.diameter(start), start))
+                jnp.minimum(
+                    1 + _reduce.norm(start), _tree.scalar(self.domain.diameter(start), start)
+                )
                 / 4
             )
         weights = jnp.ones(len(self._blocks(start)._blocks), zero.dtype)
@@ -150,7 +152,7 @@ class AutoMirrorProx(Method):
         return _tree.select(clock.last, iterates.point, iterates.anchor)
 
     def step(self, grads: Tree, iterates: AutoMirrorProxIterates, clock: Clock) -> Any:
-        size = _tree.norm(self._lengths(grads) * jnp.sqrt(iterates.weights))
+        size = _reduce.norm(self._lengths(grads) * jnp.sqrt(iterates.weights))
         # The first nonzero operator sets the scale: the first step is as long as the radius.
         seeds = (iterates.root == 0) & (size > 0) & jnp.logical_not(clock.last)
         it = iterates._replace(
@@ -162,7 +164,7 @@ class AutoMirrorProx(Method):
         return _tree.select(clock.last, second, self._probe(it, grads, moved))
 
     def _distance(self, it: AutoMirrorProxIterates, x: Tree, y: Tree | None = None) -> jax.Array:
-        return _tree.norm(self._lengths(x, y) / jnp.sqrt(it.weights))
+        return _reduce.norm(self._lengths(x, y) / jnp.sqrt(it.weights))
 
     def _probe(self, it: AutoMirrorProxIterates, hint: Tree, x: Tree) -> AutoMirrorProxIterates:
         """The first half of an iteration, cut short if `x` is far beyond the radius."""
@@ -182,7 +184,7 @@ class AutoMirrorProx(Method):
         # For a smooth operator correction / advance is about eta L.
         advance, correction = distance(it.point, it.anchor), distance(it.point, y)
         factor = jnp.where(correction > 0, _AIM * advance / _tree.nonzero(correction), _GROW)
-        surprise = _tree.norm(self._lengths(g, it.hint) * scales)
+        surprise = _reduce.norm(self._lengths(g, it.hint) * scales)
         travelled, extent = distance(y, it.start), distance(y)
 
         radius, root = jnp.maximum(it.radius, travelled), jnp.hypot(it.root, surprise)

@@ -7,7 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _tree
+from optax_universal import _checks, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Method
@@ -45,8 +45,8 @@ class LineSearch(Method):
         raw = self.value_fn(trial)
         reached, value = _tree.scalar(raw, trial), _tree.scalar(self.value, trial)
         move = _tree.sub(trial, self.point)
-        length = _tree.norm(move)
-        bound = value + _tree.dot(grads, move) + smoothness * length * length / 2
+        length = _reduce.norm(move)
+        bound = value + _reduce.dot(grads, move) + smoothness * length * length / 2
         # An epsilon below the rounding of the loss would double the estimate for ever.
         rounding = 2 * float(jnp.finfo(jnp.result_type(raw)).eps) * jnp.abs(value)
         slack = jnp.maximum(share * _tree.scalar(self.epsilon, trial) / 2, rounding)
@@ -54,7 +54,7 @@ class LineSearch(Method):
 
     def relaxed(self, smoothness: jax.Array, trial: Tree) -> jax.Array:
         """Half the estimate; all of it after a null step, which any estimate passes."""
-        moved = _tree.max_abs(_tree.sub(trial, self.point)) > 0
+        moved = _reduce.max_abs(_tree.sub(trial, self.point)) > 0
         return self.in_range(jnp.where(moved, smoothness / 2, smoothness))
 
     @staticmethod

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal import _checks, _jit, _lanes, _tree
+from optax_universal import _checks, _jit, _lanes, _memory, _tree
 from optax_universal._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
@@ -88,7 +88,7 @@ def advance(
     iterates = method.step(
         _tree.cast_like(grads, like), state.iterates, method.clock(state.count, like, phase)
     )
-    iterates = _tree.stored(_mended(method, iterates, state.count))
+    iterates = _memory.afresh(_mended(method, iterates, state.count))
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
     next_phase = None if phase is None else (phase + 1) % method.period

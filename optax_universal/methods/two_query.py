@@ -9,13 +9,14 @@ Methods differ in where they take the gradients M_t and g_t, and in their step s
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _lanes, _tree
+from optax_universal import _checks, _composite, _lanes, _memory, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, Method, SizedMethod
@@ -41,6 +42,19 @@ class TwoQueryIterates(NamedTuple):
         return self.average
 
 
+def _branches(it: TwoQueryIterates, clock: Clock) -> bool:
+    """Whether a branch on the phase would save a pass over large buffers."""
+    known = isinstance(clock.last, bool)
+    return not known and _memory.is_large(it.anchor) and _tree.is_scalar(it.accumulated)
+
+
+def _grown(it: TwoQueryIterates, clock: Clock, grow: Callable[[TwoQueryIterates], Tree]) -> Tree:
+    """`grow(it)` in the second step, and `it.accumulated` in the first."""
+    if _branches(it, clock):
+        return _lanes.rarely(jnp.asarray(clock.last), lambda: grow(it), it.accumulated)
+    return _tree.select(clock.last, grow(it), it.accumulated)
+
+
 class TwoQuery(Method):
     """The template. By default it queries y and then x, as Mirror-Prox does."""
 
@@ -55,27 +69,23 @@ class TwoQuery(Method):
         moved = self.move(iterates.anchor, grads, step)
         x = self.point(moved)
 
-        last = clock.last
-
-        def accumulate() -> Tree:
-            return self.accumulate(grads, x, step, iterates, clock)
-
-        if (
-            _tree.is_large(moved)
-            and _tree.is_scalar(iterates.accumulated)
-            and not isinstance(last, bool)
-        ):
-            accumulated = jax.lax.cond(last, accumulate, lambda: iterates.accumulated)
-            last |= accumulated < 0  # Never true, but the sum must read the buffers first.
-        else:
-            accumulated = _tree.select(last, accumulate(), iterates.accumulated)
+        accumulated = _grown(iterates, clock, lambda it: self.accumulate(grads, step, it, clock))
+        # Each buffer is overwritten only after its readers have run.
+        last = _memory.wait(accumulated, clock.last) if _branches(iterates, clock) else clock.last
+        kept = self.remember(grads, x)
+        memory = _tree.select(last, iterates.memory, kept)
+        if kept is x:
+            x = memory = _memory.stored(memory)
         mean = iterates.average
         if mean is not None:
             with_x = _tree.average(mean, x, self.weight(iterates, clock), clock.count // 2)
-            mean = _tree.stored(_tree.select(last, mean, with_x))
-        anchor = _tree.after(mean, _tree.select(last, moved, iterates.anchor))
-        memory = _tree.select(last, iterates.memory, self.remember(grads, x))
-        return TwoQueryIterates(anchor, mean, memory, accumulated)
+            mean = _memory.stored(_tree.select(last, mean, with_x))
+        anchor = _tree.select(last, moved, iterates.anchor)
+        anchor = _memory.after(memory if mean is None else mean, anchor)
+        iterates = TwoQueryIterates(anchor, mean, memory, accumulated)
+        return iterates._replace(
+            accumulated=_grown(iterates, clock, lambda it: self.arrive(step, it))
+        )
 
     def query(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
         return _tree.select(clock.last, iterates.memory, self.point(iterates.anchor))
@@ -100,10 +110,12 @@ class TwoQuery(Method):
         """The `memory` after the first step."""
         return x
 
-    def accumulate(
-        self, grads: Tree, y: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock
-    ) -> Tree:
-        """The `accumulated` after the second step, which led to `y`."""
+    def accumulate(self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock) -> Tree:
+        """The `accumulated` after the second step, given the iterates from before it."""
+        return iterates.accumulated
+
+    def arrive(self, step: Tree, iterates: TwoQueryIterates) -> Tree:
+        """The `accumulated` with what the new anchor adds."""
         return iterates.accumulated
 
 
@@ -177,7 +189,7 @@ class Adaptive(TwoQuery, SizedMethod):
         first = jax.tree.map(jnp.abs, grads)
         if not self.domain.bounded:
             # Nothing would catch a coordinate whose first entry happens to be tiny.
-            first = _tree.per_leaf(_tree.largest(first), first)
+            first = _tree.per_leaf(_reduce.largest(first), first)
         return jax.tree.map(lambda r, g: jnp.where((r == 0) & (self.g0 == 0), g, r), root, first)
 
     def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _tree
+from optax_universal import _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock
@@ -65,11 +65,11 @@ class UniversalFastGradient(LineSearch):
         a = gain / smoothness
         trial = _tree.mix(y, self.descend(v, a, grads), tau)
         _, accepted = self.test(trial, grads, smoothness, tau)
-        taken = accepted | ~_tree.all_finite(grads)
+        taken = accepted | ~_reduce.all_finite(grads)
 
         z = _tree.select(taken, _tree.add_scaled(z, -a, grads), z)
         # At the optimum every trial passes, and halving M for ever would overflow z.
-        resolved = a * _tree.norm(grads) * jnp.finfo(a.dtype).eps < 1 + _tree.norm(y)
+        resolved = a * _reduce.norm(grads) * jnp.finfo(a.dtype).eps < 1 + _reduce.norm(y)
         estimate = jnp.where(resolved, self.relaxed(smoothness, trial), smoothness)
         estimate = jnp.where(taken, estimate, self.in_range(2 * smoothness))
         return UniversalFastIterates(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _tree
+from optax_universal import _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock
@@ -71,7 +71,7 @@ class UniversalGradient(LineSearch):
             _Trial(x, best_value, jnp.asarray(False), smoothness / 2, jnp.int32(0)),
         )
         # A search that runs out stays put and goes on next step. A NaN gradient shows.
-        taken = trial.accepted | ~_tree.all_finite(grads)
+        taken = trial.accepted | ~_reduce.all_finite(grads)
         better = taken & ~(trial.value > best_value)
         return UniversalGradientIterates(
             _tree.select(taken, trial.point, x),

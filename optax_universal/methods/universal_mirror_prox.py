@@ -32,16 +32,16 @@ class UniversalMirrorProx(Adaptive):
     def weight(self, iterates: TwoQueryIterates, clock: Clock) -> jax.Array:
         return 1 / clock.t
 
-    def accumulate(
-        self, grads: Tree, y: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock
-    ) -> Tree:
-        def grow(root: jax.Array, to_new: jax.Array, to_old: jax.Array, eta: jax.Array) -> Tree:
-            z = jnp.hypot(to_new, to_old) / (math.sqrt(5) * _tree.nonzero(eta))
-            return jnp.hypot(root, z)
+    def accumulate(self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock) -> Tree:
+        # Z**2 has the same term for the old anchor and for the new.
+        return self.arrive(step, iterates)
 
-        x, old_y = iterates.memory, self.point(iterates.anchor)
-        distances = self.distance(x, y), self.distance(x, old_y)
-        return jax.tree.map(grow, iterates.accumulated, *distances, step)
+    def arrive(self, step: Tree, iterates: TwoQueryIterates) -> Tree:
+        def grow(root: jax.Array, distance: jax.Array, eta: jax.Array) -> jax.Array:
+            return jnp.hypot(root, distance / (math.sqrt(5) * _tree.nonzero(eta)))
+
+        distance = self.distance(iterates.memory, self.point(iterates.anchor))
+        return jax.tree.map(grow, iterates.accumulated, distance, step)
 
 
 def universal_mirror_prox(

@@ -34,9 +34,7 @@ class UniXGrad(Adaptive, AtAverages):
     def remember(self, hint: Tree, x: Tree) -> Tree:
         return hint
 
-    def accumulate(
-        self, grads: Tree, y: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock
-    ) -> Tree:
+    def accumulate(self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock) -> Tree:
         surprise = self.distance(grads, iterates.memory, dual=True)
         return jax.tree.map(jnp.hypot, iterates.accumulated, _tree.scale(clock.t, surprise))
 

@@ -1,11 +1,9 @@
 """Checks that a hand-written loop applies a method's updates unchanged."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _lanes, _tree
+from optax_universal import _lanes, _memory, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
@@ -30,16 +28,13 @@ def watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState
         moment = count % _PERIOD
         return (count > 0) & (moment & (moment - 1) == 0)
 
-    def extremes(here: jax.Array, expected: jax.Array) -> jax.Array:
-        sizes = jax.lax.stop_gradient(
-            (jnp.maximum(jnp.abs(here), jnp.abs(expected)), jnp.abs(here - expected))
-        )
-        return jnp.stack(_tree.fused_reduce(sizes, jnp.maximum))
-
     def compare() -> tuple[jax.Array, ...]:
         expected = method.query(state.iterates, method.clock(state.count, like))
-        pairs = jax.tree.map(extremes, _tree.cast_like(params, like), expected)
-        size, miss = functools.reduce(jnp.maximum, jax.tree.leaves(pairs))
+        here = _tree.cast_like(params, like)
+        size, miss = _reduce.peaks(
+            jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), jnp.abs(b)), here, expected),
+            jax.tree.map(lambda a, b: jnp.abs(a - b), here, expected),
+        )
         peak = jnp.maximum(state.peak, size)
         away = miss > tolerance * peak + floor
         looks = is_look(state.count) | ((state.count == 0) & (state.peak > 0))
@@ -48,12 +43,12 @@ def watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState
     due = is_look(state.count) | is_look(state.count + 1)
     peak, strayed, outside = _lanes.rarely(due, compare, (state.peak, state.strayed, False))
     state = state._replace(peak=peak, strayed=strayed)
-    if not _tree.is_large(params):
+    if not _memory.is_large(params):
         return state, outside
 
-    # Adding this zero to the scalars makes the step wait, and so overwrite in place.
+    # The step waits for the comparison, and so can overwrite in place.
     def wait(x: jax.Array) -> jax.Array:
-        return x if x.ndim else x + (peak < 0).astype(x.dtype)
+        return x if x.ndim else _memory.wait(peak, x)
 
     iterates = jax.tree.map(wait, state.iterates)
     return state._replace(count=wait(state.count), iterates=iterates), outside

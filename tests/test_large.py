@@ -1,0 +1,87 @@
+"""Above a size, sums and the order of writes take other paths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_universal as ou
+from optax_universal import _memory, _reduce
+from optax_universal import domains as d
+from tests.common import METHODS, assert_close, least_squares, regression
+
+A, b = regression()
+BALL = d.L2Ball(1.0)
+IN_PLACE = ("unixgrad", "universal_mirror_prox", "accelegrad", "adagrad_norm", "mirror_prox")
+
+
+@pytest.mark.parametrize("name", IN_PLACE[:4])
+def test_copies_of_a_problem_take_its_steps(name):
+    def run(copies):
+        def loss(x):
+            return jax.vmap(least_squares, (0, None, None))(x * copies**0.5, A, b).mean()
+
+        chained = optax.chain(optax.identity(), METHODS[name](BALL))
+        return ou.minimize(loss, jnp.zeros((copies, 8)), chained, steps=9).params[0] * copies**0.5
+
+    assert_close(run(5000), run(1), 1e-9)
+
+
+@pytest.mark.parametrize("domain", [BALL, d.EntropicSimplex()], ids=repr)
+def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
+    """With exact and with noisy gradients, and with one surge."""
+    shakes = np.random.default_rng(0).normal(size=(40, 3, 160))
+    target, scales = np.sin(np.arange(160)), np.geomspace(1, 10, 160)
+
+    def run(noise):
+        def step(carry, t):
+            x, state = carry
+            grads = scales * (x - target) + noise * jnp.asarray(shakes)[t]
+            updates, state = optimizer.update(jnp.where(t == 20, 1e3, 1) * grads, state, x)
+            return (x + updates, state), None
+
+        optimizer, start = ou.auto(domain), domain.project(jnp.zeros((3, 160)))
+        return jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(40))[0][1].iterates
+
+    small = jax.vmap(run)(jnp.array([0.0, 3.0]))
+    monkeypatch.setattr(_memory, "_LARGE", 300)
+    jax.clear_caches()
+    large = jax.vmap(run)(jnp.array([0.0, 3.0]))
+    jax.clear_caches()
+    assert list(large.noisy) == [False, True]
+    assert_close(large, small, 1e-5)
+
+
+@pytest.mark.parametrize(("name", "allowed"), [*((name, 0.1) for name in IN_PLACE), ("auto", 1.6)])
+def test_a_donated_update_writes_in_place(name, allowed, float32):
+    optimizer = ou.accelegrad(BALL) if name == "accelegrad" else METHODS[name](BALL)
+    params = [jnp.zeros(160_000)] * 2
+
+    def step(params, state, grads):
+        updates, state = optimizer.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    state = jax.eval_shape(optimizer.init, params)
+    program = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
+    assert program.memory_analysis().temp_size_in_bytes < allowed * 2 * params[0].nbytes
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (300,), (40_009,), (3, 16_000), (20_000, 3)], ids=str)
+def test_sums_and_maxima_match_numpy(shape):
+    x = np.random.default_rng(0).normal(size=shape) - 1
+    tree = {"x": jnp.asarray(x), "y": jnp.array([0.5])}
+    squares = jax.tree.map(jnp.square, tree)
+    np.testing.assert_allclose(_reduce.totals(tree, squares), [x.sum() + 0.5, np.sum(x**2) + 0.25])
+    assert _reduce.max_abs(tree) == np.max(np.abs(x), initial=0.5)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [ou.auto(), ou.amsgrad(0.1), ou.unixgrad(d.Simplex()), ou.unixgrad(d.EntropicSimplex())],
+    ids=["auto", "amsgrad", "simplex", "entropic"],
+)
+def test_a_nan_shows_although_a_long_maximum_can_miss_it(optimizer):
+    x = jnp.full(40_009, 1 / 40_009)
+    updates, _ = optimizer.update(x.at[7].set(jnp.nan), optimizer.init(x), x)
+    assert np.isnan(updates[7])
