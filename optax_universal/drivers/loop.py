@@ -6,13 +6,14 @@ schedules records, stopping tests and progress is therefore never batched, so th
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _lanes, _reduce, _tree
+from optax_universal import _lanes, _one_kernel, _reduce, _tree
 from optax_universal._tree import Tree
 from optax_universal.drivers import certificate
 from optax_universal.drivers.certificate import Plane
@@ -249,12 +250,19 @@ class Loop:
 
     def solve(self, params: Tree, resume: Solution | None, origin: jax.Array) -> Solution:
         """The whole run."""
-        run, history = self.iterate(self.start(params, resume), origin)
+        # Three kernels rather than one, so that they compile side by side.
+        call = operator.call if self.plan.unrolled else _one_kernel.call
+        first = call(lambda: self.start(params, resume))
+        run, history = call(lambda: self.iterate(first, origin))
         if resume and resume.history and history and set(resume.history) != set(history):
             raise ValueError(
                 f"`record` gives {sorted(history)}, but `resume` has {sorted(resume.history)}. "
                 "Record the same entries, or pass resume._replace(history={})."
             )
+        return call(lambda: self.finish(run))._replace(history=history)
+
+    def finish(self, run: _Run) -> Solution:
+        """The answer of an ended run, with its value, gap and status."""
         point = self.answer(run)
         finite = _reduce.all_finite((self.problem.objective(point), point))
         finite &= ~method_state.has_strayed(run.state)
@@ -265,6 +273,4 @@ class Loop:
         carry = {"query": run.query} | ({} if run.model is None else run.model._asdict())
         value = self.problem.objective(point)
         gap = jnp.where(jnp.isfinite(value), gap, jnp.inf)
-        return Solution(
-            point, value, gap, run.steps, status, history, run.state, run.evaluations, carry
-        )
+        return Solution(point, value, gap, run.steps, status, {}, run.state, run.evaluations, carry)
