@@ -55,8 +55,9 @@ def all_finite(x: Tree) -> jax.Array:
 
 
 def both_finite(x: Tree, y: Tree) -> jax.Array:
-    """`all_finite((x, y))` for two trees of one shape, as a single reduction."""
-    return all_finite(jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), b, jnp.nan), x, y))
+    """`all_finite((x, y))` for two trees of one shape, in one pass."""
+    faults = jax.tree.map(lambda v: (~jnp.isfinite(v)).astype(jnp.float32), (x, y))
+    return jnp.maximum(*peaks(*faults)) == 0
 
 
 def _fused(terms: Terms, combine: Combine, axes: Iterable[int]) -> Terms:
