@@ -13,10 +13,16 @@ from tests.common import METHODS, assert_close, least_squares, regression
 
 A, b = regression()
 BALL = d.L2Ball(1.0)
-IN_PLACE = ("unixgrad", "universal_mirror_prox", "accelegrad", "adagrad_norm", "mirror_prox")
+ADAPTIVE = (
+    "unixgrad",
+    "universal_mirror_prox",
+    "accelegrad",
+    "adagrad_norm",
+    "optimistic_mirror_descent",
+)
 
 
-@pytest.mark.parametrize("name", IN_PLACE[:4])
+@pytest.mark.parametrize("name", ADAPTIVE)
 def test_copies_of_a_problem_take_its_steps(name):
     def run(copies):
         def loss(x):
@@ -53,7 +59,7 @@ def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
     assert_close(large, small, 1e-5)
 
 
-@pytest.mark.parametrize(("name", "allowed"), [*((name, 0.1) for name in IN_PLACE), ("auto", 1.6)])
+@pytest.mark.parametrize(("name", "allowed"), [*((name, 0.1) for name in ADAPTIVE), ("auto", 1.6)])
 def test_a_donated_update_writes_in_place(name, allowed, float32):
     optimizer = ou.accelegrad(BALL) if name == "accelegrad" else METHODS[name](BALL)
     params = [jnp.zeros(160_000)] * 2

@@ -69,7 +69,7 @@ def compile_time() -> Table:
         return seconds(lambda: jax.jit(run).lower(*data).compile())
 
     runs = {"JAXopt": projected_gradient(1000)} | {name: ours(name, 1000) for name in METHODS}
-    rounds = [{name: cold(run) for name, run in runs.items()} for _ in range(3)]
+    rounds = [{name: cold(run) for name, run in runs.items()} for _ in range(7)]
     times = {name: min(row[name] for row in rounds) for name in runs}
     ratios = (f"{times[name] / times['JAXopt']:.2f}" for name in METHODS)
     return [["JAXopt's seconds", *METHODS], [f"{times['JAXopt']:.2f}", *ratios]]
@@ -83,16 +83,19 @@ def sweep_gain() -> Table:
     """How many times faster a 256-lane sweep at 500 x 100 is than single compiled runs"""
     *data, radius = regression(500, 100)
     radii, gains = [radius * (1 + i / 256) for i in range(256)], []
-    for name in METHODS:
-        lane = _lane(name, 500)
+    lanes = {name: _lane(name, 500) for name in METHODS}
+    lanes["bare gradient descent"] = lambda key, x, A, b, radius: gradient_descent(500)(
+        x + radius, A, b, radius
+    )
+    for lane in lanes.values():
         single = functools.partial(jax.jit(lane), None, *data)
         calls = {
             "single": lambda single=single: [single(r) for r in radii],
             "sweep": lambda lane=lane: ou.sweep(lane, {"radius": radii}, args=tuple(data)).results,
         }
-        times = race(calls, 4)
+        times = race(calls, 6)
         gains.append(f"{times['single'] / times['sweep']:.1f}")
-    return [list(METHODS), gains]
+    return [list(lanes), gains]
 
 
 def growth() -> Table:

@@ -20,18 +20,18 @@ OPTIMIZERS = {
     "accelegrad": ou.accelegrad(BALL),
     "adagrad_norm": ou.adagrad_norm(BALL),
     "universal_mirror_prox": ou.universal_mirror_prox(BALL),
+    "optimistic_mirror_descent": ou.optimistic_mirror_descent(None, BALL),
     "auto": ou.auto(BALL),
     "auto, no domain": ou.auto(),
+    "auto_mirror_prox": ou.auto_mirror_prox(BALL),
 }
 OTHERS = {
     "unixgrad, per coordinate": ou.unixgrad(BALL, per_coordinate=True),
     "mirror_prox": ou.mirror_prox(0.1),
-    "optimistic_mirror_descent": ou.optimistic_mirror_descent(0.1),
     "axgd": ou.axgd(1.0),
     "amsgrad": ou.amsgrad(0.1),
     "universal_gradient": ou.universal_gradient(0.1),
     "universal_fast_gradient": ou.universal_fast_gradient(0.1),
-    "auto_mirror_prox": ou.auto_mirror_prox(),
 }
 
 
@@ -72,7 +72,7 @@ def large_update() -> Table:
             ratios = [seconds(ours) / seconds(adam) for _ in range(12)]
             row.insert(1 if leaves == 1 else 2, f"{statistics.median(ratios):.1f}")
             if leaves == 1:
-                row.append(f"{temporary / (4 * SIZE):.0f}")
+                row.append(f"{temporary / (4 * SIZE):.1f}")
     return table
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _checks, _composite, _tree
+from optax_universal import _checks, _composite, _memory, _tree
 from optax_universal._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods import schedules
@@ -96,10 +96,13 @@ class OptimisticMirrorDescent(SizedMethod):
                 schedules.rate_at(self.learning_rate, clock.count + i, y) for i in (0, 1)
             )
         if mean is not None:
-            mean = _tree.average(mean, x, 1 / clock.t, clock.count)
-        y = _composite.mirror_step(self.domain, None, y, grads, eta)
+            mean = _memory.stored(_tree.average(mean, x, 1 / clock.t, clock.count))
+        y = _memory.stored(_composite.mirror_step(self.domain, None, y, grads, eta))
         x = self.domain.from_mirror(_composite.mirror_step(self.domain, None, y, grads, next_eta))
-        return OptimisticIterates(y, x, grads, mean, root, next_eta)
+        if _memory.is_large(hint):
+            # Always `grads`. A result that reads the old buffer is written over it.
+            grads = _tree.select(root < 0, hint, grads)
+        return OptimisticIterates(y, _memory.after(mean, x), grads, mean, root, next_eta)
 
     def query(self, iterates: OptimisticIterates, clock: Clock) -> Tree:
         return iterates.point
