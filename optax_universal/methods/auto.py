@@ -184,20 +184,20 @@ def _lead(
     """The leader after its prox step, the frame there, and the next `previous`."""
     step = jnp.where(role.refused, 0, (1 + memory) * step)
 
-    def gradients(it: AutoIterates, given: Tree) -> tuple[Tree, Tree]:
-        grads = _tree.select(role.refused, it.previous, given)
-        return grads, _tree.mix(it.previous, grads, 1 / (1 + memory))
+    def gradients(previous: Tree, given: Tree) -> tuple[Tree, Tree]:
+        grads = _tree.select(role.refused, previous, given)
+        return grads, _tree.mix(previous, grads, 1 / (1 + memory))
 
     # A refusal uses the prox only to project the point that it falls back to.
     it, given, learnt = _memory.afresh((it, given, seen.frame))
     away = _tree.scale(geometry.units(learnt), it.travel)
     origin = _tree.select(role.refused, _tree.add_scaled(it.average, RETREAT - 1, away), it.leader)
-    leader, frame = geometry.descend(learnt, origin, gradients(it, given)[1], step)
+    leader, frame = geometry.descend(learnt, origin, gradients(it.previous, given)[1], step)
     leader = _memory.stored(_tree.select(role.held, it.leader, leader))
 
-    it, given, learnt = _memory.afresh((it, given, learnt))
-    grads, direction = gradients(it, given)
-    cancelled = geometry.cancelled(learnt, it.leader, direction, step, leader)
+    z, previous, given, learnt = _memory.afresh((it.leader, it.previous, given, learnt))
+    grads, direction = gradients(previous, given)
+    cancelled = geometry.cancelled(learnt, z, direction, step, leader)
     return leader, frame, _memory.stored(_tree.select(seen.noisy & ~role.refused, cancelled, grads))
 
 
