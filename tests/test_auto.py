@@ -353,3 +353,18 @@ def test_lengths_of_huge_leaves_do_not_saturate():
 def test_an_overflow_is_refused_and_a_nan_is_not_hidden():
     assert_close(solve_free(200, V, at_step_15=np.inf), V, 1e-9)
     assert np.isnan(solve_free(200, V, at_step_15=np.nan)).all()
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+def test_rounding_by_the_compiler_is_not_noise(dtype):
+    """Optimised code can fuse the product that ends a gradient into its comparison."""
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+
+    @functools.partial(jax.jit, compiler_options=options)
+    def solve(scale, centre):
+        gradient = lambda x, t: scale * (x - centre)  # noqa: E731
+        return run(ou.auto(d.Box(-1, 1)), gradient, jnp.zeros(8, dtype), 300)[2].iterates
+
+    iterates = solve(dtype(0.3), jnp.asarray(np.sign(V) * (2 + V**2), dtype))
+    assert not iterates.noisy
+    assert_close(iterates.average, np.sign(V), 1e-5)

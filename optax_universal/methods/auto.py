@@ -142,10 +142,12 @@ def _read(
     geometry: Euclidean, it: AutoIterates, given: Tree, peak: jax.Array, t: jax.Array, role: _Role
 ) -> _Reading:
     """Compares the `given` gradient, whose largest entry is `peak`, with the one before it."""
-    steep = _tree.unit_for(jnp.maximum(peak, it.root))
+    steep = _tree.unit_for(jnp.maximum(jnp.where(role.refused, it.ceiling, peak), it.root))
 
-    def evidence(it: AutoIterates, grads: Tree) -> tuple[Tree, ...]:
-        units = geometry.units(it.frame)
+    def evidence(it: AutoIterates, given: Tree) -> tuple[Tree, ...]:
+        # Selecting also rounds the gradient. Fused into the subtraction below, its last product
+        # would not be, and a repeat would differ from its stored copy.
+        grads, units = _tree.select(role.refused, it.previous, given), geometry.units(it.frame)
         scaled, change = (
             _tree.scale(units, _tree.scale(1 / steep, g))
             for g in (grads, _tree.sub(grads, it.previous))
@@ -168,8 +170,7 @@ def _read(
     loose = _spread(rate * count * (1 - evenness), momentum, speed)
     loose = _tree.add_scaled(loose, rate * evenness, active)
     frame = geometry.learn(it.frame, loose, _spread(rate * count, change, difference))
-    frame = _memory.stored(_tree.select(role.refused, it.frame, frame))
-    return _Reading(frame, noisy, surprise, steep * size)
+    return _Reading(_memory.stored(frame), noisy, surprise, steep * size)
 
 
 def _lead(
