@@ -41,7 +41,7 @@ def stored(tree: Tree) -> Tree:
         one = jax.lax.optimization_barrier(jnp.ones((), x.dtype))
         return x / jax.lax.clamp(one, jax.lax.stop_gradient(x), one)
 
-    return afresh(jax.tree.map(divided, tree) if jax.__version_info__ < (0, 11) else tree)
+    return afresh(jax.tree.map(divided, tree) if jax.__version_info__ < (0, 12) else tree)
 
 
 def wait(number: jax.Array, x: bool | jax.Array) -> jax.Array:

@@ -250,9 +250,10 @@ class Loop:
 
     def solve(self, params: Tree, resume: Solution | None, origin: jax.Array) -> Solution:
         """The whole run."""
-        # Three kernels rather than one, so that they compile side by side.
+        # Two kernels rather than one, so that they compile side by side. The start is in neither:
+        # in one of its own, `vmap` would batch all its results, and with them each step's key.
         call = operator.call if self.plan.unrolled else _one_kernel.call
-        first = call(lambda: self.start(params, resume))
+        first = self.start(params, resume)
         run, history = call(lambda: self.iterate(first, origin))
         if resume and resume.history and history and set(resume.history) != set(history):
             raise ValueError(
