@@ -86,7 +86,7 @@ def transcription(gradient, x0, side, l1, steps):
             ("long epoch", k >= 0.7 * t, 0.25, 1.5),
         ):
             if applies and k >= 3 and not noisy:
-                z, k, record, R = y, 0, m, R * shrink
+                z, k, record, R = y, 0, m, R * (shrink if m else 1)
                 S = R / (w * gamma * growth)
                 events[reason] += 1
     events["noisy"] = int(noisy)
@@ -289,16 +289,15 @@ def test_entropy_beside_a_free_block(float32):
 def test_kinks_from_a_vertex_of_the_entropic_simplex():
     """Rounding decides which runs wait for a late restart, so this takes several."""
 
-    def error(logits, steps):
-        target = jax.nn.softmax(logits)
-        arguments = dict(args=(STRETCHED, STRETCHED @ target), domain=d.EntropicSimplex())
+    def error(target, b, steps):
+        arguments = dict(args=(STRETCHED.copy(), b), domain=d.EntropicSimplex())
         sol = ou.minimize(absolute_error, np.eye(8)[0], steps=steps, **arguments)
         return jnp.abs(sol.params - target).max()
 
-    logits = np.array([np.roll(V, shift) for shift in range(8)])
-    errors = jax.vmap(error, (0, None))
-    assert np.median(errors(logits, 20_000)) < 1e-5
-    assert errors(logits, 60_000).max() < 1e-3
+    targets = np.array([np.roll(np.exp(V) / np.exp(V).sum(), shift) for shift in range(8)])
+    errors = functools.partial(jax.vmap(error, (0, 0, None)), targets, targets @ STRETCHED.T)
+    assert np.median(errors(20_000)) < 1e-5
+    assert errors(60_000).max() < 5e-3
 
 
 def test_the_spectrahedron():

@@ -326,7 +326,9 @@ class Auto(Method):
             noisy=seen.noisy,
         )
         cosine = uphill / _tree.nonzero(length * speed)
-        over, restarted = self._restart(after, t, cosine, step * share, distance > 0)
+        over, restarted = self._restart(
+            after, t, cosine, step * share, (distance > 0) & (length > 0)
+        )
         over &= ~held & ~refused
         retreated = it._replace(
             radius=RETREAT * it.radius, ceiling=2 * it.ceiling, age=jnp.where(it.noisy, it.age, 0)
@@ -357,7 +359,8 @@ class Auto(Method):
           t: the number of gradients so far.
           cosine: between the momentum and the gradient mapping; positive means uphill.
           step: what the last gradient was multiplied by in the answer.
-          moved: whether the answer has moved in this epoch.
+          moved: whether the answer has moved in this epoch, and the leader in this step. A step
+            that was lost in rounding is no reason for a smaller one.
         """
         k = it.age.astype(t.dtype)
         gained = it.slope < jnp.where(cosine > 0, 0.2, 1e-3) * it.record
