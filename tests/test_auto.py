@@ -77,6 +77,7 @@ def transcription(gradient, x0, side, l1, steps):
         sigma = travel @ momentum / (norm(travel) * norm(momentum) or 1)
         B = 0.6 + 1.6 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
         reach = min(B * norm(travel), 4 * R, R * (1 + 20 / (k + 1)))
+        old_R = R
         R, k = max(reach, R * (k + 1) / (k + 6) if noisy and m else R), k + 1
 
         theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
@@ -86,7 +87,7 @@ def transcription(gradient, x0, side, l1, steps):
             ("long epoch", k >= 0.7 * t, 0.25, 1.5),
         ):
             if applies and k >= 3 and not noisy:
-                z, k, record, R = y, 0, m, R * (shrink if m else 1)
+                z, k, record, R = y, 0, m, R * (shrink if norm(descent) > 2.0**-39 * old_R else 1)
                 S = R / (w * gamma * growth)
                 events[reason] += 1
     events["noisy"] = int(noisy)

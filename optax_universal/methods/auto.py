@@ -326,9 +326,9 @@ class Auto(Method):
             noisy=seen.noisy,
         )
         cosine = uphill / _tree.nonzero(length * speed)
-        over, restarted = self._restart(
-            after, t, cosine, step * share, (distance > 0) & (length > 0)
-        )
+        # At a vertex, rounding alone decides whether the length is zero.
+        moved = (distance > 0) & (length > limits.eps**0.75)
+        over, restarted = self._restart(after, t, cosine, step * share, moved)
         over &= ~held & ~refused
         retreated = it._replace(
             radius=RETREAT * it.radius, ceiling=2 * it.ceiling, age=jnp.where(it.noisy, it.age, 0)
