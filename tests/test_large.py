@@ -22,13 +22,13 @@ ADAPTIVE = (
 )
 
 
-@pytest.mark.parametrize("name", ADAPTIVE)
+@pytest.mark.parametrize("name", [*ADAPTIVE, "auto"])
 def test_copies_of_a_problem_take_its_steps(name):
     def run(copies):
         def loss(x):
             return jax.vmap(least_squares, (0, None, None))(x * copies**0.5, A, b).mean()
 
-        chained = optax.chain(optax.identity(), METHODS[name](BALL))
+        chained = optax.chain(optax.identity(), getattr(ou, name)(domain=BALL))
         return ou.minimize(loss, jnp.zeros((copies, 8)), chained, steps=9).params[0] * copies**0.5
 
     assert_close(run(5000), run(1), 1e-9)
