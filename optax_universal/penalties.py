@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _prefix, _reduce, _spectral, _tree
-from optax_universal._node import Node, function_node
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _prefix, _reduce, _spectral, _tree
+from optax_universal._trees._node import Node, function_node
+from optax_universal._trees._tree import Tree
 
 __all__ = ["L1", "ElasticNet", "GroupL2", "Nuclear", "Penalty", "Prox", "SquaredL2"]
 

@@ -7,8 +7,9 @@ import optax
 import pytest
 
 import optax_universal as ou
-from optax_universal import _memory, _reduce
 from optax_universal import domains as d
+from optax_universal._compiler import _memory
+from optax_universal._trees import _reduce
 from tests.common import METHODS, assert_close, least_squares, regression
 
 A, b = regression()

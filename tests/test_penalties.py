@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import optax_universal as ou
-from optax_universal import _composite
 from optax_universal import domains as d
 from optax_universal import penalties as p
+from optax_universal._proximal import _composite
 from tests.common import assert_close, cvx_minimum
 from tests.test_domains import GRAD, SETS, SHAPE, WEIGHTS, X, inner
 

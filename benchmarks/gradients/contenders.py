@@ -16,7 +16,7 @@ import optax
 
 import optax_universal as ou
 from benchmarks.gradients.problem import Problem
-from optax_universal import _composite
+from optax_universal._proximal import _composite
 
 
 class Contender(NamedTuple):

@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _reduce, _tree
-from optax_universal._node import Node
-from optax_universal._tree import Tree
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._node import Node
+from optax_universal._trees._tree import Tree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from optax_universal import _checks, _prefix, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _prefix, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains._base import Domain, on_floats, relative
 
 

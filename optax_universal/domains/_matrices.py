@@ -6,8 +6,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _spectral, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _spectral, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains._balls import Ball, L1Ball
 from optax_universal.domains._base import Domain, on_floats
 from optax_universal.domains._simplices import EntropicSimplex

@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains._base import Domain
 
 

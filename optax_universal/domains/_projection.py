@@ -5,9 +5,9 @@ from collections.abc import Callable
 import chex
 import jax
 
-from optax_universal import _checks, _tree
-from optax_universal._node import function_node
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._node import function_node
+from optax_universal._trees._tree import Tree
 from optax_universal.domains._base import Domain, on_floats
 
 

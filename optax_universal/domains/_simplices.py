@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import _threshold
 from optax_universal.domains._base import Domain, on_floats, relative
 

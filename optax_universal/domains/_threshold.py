@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _reduce
-from optax_universal._tree import Tree
+from optax_universal._trees import _reduce
+from optax_universal._trees._tree import Tree
 
 
 def group_sum(x: Tree, axis: int | None) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.drivers.problem import Problem
 
 # The samples behind a stopping test on a function that can only be evaluated with noise.

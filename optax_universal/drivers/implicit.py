@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from optax_universal import _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.drivers.problem import Problem
 
 Linear = Callable[[jax.Array], jax.Array]

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _lanes, _one_kernel, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _lanes, _one_kernel
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.drivers import certificate
 from optax_universal.drivers.certificate import Plane
 from optax_universal.drivers.problem import Problem

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks
-from optax_universal._node import Node, function_node
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks
+from optax_universal._trees._node import Node, function_node
+from optax_universal._trees._tree import Tree
 from optax_universal.drivers.rows import RowIndex, is_sparse, row_index, take
 
 

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _reduce, _tree
-from optax_universal._node import Node
-from optax_universal._tree import Tree
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees._node import Node
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.penalties import Penalty

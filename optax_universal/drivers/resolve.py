@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_universal import _checks, _composite, _tree
-from optax_universal._tree import Tree
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers.stepper import OptaxStepper, OwnStepper, Stepper
 from optax_universal.methods import transformation

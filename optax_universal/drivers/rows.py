@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse
 
-from optax_universal import _checks
-from optax_universal._node import Node
+from optax_universal._trees import _checks
+from optax_universal._trees._node import Node
 
 
 def is_sparse(x: Any) -> bool:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _checks, _jit, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _jit
+from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.drivers import certificate, implicit
 from optax_universal.drivers.loop import Loop, Plan

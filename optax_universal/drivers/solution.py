@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_universal import _checks
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks
+from optax_universal._trees._tree import Tree
 
 
 class Status(enum.IntEnum):

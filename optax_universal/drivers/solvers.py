@@ -7,7 +7,7 @@ import chex
 import jax
 import optax
 
-from optax_universal._tree import Tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.drivers.problem import Game, Inequality, Minimisation, game_operator
 from optax_universal.drivers.run import run

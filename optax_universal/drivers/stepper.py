@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _tree
-from optax_universal._node import Node
-from optax_universal._tree import Tree
+from optax_universal._trees import _tree
+from optax_universal._trees._node import Node
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods import state as method_state
 from optax_universal.methods import transformation

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optax_universal import _checks, _jit
-from optax_universal._tree import Tree
+from optax_universal._compiler import _jit
+from optax_universal._trees import _checks
+from optax_universal._trees._tree import Tree
 from optax_universal.drivers.progress import Bar
 from optax_universal.drivers.sweep_result import SweepResult
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from optax_universal._tree import Tree
+from optax_universal._trees._tree import Tree
 from optax_universal.drivers.solution import Solution, Status
 
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _memory, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _memory
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, SizedMethod
 from optax_universal.methods.transformation import transformation

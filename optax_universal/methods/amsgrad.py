@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _checks, _composite, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods import schedules
 from optax_universal.methods.base import Clock, Method

@@ -7,8 +7,10 @@ measured after they have been put in the frame's units.
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _composite, _lanes, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _lanes
+from optax_universal._proximal import _composite
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.penalties import Penalty
 

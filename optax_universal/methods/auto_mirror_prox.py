@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _composite, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._proximal import _composite
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Product, Unconstrained
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation

@@ -4,8 +4,8 @@ import chex
 import jax
 import optax
 
-from optax_universal import _checks, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock
 from optax_universal.methods.transformation import transformation

@@ -8,9 +8,10 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _tree
-from optax_universal._node import Node
-from optax_universal._tree import Tree
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._node import Node
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.penalties import Penalty
 

@@ -7,8 +7,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Method
 

@@ -5,8 +5,9 @@ from typing import Self
 import jax
 import optax
 
-from optax_universal import _composite, _tree
-from optax_universal._tree import Tree
+from optax_universal._proximal import _composite
+from optax_universal._trees import _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods import schedules
 from optax_universal.methods.base import Clock

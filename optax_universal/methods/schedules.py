@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import optax
 
-from optax_universal import _checks, _tree
-from optax_universal._node import function_node
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._node import function_node
+from optax_universal._trees._tree import Tree
 
 
 def checked(learning_rate: optax.ScalarOrSchedule) -> Any:

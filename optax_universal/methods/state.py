@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from optax_universal import _checks
-from optax_universal._tree import Tree
+from optax_universal._trees import _checks
+from optax_universal._trees._tree import Tree
 
 STRAYED = (
     "`params` was not at the point that the method asked for, so its answer cannot be "

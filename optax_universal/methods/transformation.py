@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal import _checks, _jit, _lanes, _memory, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _jit, _lanes, _memory
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
 from optax_universal.methods.watch import watch

@@ -16,8 +16,10 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _checks, _composite, _lanes, _memory, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _lanes, _memory
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, Method, SizedMethod
 from optax_universal.penalties import Penalty

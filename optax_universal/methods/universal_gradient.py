@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal import _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock
 from optax_universal.methods.line_search import LineSearch

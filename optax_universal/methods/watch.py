@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _lanes, _memory, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _lanes, _memory
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
 

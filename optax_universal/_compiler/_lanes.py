@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import Tree
+from optax_universal._trees import _tree
 
 
 @jax.custom_batching.custom_vmap

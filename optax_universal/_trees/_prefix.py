@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._tree import Tree
+from optax_universal._trees._tree import Tree
 
 
 def split(name: str, values: Tree, structure: Any) -> list[Any]:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal import _memory, _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import _memory
+from optax_universal._trees import _tree
+from optax_universal._trees._tree import Tree
 
 Terms: TypeAlias = tuple[jax.Array, ...]
 Combine: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]

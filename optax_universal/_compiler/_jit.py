@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from optax_universal._tree import Tree
+from optax_universal._compiler import Tree
 
 Result = TypeVar("Result")
 

@@ -8,8 +8,8 @@ per-coordinate steps, in which case distances are weighted by its reciprocal.
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _prefix, _reduce, _tree
-from optax_universal._tree import Tree
+from optax_universal._trees import _prefix, _reduce, _tree
+from optax_universal._trees._tree import Tree
 from optax_universal.domains import Box, Domain, L1Ball, L2Ball, Product, Unconstrained
 from optax_universal.domains._simplices import SimplexSet
 from optax_universal.penalties import Penalty, _Leafwise, _Separable

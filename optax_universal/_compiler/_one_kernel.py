@@ -18,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from optax_universal._tree import Tree
+from optax_universal._compiler import Tree
 
 _RELEASE = "0.10.2"
 # XLA hands longer sums to a library, as it does all products of two matrices.

@@ -9,8 +9,8 @@ result, and `compiled.memory_analysis()` shows whether it had its effect.
 import jax
 import jax.numpy as jnp
 
-from optax_universal import _tree
-from optax_universal._tree import Tree
+from optax_universal._compiler import Tree
+from optax_universal._trees import _tree
 
 # From this many entries on, passes over memory cost more than branches and barriers.
 _LARGE = 1 << 15

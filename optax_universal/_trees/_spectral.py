@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from optax_universal._tree import Tree
+from optax_universal._trees._tree import Tree
 
 Spectrum = Callable[[jax.Array], jax.Array]
 

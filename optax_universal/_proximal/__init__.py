@@ -1,0 +1,1 @@
+"""A domain and a penalty taken together."""

@@ -1,0 +1,1 @@
+"""Pytrees taken as vectors: arithmetic, norms, spectra, and checks on what users pass."""
