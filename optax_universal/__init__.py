@@ -1,6 +1,8 @@
 """Universal first-order methods for JAX and Optax."""
 
 from optax_universal import domains, penalties, plot
+from optax_universal._proximal._prox import prox
+from optax_universal._sparse._matrix import sparse_matrix
 from optax_universal.drivers.minibatch import minibatch
 from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.solvers import minimax, minimize, saddle_grad, solve_vi
@@ -41,8 +43,10 @@ __all__ = [
     "optimistic_mirror_descent",
     "penalties",
     "plot",
+    "prox",
     "saddle_grad",
     "solve_vi",
+    "sparse_matrix",
     "sweep",
     "universal_fast_gradient",
     "universal_gradient",

@@ -6,12 +6,13 @@ whose strength is 0 or `None` goes free, as in `L1({"w": 0.1, "b": 0})`.
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_universal._compiler import _program
 from optax_universal._trees import _checks, _prefix, _reduce, _spectral, _tree
 from optax_universal._trees._node import Node, function_node
 from optax_universal._trees._tree import Tree
@@ -41,6 +42,16 @@ class Penalty(Node, abc.ABC):
                 "parameters, or add the term to the loss."
             )
         return x
+
+    def _traced(self, like: Tree) -> Self:
+        """The penalty with the user's code as it reads now, for points like `like`."""
+        return self
+
+    def _excess(self, x: Tree, y: Tree) -> jax.Array:
+        """A bound on `value(x) - value(y)` that rounding cannot make too small."""
+        a, b = self.value(x), self.value(y)
+        moved = _reduce.max_abs(_tree.sub(x, y)) > 0
+        return a - b + jnp.where(moved, jnp.finfo(a.dtype).eps * jnp.abs(a), 0)
 
     @abc.abstractmethod
     def _value(self, x: Tree) -> jax.Array: ...
@@ -80,6 +91,13 @@ class _Separable(Penalty):
         return _reduce.total(
             jax.tree.map(lambda v, a, b: a * jnp.abs(v) + b * v * v / 2, x, l1, l2)
         )
+
+    def _excess(self, x: Tree, y: Tree) -> jax.Array:
+        def term(u: jax.Array, v: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
+            return l1 * (jnp.abs(u) - jnp.abs(v)) + l2 * (u - v) * (u + v) / 2
+
+        strengths = self._spread(self._l1_field, x), self._spread(self._l2_field, x)
+        return _reduce.total_at_most(jax.tree.map(term, x, y, *strengths))
 
     def _shrink(self, x: Tree, step: Any) -> Tree:
         """The prox of the l1 term."""
@@ -235,7 +253,8 @@ class Nuclear(_Leafwise):
 
     def _leaf_prox(self, x: jax.Array, strength: Any, step: jax.Array) -> jax.Array:
         threshold = step * self._for_matrix(x, strength)
-        return _spectral.map_singular_values(lambda s: _soft_threshold(s, threshold), x)
+        shrink = jax.tree_util.Partial(_soft_threshold, threshold=threshold)
+        return _spectral.map_singular_values(shrink, x)
 
 
 class Prox(Penalty):
@@ -257,6 +276,13 @@ class Prox(Penalty):
     def __init__(self, prox_fn: Callable[..., Tree], value_fn: Callable[[Tree], Any]) -> None:
         self.prox_fn = function_node("prox_fn", prox_fn)
         self.value_fn = function_node("value_fn", value_fn)
+
+    def _traced(self, like: Tree) -> Self:
+        step = jax.ShapeDtypeStruct((), _tree.real_dtype(like))
+        return self._replace(
+            prox_fn=_program.trace(self.prox_fn, like, step),
+            value_fn=_program.trace(self.value_fn, like),
+        )
 
     def _value(self, x: Tree) -> jax.Array:
         return _tree.scalar(_checks.scalar_result("value_fn", self.value_fn(x)), x)

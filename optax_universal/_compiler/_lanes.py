@@ -1,4 +1,7 @@
-"""Branches that stay branches under `vmap`, where `lax.cond` would run both sides."""
+"""Branches that stay branches under `vmap`, where `lax.cond` would run both sides.
+
+This can go when a batched `lax.cond` skips a side that no lane takes.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._compiler import Tree
-from optax_universal._trees import _tree
 
 
 @jax.custom_batching.custom_vmap
@@ -23,6 +25,8 @@ def _in_any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Arr
 
 def rarely(flag: jax.Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
     """`compute()` if `flag` else `usual`, at no cost while no lane needs it."""
-    return jax.lax.cond(
-        in_any_lane(flag), lambda: _tree.select(flag, compute(), usual), lambda: usual
-    )
+
+    def chosen() -> Tree:
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), compute(), usual)
+
+    return jax.lax.cond(in_any_lane(flag), chosen, lambda: usual)

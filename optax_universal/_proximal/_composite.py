@@ -8,6 +8,7 @@ per-coordinate steps, in which case distances are weighted by its reciprocal.
 import jax
 import jax.numpy as jnp
 
+from optax_universal._compiler import _program
 from optax_universal._trees import _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Box, Domain, L1Ball, L2Ball, Product, Unconstrained
@@ -68,8 +69,10 @@ def has_mirror_step(domain: Domain, penalty: Penalty | None) -> bool:
     return linear and isinstance(domain, SimplexSet)
 
 
-def check(domain: Domain, penalty: Penalty | None, *, per_coordinate: bool = False) -> None:
-    """Raises unless a method can take exact steps with this pair."""
+def check(
+    domain: Domain, penalty: Penalty | None, *, per_coordinate: bool = False, mirror: bool = True
+) -> None:
+    """Raises unless this pair has exact steps: in its own geometry if `mirror`, else Euclidean."""
     if not isinstance(domain, Domain):
         raise TypeError(
             f"`domain` must be a domain, such as ou.domains.L2Ball(1.0), got {domain!r}. "
@@ -79,7 +82,7 @@ def check(domain: Domain, penalty: Penalty | None, *, per_coordinate: bool = Fal
         raise TypeError(
             f"`penalty` must be a penalty, such as ou.penalties.L1(0.1), got {penalty!r}."
         )
-    if not has_mirror_step(domain, penalty):
+    if not (has_mirror_step if mirror else has_prox)(domain, penalty):
         raise ValueError(
             f"No exact prox is known for the `penalty` {penalty!r} on the `domain` {domain!r}. "
             "Add the penalty to the loss, or pass the prox of both as ou.penalties.Prox "
@@ -91,6 +94,15 @@ def check(domain: Domain, penalty: Penalty | None, *, per_coordinate: bool = Fal
             f"Per-coordinate steps need a prox in a weighted Euclidean norm, and {pair} has "
             "none. Use `per_coordinate=False`, or a `domain` such as Box, L2Ball or Simplex."
         )
+
+
+def traced(domain: Domain, penalty: Penalty | None, params: Tree) -> tuple[Domain, Penalty | None]:
+    """The pair with the user's code in it as it reads now."""
+    if not _tree.size(params):
+        return domain, penalty
+    like = _tree.working_shapes(params)
+    with _program.highest_precision():
+        return domain._traced(like), None if penalty is None else penalty._traced(like)
 
 
 def _project(

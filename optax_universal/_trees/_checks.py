@@ -24,6 +24,16 @@ UPPER_BOUND: Rule = ("a number or inf", lambda x: x > -np.inf)
 DECAY: Rule = ("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
 
 
+_HALF_PRECISION = (
+    " It may have been rounded to {}: `optax.inject_hyperparams` does that unless you pass "
+    "hyperparam_dtype=jnp.float32."
+)
+
+
+def _is_half(x: Any) -> bool:
+    return getattr(x, "dtype", None) in (jnp.bfloat16, jnp.float16)
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether every value in `tree` can be read in this process now."""
     return not any(
@@ -50,7 +60,8 @@ def array(name: str, value: Any, rule: Rule, *, allow_complex: bool = False) -> 
     if not concrete:
         return jnp.where(holds(values), values, jnp.nan)
     if not np.all(holds(values)):
-        raise ValueError(f"`{name}` must be {wanted}, got {value}.")
+        hint = _HALF_PRECISION.format(values.dtype) if _is_half(values) else ""
+        raise ValueError(f"`{name}` must be {wanted}, got {value}.{hint}")
     if values.ndim == 0:
         return values.item()
     return value if isinstance(value, jax.Array) else values.copy()
@@ -65,6 +76,19 @@ def number(name: str, value: Any, rule: Rule) -> chex.Numeric:
             "Use `jax.vmap` or `ou.sweep` to try several."
         )
     return checked
+
+
+def decay(name: str, value: Any) -> chex.Numeric:
+    """`value` as a rate of decay.
+
+    `optax.inject_hyperparams` rounds to the parameters' dtype, where 0.999 can become 1. So a 1
+    in half precision stands for the middle of the rates that round to it.
+    """
+    if _is_half(value):
+        xp: Any = np if is_concrete(value) else jnp
+        wide = xp.asarray(value).astype(np.float32)
+        value = xp.where(wide == 1, 1 - float(jnp.finfo(value.dtype).eps) / 8, wide)
+    return number(name, value, DECAY)
 
 
 def optional_number(name: str, value: Any, rule: Rule) -> chex.Numeric | None:

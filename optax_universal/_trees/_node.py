@@ -4,13 +4,17 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
+
+from optax_universal._trees import _checks
 
 
 class Node:
     """An object whose attributes are set once and are its pytree children.
 
     Every subclass is registered with JAX. Attributes named in `static_fields` belong
-    to the tree's structure instead, so they stay Python values under `jit`.
+    to the tree's structure instead, so they stay Python values under `jit`. Nodes with equal
+    attributes are equal.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ()
@@ -46,12 +50,32 @@ class Node:
             )
         object.__setattr__(self, name, value)
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Node):
+            return NotImplemented
+        (mine, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
+        return structure == other_structure and all(map(_same, mine, theirs))
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
     def __repr__(self) -> str:
         def brief(value: Any) -> str:
             return f"{value.dtype}{list(value.shape)}" if getattr(value, "ndim", 0) else repr(value)
 
         shown = (f"{k}={brief(v)}" for k, v in vars(self).items() if not k.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether two leaves are known to be interchangeable."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, jax.Array | np.ndarray | np.generic):
+        alike = _checks.is_concrete((a, b)) and (a.shape, a.dtype) == (b.shape, b.dtype)
+        with jax.ensure_compile_time_eval():
+            return alike and bool((a == b).all())
+    return (a == b) is True
 
 
 def function_node(name: str, fn: Callable[..., Any]) -> Callable[..., Any]:

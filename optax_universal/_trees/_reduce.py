@@ -36,6 +36,12 @@ def dot(x: Tree, y: Tree) -> jax.Array:
     return total(_tree.products(x, y))
 
 
+def total_at_most(x: Tree) -> jax.Array:
+    """`total`, raised by the rounding of its terms so that cancellation cannot hide them."""
+    value, size = totals(x, jax.tree.map(jnp.abs, x))
+    return value + jnp.finfo(value.dtype).eps / 2 * size
+
+
 def largest(x: Tree) -> jax.Array:
     """The largest entry of a real tree, or -inf if it has none."""
     dtype = _tree.real_dtype(x)
@@ -44,21 +50,14 @@ def largest(x: Tree) -> jax.Array:
 
 
 def max_abs(x: Tree) -> jax.Array:
-    """The l-infinity norm, with no derivative."""
-    parts = jax.tree.map(lambda v: jnp.abs(v) if jnp.iscomplexobj(v) else v, x)
-    return jnp.maximum(*peaks(parts, jax.tree.map(jnp.negative, parts)))
+    """The l-infinity norm, with no derivative. It is infinite if an entry is NaN."""
+    return peaks(jax.tree.map(lambda v: jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), x))[0]
 
 
 def all_finite(x: Tree) -> jax.Array:
     """Whether no entry is NaN or infinite."""
     checks = (jnp.all(jnp.isfinite(v)) for v in jax.tree.leaves(x))
     return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
-
-
-def both_finite(x: Tree, y: Tree) -> jax.Array:
-    """`all_finite((x, y))` for two trees of one shape, in one pass."""
-    faults = jax.tree.map(lambda v: (~jnp.isfinite(v)).astype(jnp.float32), (x, y))
-    return jnp.maximum(*peaks(*faults)) == 0
 
 
 def _fused(terms: Terms, combine: Combine, axes: Iterable[int]) -> Terms:

@@ -56,6 +56,11 @@ def working(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, cplx if jnp.iscomplexobj(x) else real), tree)
 
 
+def working_shapes(tree: Tree) -> Tree:
+    """The shapes and dtypes of `working(tree)`."""
+    return jax.eval_shape(working, tree)
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     """`tree` with the dtypes of `like`."""
     return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), tree, like)

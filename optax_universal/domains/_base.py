@@ -1,19 +1,31 @@
 """The interface of a domain."""
 
 import abc
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
+from optax_universal._compiler import _program
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The methods that a run may call, with their arguments: x is shaped like the parameters, w is
+# too but real, and s is a scalar.
+_SIGNATURES = (
+    {"project_weighted": "xw", "mirror_step": "xxs"}
+    | dict.fromkeys(
+        ("project", "linear_minimizer", "to_mirror", "from_mirror", "norm", "dual_norm"), "x"
+    )
+    | dict.fromkeys(("diameter", "bregman_diameter", "bregman_radius", "widths"), "x")
+)
 
 
 class Domain(Node, abc.ABC):
@@ -153,8 +165,30 @@ class Domain(Node, abc.ABC):
         """`x` without the rounding errors that took it off the set."""
         return self.project(x) if self._has_equality else x
 
+    def _traced(self, like: Tree) -> Self:
+        """The set with the user's code as it reads now, for points like `like`."""
+        programs = {}
+        for name, signature in _SIGNATURES.items():
+            method = getattr(type(self), name)
+            if getattr(method, "__module__", "").startswith("optax_universal."):
+                continue
+            examples = jax.eval_shape(_examples, like)
+            call = jax.tree_util.Partial(_call, self, name)
+            # One that cannot take such points raises again if a run ever calls it.
+            with contextlib.suppress(Exception):
+                programs[name] = _program.trace(call, *(examples[kind] for kind in signature))
+        return self._replace(**programs) if programs else self
+
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Domain, method)
+
+
+def _examples(like: Tree) -> dict[str, Tree]:
+    return {"x": like, "w": jax.tree.map(jnp.real, like), "s": _tree.scalar(0, like)}
+
+
+def _call(domain: Domain, method: str, *args: Any) -> Any:
+    return getattr(domain, method)(*args)
 
 
 def on_floats(method: Function) -> Function:

@@ -12,6 +12,10 @@ from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains._base import Domain, on_floats, relative
 
+# Equations contradict each other if this part of their right side is out of reach: well above
+# the rounding of float32 data.
+_CONTRADICTION = 1e-5
+
 
 class Unconstrained(Domain):
     """The whole space, real or complex."""
@@ -86,15 +90,52 @@ class Halfspace(LinearConstraint):
         return jnp.where(excess <= 0, 0, excess)
 
 
+def _unit_rows(xp: Any, matrix: Any) -> tuple[Any, Any]:
+    """`matrix` with rows of length 1, so that their scales cannot decide its rank; the lengths."""
+    peaks = xp.max(xp.abs(matrix), axis=1, initial=0)
+    peaks = xp.where(peaks == 0, 1, peaks)
+    squares = xp.sum((matrix / peaks[:, None]) ** 2, axis=1)
+    lengths = peaks * xp.sqrt(xp.where(squares == 0, 1, squares))
+    return matrix / lengths[:, None], lengths
+
+
+def _rank_cutoff(matrix: Any) -> float:
+    """Singular values below this part of the largest are rounding errors."""
+    return max(matrix.shape) * float(jnp.finfo(jax.dtypes.canonicalize_dtype(matrix.dtype)).eps)
+
+
+def _factorise(matrix: Any, offset: Any) -> tuple[Any, Any]:
+    """A right inverse of `matrix` on its range, and whether `offset` lies in that range."""
+    xp: Any = np if _checks.is_concrete(matrix) else jnp
+    cutoff = _rank_cutoff(matrix)
+    if xp is np:
+        rows, lengths = _unit_rows(np, np.asarray(matrix, np.float64))
+    else:
+        rows, lengths = _unit_rows(jnp, _tree.working(jax.lax.stop_gradient(matrix)))
+    left, values, right = xp.linalg.svd(rows, full_matrices=False)
+    kept = values > cutoff * xp.max(values, initial=0)
+    left = xp.where(kept[None, :], left, 0)
+    with jax.default_matmul_precision("highest"):
+        inverse = right.T @ (left / xp.where(kept, values, 1)[None, :] / lengths[:, None]).T
+        xp = xp if _checks.is_concrete(offset) else jnp
+        target = xp.asarray(offset, lengths.dtype if xp is np else None) / lengths
+        miss = target - left @ (target @ left)
+    return inverse, xp.linalg.norm(miss) <= _CONTRADICTION * xp.linalg.norm(target)
+
+
 @jax.custom_jvp
-def _pseudo_inverse(matrix: jax.Array, known: jax.Array) -> jax.Array:
-    """The stored pseudo-inverse, differentiable as a function of `matrix`."""
+def _inverse(matrix: jax.Array, known: jax.Array) -> jax.Array:
+    """The stored inverse, differentiable as a function of `matrix`."""
     return known
 
 
-@_pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _pseudo_inverse(*primals), jax.jvp(jnp.linalg.pinv, primals[:1], tangents[:1])[1]
+@_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def invert(matrix: jax.Array) -> jax.Array:
+        rows, lengths = _unit_rows(jnp, matrix)
+        return jnp.linalg.pinv(rows, rtol=_rank_cutoff(matrix)) / lengths[None, :]
+
+    return _inverse(*primals), jax.jvp(invert, primals[:1], tangents[:1])[1]
 
 
 class Affine(Domain):
@@ -116,21 +157,15 @@ class Affine(Domain):
                 "`matrix` must have two axes and `offset` an entry for each row, got shapes "
                 f"{shape} and {np.shape(self.offset)}."
             )
-        if not _checks.is_concrete(self.matrix):
-            self._inverse: Any = jnp.linalg.pinv(jax.lax.stop_gradient(self.matrix))
-            return
-        rows = np.asarray(self.matrix, np.float64)
-        eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(self.matrix.dtype)).eps)
-        lengths = np.linalg.norm(rows, axis=1)
-        lengths[lengths == 0] = 1
-        self._inverse = np.linalg.pinv(rows / lengths[:, None], max(shape) * eps) / lengths
-        if _checks.is_concrete(self.offset):
-            target = np.broadcast_to(np.asarray(self.offset, np.float64), shape[:1])
-            miss = (rows @ (self._inverse @ target) - target) / lengths
-            if np.linalg.norm(miss) > 1e-5 * np.linalg.norm(target / lengths):
-                raise ValueError(
-                    "`matrix @ x = offset` has no solution: remove the rows that contradict others."
-                )
+        inverse, solvable = _factorise(self.matrix, self.offset)
+        if not _checks.is_concrete(solvable):
+            # Traced numbers cannot raise. NaN makes the run say that the set is empty.
+            inverse = jnp.where(solvable, inverse, jnp.nan)
+        elif not solvable:
+            raise ValueError(
+                "`matrix @ x = offset` has no solution: remove the rows that contradict others."
+            )
+        self._inverse = inverse
 
     @property
     def _has_equality(self) -> bool:
@@ -148,6 +183,6 @@ class Affine(Domain):
     def project(self, x: Tree) -> Tree:
         flat, unravel = ravel_pytree(x)
         matrix, offset = _tree.scalar(self.matrix, x), _tree.scalar(self.offset, x)
-        inverse = _pseudo_inverse(matrix, _tree.scalar(self._inverse, x))
+        inverse = _inverse(matrix, _tree.scalar(self._inverse, x))
         excess = jnp.matmul(matrix, flat, precision="highest") - offset
         return unravel(flat - jnp.matmul(inverse, excess, precision="highest"))

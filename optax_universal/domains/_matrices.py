@@ -1,10 +1,12 @@
 """Sets of matrices defined by their spectrum. Each step decomposes the matrix."""
 
 import math
+from collections.abc import Callable
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from optax_universal._trees import _checks, _spectral, _tree
 from optax_universal._trees._tree import Tree
@@ -35,12 +37,12 @@ class NuclearBall(Ball):
 
     @on_floats
     def project(self, x: Tree) -> Tree:
-        shrink = L1Ball(self.radius).project
+        shrink = Partial(L1Ball.project, L1Ball(self.radius))
         return jax.tree.map(lambda m: _spectral.map_singular_values(shrink, m), x)
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
-        vertex = L1Ball(self.radius).linear_minimizer
+        vertex = Partial(L1Ball.linear_minimizer, L1Ball(self.radius))
         return jax.tree.map(lambda m: _spectral.map_singular_values(vertex, m), g)
 
 
@@ -61,17 +63,21 @@ class Spectrahedron(Domain):
     def _spectrum(self) -> EntropicSimplex:
         return EntropicSimplex(self.total)
 
+    def _on_spectrum(self, fn: Callable[..., jax.Array], x: Tree) -> Tree:
+        """`x` with `fn(simplex, eigenvalues)` as its eigenvalues."""
+        return _spectral.map_eigenvalues(Partial(fn, self._spectrum), x)
+
     def check(self, params: Tree) -> None:
         super().check(params)
         _check_matrix(self, params, square=True)
 
     @on_floats
     def project(self, x: Tree) -> Tree:
-        return _spectral.map_eigenvalues(self._spectrum.project, x)
+        return self._on_spectrum(EntropicSimplex.project, x)
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
-        return _spectral.map_eigenvalues(self._spectrum.linear_minimizer, g)
+        return self._on_spectrum(EntropicSimplex.linear_minimizer, g)
 
     @property
     def _has_equality(self) -> bool:
@@ -81,19 +87,19 @@ class Spectrahedron(Domain):
         return jax.tree.map(lambda m: m * (_tree.scalar(self.total, m) / jnp.trace(m)), x)
 
     def to_mirror(self, x: Tree) -> Tree:
-        def logs(values: jax.Array) -> jax.Array:
+        def logs(simplex: EntropicSimplex, values: jax.Array) -> jax.Array:
             noise = 8 * jnp.finfo(values.dtype).eps * jnp.max(values)
-            return self._spectrum.to_mirror(jnp.where(values <= noise, 0, values))
+            return simplex.to_mirror(jnp.where(values <= noise, 0, values))
 
-        return _spectral.map_eigenvalues(logs, x)
+        return self._on_spectrum(logs, x)
 
     def from_mirror(self, z: Tree) -> Tree:
-        total = _tree.scalar(self.total, z)
-        return _spectral.map_eigenvalues(lambda values: total * jax.nn.softmax(values), z)
+        shares = _spectral.map_eigenvalues(Partial(jax.nn.softmax), z)
+        return _tree.scale(self.total, shares)
 
     def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
         moved = _tree.add_scaled(z, -step / _tree.scalar(self.total, z), g)
-        return _spectral.map_eigenvalues(self._spectrum._normalise, moved)
+        return self._on_spectrum(EntropicSimplex._normalise, moved)
 
     def norm(self, x: Tree) -> jax.Array:
         return self._spectrum.norm(jax.tree.map(jnp.linalg.eigvalsh, x))

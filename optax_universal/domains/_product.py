@@ -94,6 +94,11 @@ class Product(Domain):
         blocks = (b._unweighted() if isinstance(b, Product) else b for b in self._blocks)
         return self._replace(domains=self._structure.unflatten(blocks), _weighted=False)
 
+    def _traced(self, like: Tree) -> Self:
+        rows = zip(self._blocks, self._split(like), strict=True)
+        blocks = (block._traced(part) if _tree.size(part) else block for block, part in rows)
+        return super()._traced(like)._replace(domains=self._structure.unflatten(blocks))
+
     def check(self, params: Tree) -> None:
         for block, part in zip(self._blocks, self._split(params), strict=True):
             if _tree.size(part):

@@ -1,10 +1,12 @@
 """A set given by a projection function."""
 
 from collections.abc import Callable
+from typing import Self
 
 import chex
 import jax
 
+from optax_universal._compiler import _program
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import function_node
 from optax_universal._trees._tree import Tree
@@ -17,8 +19,7 @@ class Projection(Domain):
     It has no linear minimiser, so runs on it report no gap; subclass `Domain` for one.
 
     Args:
-      fn: maps a parameter tree to the nearest point of the set. Wrap it in
-        `jax.tree_util.Partial` to change its numbers without compiling again.
+      fn: maps a parameter tree to the nearest point of the set.
       diameter: the largest Euclidean distance between two points of the set, if finite.
 
     Examples:
@@ -39,6 +40,9 @@ class Projection(Domain):
         if self._diameter is None:
             return super().diameter(params)
         return _tree.scalar(self._diameter, params)
+
+    def _traced(self, like: Tree) -> Self:
+        return super()._traced(like)._replace(fn=_program.trace(self.fn, like))
 
     @on_floats
     def project(self, x: Tree) -> Tree:

@@ -41,18 +41,24 @@ def keeps_model(problem: Problem) -> bool:
     return problem.is_minimisation and problem.key is None and has_gap(problem)
 
 
+def _fall(slope: Tree, x: Tree, y: Tree) -> jax.Array:
+    """A bound on `<slope, x - y>` that rounding cannot make too small."""
+    return _reduce.total_at_most(_tree.products(slope, _tree.sub(x, y)))
+
+
 def _descent(problem: Problem, x: Tree, slope: Tree) -> jax.Array:
     """A bound on how far `<slope, y> + penalty(y)` can fall from `y = x` in the domain."""
     domain, penalty = problem.domain, problem.penalty
     if penalty is None:
-        return _reduce.dot(slope, _tree.sub(x, domain.linear_minimizer(slope)))
+        return _fall(slope, x, domain.linear_minimizer(slope))
     # A long prox step ends at some u with a known subgradient, (x - u) / step, of the whole
     # sum there. That plane is below the sum, and exact as the step grows.
     step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_reduce.norm(slope))
     u = problem.prox_gradient_step(x, slope, step)
     pull = _tree.scale(1 / step, _tree.sub(x, u))
-    to_u = _reduce.dot(slope, _tree.sub(x, u)) + penalty.value(x) - penalty.value(u)
-    return to_u + _reduce.dot(pull, _tree.sub(u, domain.linear_minimizer(pull)))
+    return (
+        _fall(slope, x, u) + penalty._excess(x, u) + _fall(pull, u, domain.linear_minimizer(pull))
+    )
 
 
 def gap(

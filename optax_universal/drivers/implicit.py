@@ -6,150 +6,158 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from optax_universal._compiler import _program
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal.drivers import kinks, linear
 from optax_universal.drivers.problem import Problem
 
-Linear = Callable[[jax.Array], jax.Array]
-
-# Up to this many unknowns the linear system is formed and solved directly.
-_DENSE_LIMIT = 512
-_GMRES_BASIS = 64
-_GMRES_RESTARTS = 40
-
-
-def _hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`fn` as `pure(inputs, *args)`, where `inputs` is every array that it closes over."""
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    # Newer versions of JAX attach the inputs to the program, which would keep tracers alive.
-    program = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
-    structure = jax.tree.structure(shapes)
-
-    def pure(inputs: list[Any], *values: Any) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(program, inputs, *jax.tree.leaves(values))
-        )
-
-    return pure, list(traced.consts)
-
-
-def undifferentiated(fn: Callable[[], Any]) -> Any:
-    """`fn()`, with no derivative even entering it, so that a loop saves nothing."""
-    pure, inputs = _hoist(fn)
-    return pure(jax.lax.stop_gradient(inputs))
+# Enough rounds of the power method for the order of magnitude of a Lipschitz constant.
+_POWER_ROUNDS = 3
+# A Newton step that leaves this part of the residual shows a regular root nearby.
+_NEWTON_GAIN = 0.25
 
 
 def _flatten(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """`tree` as one real vector, and the way back."""
     parts = jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), tree)
     flat, unravel = ravel_pytree(parts)
+    structure = jax.tree.structure(tree)
 
-    def join(_: Any, part: tuple[jax.Array, ...]) -> jax.Array:
-        return jax.lax.complex(*part) if len(part) == 2 else part[0]
+    def unflatten(vector: jax.Array) -> Tree:
+        pieces = structure.flatten_up_to(unravel(vector))
+        return structure.unflatten(jax.lax.complex(*p) if len(p) == 2 else p[0] for p in pieces)
 
-    return flat, lambda vector: jax.tree.map(join, tree, unravel(vector))
-
-
-def _least_squares(matvec: Linear, b: jax.Array) -> jax.Array:
-    if b.size <= _DENSE_LIMIT:
-        matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(b.size, dtype=b.dtype))
-        inverse = jnp.linalg.pinv(matrix, rtol=4 * jnp.finfo(b.dtype).eps)
-        return jnp.matmul(inverse, b, precision="highest")
-    unit = _tree.nonzero(_reduce.norm(b))
-    x, _ = jax.scipy.sparse.linalg.gmres(
-        matvec,
-        b / unit,
-        tol=float(jnp.finfo(b.dtype).eps) ** 0.75,
-        restart=_GMRES_BASIS,
-        maxiter=_GMRES_RESTARTS,
-        solve_method="incremental",
-    )
-    return unit * x
+    return flat, unflatten
 
 
-def _step_size(operator: Linear, x: jax.Array) -> jax.Array:
-    """About 1/L. Any step has the same fixed points; this one conditions the system well."""
-    grads, jacobian = jax.linearize(operator, x)
-    v = jnp.cos(jnp.arange(x.size, dtype=x.dtype))
-    for _ in range(3):
-        v = jacobian(v / _tree.nonzero(_reduce.norm(v)))
-    linear = (1 + _reduce.norm(x)) / _tree.nonzero(_reduce.norm(grads))
-    return jnp.where(_reduce.norm(v) > 0, 1 / _tree.nonzero(_reduce.norm(v)), linear)
+def _jvp(fn: Callable[[Tree], jax.Array], x: Tree, change: Tree, by_reverse: bool) -> jax.Array:
+    """The derivative of `fn` along `change`. Reverse mode, applied twice, gives it too."""
+    if not by_reverse:
+        return jax.jvp(fn, (x,), (change,))[1]
+    result, pull_back = jax.vjp(fn, x)
+    try:
+        return jax.vjp(pull_back, jnp.zeros_like(result))[1]((change,))[0]
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            "A `custom_vjp` in the function, the `domain` or the `penalty` has a backward pass "
+            "that JAX cannot differentiate, which the implicit derivative needs. Write that pass "
+            "in JAX, or use `jax.custom_jvp`."
+        ) from error
 
 
-def _rule_applies(residual: Linear, x: jax.Array) -> jax.Array:
-    """Whether `x` is a root of `residual`, or a Newton step shows a regular one nearby.
+class _FixedPoint:
+    """The equation that `problem` sets for a real vector which stands for `point`."""
 
-    At a kink of the loss the gradient that autodiff picks is no root, and Newton's
-    method does not approach one.
-    """
-    here, jacobian = jax.linearize(residual, x)
-    move = _least_squares(jacobian, here)
-    size, scale = _reduce.norm(here), _reduce.norm(x)
-    at_root = size <= 64 * jnp.finfo(x.dtype).eps * scale
-    return at_root | (_reduce.norm(residual(x - move)) <= size / 4)
+    def __init__(self, problem: Problem, point: Tree) -> None:
+        self.problem, self.point = problem, point
+        self.x, self.unflatten = _flatten(_tree.working(point))
+        self.by_reverse = _program.has_reverse_mode_only(problem)
+
+    def operator(self, y: jax.Array) -> jax.Array:
+        z = self.unflatten(y)
+        _, grads = self.problem.oracle(_tree.cast_like(z, self.point), None)
+        return _flatten(_tree.cast_like(grads, z))[0]
+
+    def mapped(self, step: jax.Array, y: jax.Array) -> jax.Array:
+        grads = self.unflatten(self.operator(y))
+        return _flatten(self.problem.prox_gradient_step(self.unflatten(y), grads, step))[0]
+
+    def residual(self, step: jax.Array, y: jax.Array) -> jax.Array:
+        return y - self.mapped(step, y)
+
+    def value(self, step: jax.Array) -> jax.Array:
+        end = self.unflatten(self.mapped(step, self.x))
+        return self.problem.objective(_tree.cast_like(end, self.point))
+
+    def jacobian(self, fn: linear.Linear, y: jax.Array) -> linear.Linear:
+        if self.by_reverse:
+            return lambda v: _jvp(fn, y, v, by_reverse=True)
+        return jax.linearize(fn, y)[1]
+
+    def examine(self, value: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """A step, the relative error of the operator, and whether the rule applies.
+
+        Any step has the same fixed points. One of about 1/L conditions the system well.
+        """
+        x, hessian = self.x, self.jacobian(self.operator, self.x)
+        v = jax.lax.fori_loop(
+            0,
+            _POWER_ROUNDS,
+            lambda _, v: hessian(v / _tree.nonzero(_reduce.norm(v))),
+            linear.probe(x),
+        )
+        slope, rounding = _reduce.norm(v), linear.rounding_of(hessian, x)
+        flat_step = (1 + _reduce.norm(x)) / _tree.nonzero(_reduce.norm(self.operator(x)))
+        step = jnp.where(slope > 0, 1 / _tree.nonzero(slope), flat_step)
+
+        # Newton's method heads for the solution. If the loss has a kink there, the operator
+        # jumps on the way. A change of active set, which the prox supplies, is no jump.
+        residual = functools.partial(self.residual, step)
+        here = residual(x)
+        move, _ = linear.least_squares(self.jacobian(residual, x), here, rounding)
+        there = residual(x - move)
+        regular = _reduce.norm(there) <= _NEWTON_GAIN * _reduce.norm(here)
+        end = x - move - there
+        jumps = kinks.jumps_between(self.operator, x, end, value, slope, rounding, self.jacobian)
+        return step, rounding, regular | ~jumps
+
+
+def _tangents(
+    problem: Problem, point: Tree, value: jax.Array, changes: list[Any]
+) -> tuple[Tree, jax.Array]:
+    """How the solution and its value answer `changes` of the arrays in `problem`."""
+    arrays, join = _program.split(problem)
+    varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    equation = _FixedPoint(problem, point)
+    fixed = _FixedPoint(*_program.stop_gradient((problem, point)))
+    step, rounding, applies = fixed.examine(jax.lax.stop_gradient(value))
+
+    def response(fn: Callable[[_FixedPoint], jax.Array]) -> jax.Array:
+        def of_data(data: list[Any]) -> jax.Array:
+            given = dict(zip(varied, data, strict=True))
+            return fn(_FixedPoint(join([given.get(i, x) for i, x in enumerate(arrays)]), point))
+
+        data, change = ([items[i] for i in varied] for items in (arrays, changes))
+        return _jvp(of_data, data, change, equation.by_reverse)
+
+    def solve(matvec: linear.Linear, rhs: jax.Array) -> jax.Array:
+        y, miss = linear.least_squares(matvec, rhs, rounding)
+        return jnp.where(applies & (miss <= rounding ** (1 / 3)), y, jnp.nan)
+
+    jacobian = equation.jacobian(functools.partial(equation.residual, step), equation.x)
+    push = response(lambda e: e.mapped(step, e.x))
+    move = jax.lax.custom_linear_solve(jacobian, push, solve, solve)
+    # The value is stationary along the solution's face, so it needs no linear solve.
+    rise = response(lambda e: e.value(step)) * jnp.where(applies, 1, jnp.nan).astype(value.dtype)
+    return _tree.cast_like(equation.unflatten(move), point), rise
 
 
 def attach(
     problem: Problem, point: Tree, value: jax.Array, refusal: str | None
-) -> tuple[Tree, Any]:
+) -> tuple[Tree, jax.Array]:
     """`point` and `value`, with the derivatives of the exact solution and its value.
 
     Where the rule does not apply the derivatives are NaN. If there is a `refusal`, asking
     for them raises it.
     """
-    working = _tree.working(point)
-    key = problem.reporting_key()
-
-    def operator(x: Tree) -> Tree:
-        return _tree.cast_like(problem.oracle(_tree.cast_like(x, point), key)[1], x)
-
-    pure_operator, a = _hoist(operator, working)
-    pure_step, b = _hoist(problem.prox_gradient_step, working, working, _tree.scalar(1, working))
-    pure_objective, c = _hoist(problem.objective, point)
+    arrays, join = _program.split(problem)
 
     @jax.custom_jvp
-    def solution(inputs: Any, x: Tree, result: jax.Array) -> tuple[Tree, jax.Array]:
-        return x, result
+    def solution(arrays: list[Any], point: Tree, value: jax.Array) -> tuple[Tree, jax.Array]:
+        return point, value
 
-    @solution.defjvp
     def solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         if refusal is not None:
             raise TypeError(f'{refusal} Pass `differentiate="unrolled"`.')
-        inputs, answer, _ = primals
         # Through `solution` itself, so that higher derivatives are right too.
-        answer, result = solution(*primals)
-        x, unflatten = _flatten(_tree.working(answer))
-        fixed_inputs, fixed_x = jax.lax.stop_gradient((inputs, x))
-        step = _step_size(
-            lambda y: _flatten(pure_operator(fixed_inputs[0], unflatten(y)))[0], fixed_x
-        )
+        results = solution(*primals)
+        with _program.highest_precision():
+            return results, _tangents(join(primals[0]), *results, tangents[0])
 
-        def mapped(data: Any, y: jax.Array) -> Tree:
-            return pure_step(data[1], unflatten(y), pure_operator(data[0], unflatten(y)), step)
-
-        def residual(data: Any, y: jax.Array) -> jax.Array:
-            return y - _flatten(mapped(data, y))[0]
-
-        def value_at_step(data: Any) -> jax.Array:
-            return pure_objective(data[2], _tree.cast_like(mapped(data, x), answer))
-
-        applies = _rule_applies(functools.partial(residual, fixed_inputs), fixed_x)
-
-        def solve(matvec: Linear, rhs: jax.Array) -> jax.Array:
-            y = _least_squares(matvec, rhs)
-            allowed = jnp.finfo(y.dtype).eps ** (1 / 3) * _reduce.norm(rhs)
-            solved = applies & (_reduce.norm(matvec(y) - rhs) <= allowed)
-            return jnp.where(solved, y, jnp.nan)
-
-        _, push = jax.jvp(lambda data: residual(data, x), (inputs,), (tangents[0],))
-        _, jacobian = jax.linearize(functools.partial(residual, inputs), x)
-        move = jax.lax.custom_linear_solve(jacobian, -push, solve, solve)
-        # The value is stationary along the solution's face, so it needs no linear solve.
-        _, rise = jax.jvp(value_at_step, (inputs,), (tangents[0],))
-        rise = rise * jnp.where(applies, 1, jnp.nan).astype(rise.dtype)
-        return (answer, result), (_tree.cast_like(unflatten(move), answer), rise)
-
-    return solution((a, b, c), point, value)
+    # Data that does not vary is left out: its slope may be infinite, and 0 * inf is NaN.
+    solution.defjvp(solution_jvp, symbolic_zeros=True)
+    return solution(arrays, point, value)

@@ -35,10 +35,12 @@ class Plan(NamedTuple):
       period: the steps in one loop body; if 2, each is compiled for its own phase.
       skip: 1 if the first body is entered halfway.
       records: the rows of the history.
+      stand_in: whether the history would be empty, and so gets the last point as its one row.
       record_every: the steps between rows, or `None`.
       check_every: the steps between stopping tests.
       projects_answer: whether the answer has to be projected.
       feasible: whether the answer lies in the domain.
+      steps_back: whether the optimizer recovers from a query where the function is not finite.
       unrolled: whether the loop has to be differentiable in reverse.
       progress: whether to show a bar.
     """
@@ -47,10 +49,12 @@ class Plan(NamedTuple):
     period: int
     skip: int
     records: int
+    stand_in: bool
     record_every: int | None
     check_every: int
     projects_answer: bool
     feasible: bool
+    steps_back: bool
     unrolled: bool
     progress: bool
 
@@ -59,7 +63,8 @@ class _Run(NamedTuple):
     query: Tree
     state: Any
     model: Plane | None
-    # The answer before the last step, in case the loss is not finite at the newest.
+    # What to return if the function is not finite at the answer: the last query where it was,
+    # if the optimizer steps back, and else the answer before the last step.
     fallback: Tree
     steps: jax.Array
     evaluations: jax.Array
@@ -84,30 +89,43 @@ class Loop:
 
     def answer(self, run: _Run) -> Tree:
         point = method_state.answer(run.state, run.query)
-        return self.problem.domain.project(point) if self.plan.projects_answer else point
+        if not self.plan.projects_answer:
+            return point
+        return _tree.cast_like(self.problem.domain.project(point), point)
 
-    def start(self, params: Tree, resume: Solution | None) -> _Run:
-        """A new run, or the one that `resume` describes."""
+    def finite_answer(self, run: _Run) -> tuple[Tree, jax.Array, jax.Array]:
+        """The answer or else the fallback, its objective, and whether it is the answer."""
+        point = self.answer(run)
+        value = self.problem.objective(point)
+        finite = _reduce.all_finite((value, point)) & ~method_state.has_strayed(run.state)
+        point, value = _lanes.rarely(
+            ~finite, lambda: (run.fallback, self.problem.objective(run.fallback)), (point, value)
+        )
+        return point, value, finite
+
+    def start(self, params: Tree) -> _Run:
+        """A new run."""
         query, state = self.stepper.start(params)
         zero, running = jnp.int32(0), jnp.int32(_RUNNING)
         model = None
         if certificate.keeps_model(self.problem):
             model = Plane(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
-        if resume is None:
-            return _Run(query, state, model, query, zero, zero, running)
+        return _Run(query, state, model, query, zero, zero, running)
+
+    def resumed(self, new: _Run, resume: Solution) -> _Run:
+        """The run that `resume` describes, which must be of the same kind as `new`."""
 
         def layout(tree: Tree) -> Any:
             return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
-        if layout((resume.carry["query"], resume.state)) != layout((query, state)):
+        if layout((resume.carry["query"], resume.state)) != layout((new.query, new.state)):
             raise ValueError(
                 "`resume` comes from another optimizer, or from parameters of other shapes or "
                 "dtypes. Pass the same ones, or start anew from `resume.params`."
             )
-        if model is not None:
-            model = self._resumed_model(resume)
+        model = None if new.model is None else self._resumed_model(resume)
         query, state, fallback = resume.carry["query"], resume.state, resume.params
-        return _Run(query, state, model, fallback, resume.steps, resume.evaluations, running)
+        return _Run(query, state, model, fallback, resume.steps, resume.evaluations, new.status)
 
     def _resumed_model(self, resume: Solution) -> Plane:
         """The saved model, unless the loss has changed, in which case it bounds nothing."""
@@ -119,32 +137,44 @@ class Loop:
         same = jnp.abs(now - resume.value) <= 8 * jnp.finfo(now.dtype).eps * jnp.abs(now)
         return _tree.select(same, Plane(resume.carry["slope"], resume.carry["intercept"]), fresh)
 
-    def step(self, run: _Run, number: jax.Array, phase: int | None, wanted: Any) -> _Run:
-        """Step `number`, which a lane takes if it is `wanted` and the lane is running."""
-        key = self.problem.key_at(number)
+    def step(
+        self, run: _Run, start: Tree, number: jax.Array, phase: int | None, wanted: Any
+    ) -> _Run:
+        """Step `number` of a run from `start`. A running lane takes it if it is `wanted`."""
+        key, steps_back = self.problem.key_at(number), self.plan.steps_back
         value, grads = self.oracle(run.query, key)
-        value_fn = (lambda x: self.problem.value(x, key)) if self.problem.is_minimisation else None
-        query, state = self.stepper.step(
-            Sample(run.query, value, grads, value_fn), run.state, phase
-        )
-
         # The first of two queries is only a hint, and leaving out its value saves a sum.
-        hint = phase is not None and phase + 1 < self.plan.period
+        hint = phase is not None and phase + 1 < self.plan.period and not steps_back
+        sound = _reduce.all_finite(grads if hint and key is None else (value, grads))
+        live = (run.status == _RUNNING) & wanted
+
+        # A logarithm has a finite gradient where it has no value. The optimizer sees only that.
+        shown = jax.tree.map(lambda g: jnp.where(sound, g, jnp.nan), grads) if steps_back else grads
+        query, state = self.stepper.step(Sample(run.query, value, shown, key), run.state, phase)
+
         model = run.model
         if model is not None and not hint:
             share = self.stepper.model_share(run.steps, query)
             plane = certificate.tangent(run.query, value, grads)
             first = run.steps < self.stepper.period
             model = _tree.average(model, plane, jnp.where(first, 1, share), run.steps)
+        if steps_back:
+            model, fallback = _tree.select(sound, (model, run.query), (run.model, run.fallback))
+            sound |= ~self.data_is_at_fault(live & ~sound, start, key)
+        else:
+            fallback = self.answer(run)
         evaluations = run.evaluations + new_evaluations(run.state, state)
-        moved = _Run(query, state, model, self.answer(run), run.steps + 1, evaluations, run.status)
+        moved = _Run(query, state, model, fallback, run.steps + 1, evaluations, run.status)
 
-        live = (run.status == _RUNNING) & wanted
-        finite = _reduce.both_finite(grads, query)
-        if key is not None or not hint:
-            finite &= jnp.isfinite(value)
+        finite = sound & _reduce.all_finite(query)
         run = _tree.select(live & finite, moved, run)
         return run._replace(status=jnp.where(live & ~finite, int(Status.NON_FINITE), run.status))
+
+    def data_is_at_fault(self, failed: jax.Array, start: Tree, key: jax.Array | None) -> jax.Array:
+        """Whether a sample that `failed` does so at the start too. Stepping back would skip it."""
+        if key is None:
+            return jnp.asarray(False)
+        return _lanes.rarely(failed, lambda: ~_reduce.all_finite(self.oracle(start, key)), False)
 
     def measure(self, run: _Run, point: Tree) -> tuple[jax.Array, Any]:
         """The gap at `point`, and whether it passes the stopping test."""
@@ -174,17 +204,14 @@ class Loop:
 
     def row(self, run: _Run) -> dict[str, Any]:
         """One row of the history."""
-        point = self.answer(run)
-        row = {"step": run.steps, "value": self.problem.objective(point)}
-        if self.record is None:
-            return row
-        extra = self.record(self.problem.whole(point))
-        extra = extra if isinstance(extra, dict) else {"record": extra}
-        if clash := row.keys() & extra.keys():
-            raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
-        return row | jax.tree.map(jnp.asarray, extra)
+        if self.plan.steps_back:
+            point, value, _ = self.finite_answer(run)
+        else:
+            point = self.answer(run)
+            value = self.problem.objective(point)
+        return {"step": run.steps, "value": value} | (self.record(point) if self.record else {})
 
-    def iterate(self, run: _Run, origin: jax.Array) -> tuple[_Run, dict[str, Any]]:
+    def iterate(self, run: _Run, start: Tree, origin: jax.Array) -> tuple[_Run, dict[str, Any]]:
         """Runs the loop. `origin` is the number of steps before it, the same in all lanes."""
         plan, first = self.plan, run.steps
         bodies = -(-(plan.skip + plan.steps) // plan.period)
@@ -211,7 +238,8 @@ class Loop:
             for phase in range(plan.period):
                 number = index * plan.period + (phase - plan.skip)
                 wanted = (number >= 0) & (number < plan.steps) if ragged else True
-                run = self.step(run, first + number, phase if plan.period > 1 else None, wanted)
+                known_phase = phase if plan.period > 1 else None
+                run = self.step(run, start, first + number, known_phase, wanted)
             if plan.records:
                 before, after = rows_by(taken_by(index)), rows_by(taken_by(index + 1))
 
@@ -243,6 +271,8 @@ class Loop:
                 return jnp.where(jnp.expand_dims(written, range(1, rows.ndim)), rows, last[None])
 
             history = jax.tree.map(pad, history, self.row(run))
+        if plan.stand_in:
+            history = jax.tree.map(lambda x: x[None], self.row(run))
         if bar is not None:
             shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * plan.period
             ended = _lanes.in_any_lane(run.steps >= first)
@@ -254,8 +284,9 @@ class Loop:
         # Two kernels rather than one, so that they compile side by side. The start is in neither:
         # in one of its own, `vmap` would batch all its results, and with them each step's key.
         call = operator.call if self.plan.unrolled else _one_kernel.call
-        first = self.start(params, resume)
-        run, history = call(lambda: self.iterate(first, origin))
+        first = self.start(params)
+        run = first if resume is None else self.resumed(first, resume)
+        run, history = call(lambda: self.iterate(run, first.query, origin))
         if resume and resume.history and history and set(resume.history) != set(history):
             raise ValueError(
                 f"`record` gives {sorted(history)}, but `resume` has {sorted(resume.history)}. "
@@ -265,14 +296,13 @@ class Loop:
 
     def finish(self, run: _Run) -> Solution:
         """The answer of an ended run, with its value, gap and status."""
-        point = self.answer(run)
-        finite = _reduce.all_finite((self.problem.objective(point), point))
-        finite &= ~method_state.has_strayed(run.state)
-        point = _tree.select(finite, point, run.fallback)
+        point, value, finite = self.finite_answer(run)
+        if self.plan.steps_back:
+            # The run may have ended just before it would have stepped back.
+            finite = jnp.isfinite(value) & ~method_state.has_strayed(run.state)
         gap, passes = self.measure(run, point)
         status = jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
         status = jnp.where(finite, status, int(Status.NON_FINITE))
         carry = {"query": run.query} | ({} if run.model is None else run.model._asdict())
-        value = self.problem.objective(point)
         gap = jnp.where(jnp.isfinite(value), gap, jnp.inf)
         return Solution(point, value, gap, run.steps, status, {}, run.state, run.evaluations, carry)

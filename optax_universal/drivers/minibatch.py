@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_universal._sparse import _matrix
 from optax_universal._trees import _checks
 from optax_universal._trees._node import Node, function_node
 from optax_universal._trees._tree import Tree
@@ -40,7 +41,8 @@ class Minibatch(Node):
         at = next((i for i, x in enumerate(args) if i and is_key(x)), None)
         if at is None:
             raise TypeError("A mini-batch loss needs a `key`: call it as fun(params, key, *data).")
-        point, key, data = args[:at], args[at], args[at + 1 :]
+        point, key = args[:at], args[at]
+        data = jax.tree.map(_from_scipy, args[at + 1 :], is_leaf=is_sparse)
         rows = jax.random.randint(key, (self.batch_size,), 0, self.rows(data), jnp.int32)
         leaves, structure = jax.tree.flatten(data, is_leaf=is_sparse)
         pairs = zip(leaves, self._indices or [None] * len(leaves), strict=True)
@@ -54,6 +56,10 @@ class Minibatch(Node):
         return self._replace(
             _indices=list(map(row_index, jax.tree.leaves(data, is_leaf=is_sparse)))
         )
+
+
+def _from_scipy(x: Any) -> Any:
+    return _matrix.quickened(x) if _matrix.is_scipy(x) else x
 
 
 def is_key(x: Any) -> bool:
@@ -74,9 +80,8 @@ def minibatch(loss: Callable[..., Any], batch_size: int) -> Callable[..., Any]:
 
     Args:
       loss: `loss(params, *data)`. Every array in `data` is cut along its first axis and
-        scalars pass through. Sparse `BCOO` data stays sparse. Drivers index its rows
-        once; where it is traced, or in a hand-written loop, cutting it is slow unless it
-        was built with `n_batch=1`.
+        scalars pass through. Sparse data stays sparse. Under your own `jit`, or in a
+        hand-written loop, convert it with `sparse_matrix` first, or cutting it is slow.
       batch_size: the number of rows in a batch.
 
     Returns:

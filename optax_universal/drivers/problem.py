@@ -1,52 +1,54 @@
 """A minimisation, a game or a variational inequality, seen as one operator."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal._proximal import _composite
-from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._compiler import _program
+from optax_universal._proximal import _composite, _residual
+from optax_universal._trees import _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
-from optax_universal.domains import Domain, Unconstrained
+from optax_universal.domains import Domain
+from optax_universal.drivers.function import Loss, Operator, Payoff, Traced
 from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.penalties import Penalty
 
 
 class Problem(Node, abc.ABC):
-    """The user's function with its data, domain and penalty.
+    """The user's function, domain and penalty as they read now, for points like `params`.
 
     Attributes:
-      frozen: the leaves of the parameters that are not numbers, such as a model's
-        functions, with `None` in place of the others.
+      exact: the function without noise, if it can be had.
+      sampled: the function with noise, if the run has a key.
     """
 
+    # How the user's function is called.
+    function_type: ClassVar[type[Loss]]
     # Whether the operator is the gradient of the value.
     is_minimisation: ClassVar[bool] = False
 
     def __init__(
         self,
-        fun: Callable[..., Any],
-        args: tuple[Any, ...],
+        function: Loss,
+        params: Tree,
         key: jax.Array | None,
         domain: Domain,
         penalty: Penalty | None,
-        frozen: Tree,
     ) -> None:
-        self.fun = fun
-        self.args = args
         self.key = key
-        self.domain = domain
-        self.penalty = penalty
-        self.frozen = frozen
+        self.domain, self.penalty = _composite.traced(domain, penalty, params)
+        self.sampled = None if key is None else Traced(function, params, key)
+        exact = key is None or isinstance(function.fun, Minibatch)
+        with _program.highest_precision():
+            self.exact = Traced(function, params, None) if exact else None
 
     @property
     def has_exact_oracle(self) -> bool:
         """Whether the function can be evaluated without noise."""
-        return self.key is None or isinstance(self.fun, Minibatch)
+        return self.exact is not None
 
     def key_at(self, step: Any) -> jax.Array | None:
         """The key of a step. It depends on the step's number alone, so runs resume exactly."""
@@ -59,19 +61,19 @@ class Problem(Node, abc.ABC):
         assert self.key is not None
         return jax.random.fold_in(jax.random.fold_in(self.key, jnp.uint32(2**32 - 1)), sample)
 
-    def whole(self, point: Tree) -> Tree:
-        """`point` as the user's parameters, with the frozen leaves back in."""
-        return with_frozen(point, self.frozen)
+    def _function(self, key: jax.Array | None) -> Traced:
+        function = self.exact if key is None else self.sampled
+        assert function is not None
+        return function
 
-    def _call(self, key: jax.Array | None, *point: Tree) -> Any:
-        if key is not None:
-            return self.fun(*point, key, *self.args)
-        exact = self.fun.loss if isinstance(self.fun, Minibatch) else self.fun
-        return exact(*point, *self.args)
+    @property
+    def value_shape(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of the value that `oracle` gives for a step."""
+        return self._function(self.key).plain.code.shapes
 
-    @abc.abstractmethod
     def value(self, point: Tree, key: jax.Array | None) -> jax.Array:
         """The value without the penalty."""
+        return self._function(key)(point, key)
 
     @abc.abstractmethod
     def oracle(self, point: Tree, key: jax.Array | None) -> tuple[jax.Array, Tree]:
@@ -94,19 +96,7 @@ class Problem(Node, abc.ABC):
     def residual(self, point: Tree, grads: Tree) -> jax.Array:
         """The norm of the gradient mapping with step 1."""
         point = _tree.working(point)
-        grads = _tree.cast_like(grads, point)
-        if self.penalty is None and isinstance(self.domain, Unconstrained):
-            return _reduce.norm(grads)
-        return _reduce.norm(_tree.sub(point, self.prox_gradient_step(point, grads, 1.0)))
-
-
-def with_frozen(point: Tree, frozen: Tree) -> Tree:
-    """Puts together the two halves of the parameters."""
-    if not jax.tree.leaves(frozen):
-        return point
-    return jax.tree.map(
-        lambda a, b: b if a is None else a, point, frozen, is_leaf=lambda x: x is None
-    )
+        return _residual.residual(self.domain, self.penalty, point, _tree.cast_like(grads, point))
 
 
 def _conjugate(tree: Tree) -> Tree:
@@ -123,24 +113,21 @@ def game_operator(grads: Tree) -> tuple[Tree, Tree]:
 class Minimisation(Problem):
     """`fun(params, *args)`, to be minimised."""
 
+    function_type = Loss
     is_minimisation = True
 
-    def value(self, point: Tree, key: jax.Array | None) -> jax.Array:
-        return jnp.asarray(_checks.scalar_result("fun", self._call(key, self.whole(point))))
-
     def oracle(self, point: Tree, key: jax.Array | None) -> tuple[jax.Array, Tree]:
-        value, grads = jax.value_and_grad(self.value)(point, key)
+        value, grads = self._function(key).value_and_grad(point, key)
         return value, _conjugate(grads)
 
 
 class Game(Problem):
     """`fun(u, v, *args)`, to be minimised in u and maximised in v."""
 
-    def value(self, point: Tree, key: jax.Array | None) -> jax.Array:
-        return jnp.asarray(_checks.scalar_result("fun", self._call(key, *self.whole(point))))
+    function_type = Payoff
 
     def oracle(self, point: Tree, key: jax.Array | None) -> tuple[jax.Array, Tree]:
-        value, grads = jax.value_and_grad(self.value)(point, key)
+        value, grads = self._function(key).value_and_grad(point, key)
         return value, game_operator(grads)
 
     def penalty_value(self, point: Tree) -> jax.Array:
@@ -151,15 +138,17 @@ class Game(Problem):
 class Inequality(Problem):
     """`operator(params, *args)`, whose variational inequality is to be solved."""
 
-    def _operator(self, point: Tree, key: jax.Array | None) -> Tree:
-        result = _checks.shaped_like("operator", self._call(key, self.whole(point)), point)
-        return _tree.cast_like(result, point)
+    function_type = Operator
+
+    @property
+    def value_shape(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((), jnp.float32)
 
     def value(self, point: Tree, key: jax.Array | None) -> jax.Array:
-        return self.residual(point, self._operator(point, key))
+        return self.residual(point, self._function(key)(point, key))
 
     def oracle(self, point: Tree, key: jax.Array | None) -> tuple[jax.Array, Tree]:
-        return _tree.scalar(0, point), self._operator(point, key)
+        return _tree.scalar(0, point), self._function(key)(point, key)
 
     def penalty_value(self, point: Tree) -> jax.Array:
         return _tree.scalar(0, point)

@@ -24,6 +24,7 @@ class Setup(NamedTuple):
       domain: the feasible set.
       penalty: the penalty, if any.
       stays_feasible: whether the optimizer's answers lie in `domain`.
+      steps_back: whether it recovers from a query where the function is not finite.
       wraps_ours: whether one of our methods is hidden in an Optax wrapper.
       hides_constraints: whether such a method has a domain that the run cannot see.
     """
@@ -32,6 +33,7 @@ class Setup(NamedTuple):
     domain: Domain
     penalty: Penalty | None
     stays_feasible: bool = True
+    steps_back: bool = False
     wraps_ours: bool = False
     hides_constraints: bool = False
 
@@ -63,6 +65,11 @@ def _check_fits(method: Method, is_minimisation: bool) -> None:
         )
 
 
+def _around(stepper: Stepper, method: Method) -> Setup:
+    """The run of a `method` that moves all the parameters."""
+    return Setup(stepper, method.domain, method.penalty, method.stays_feasible, method.steps_back)
+
+
 def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> Setup:
     """An unwrapped method takes from the driver whichever of the two it lacks."""
     for name, given in (("domain", domain), ("penalty", penalty)):
@@ -71,7 +78,7 @@ def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> Setu
                 _check_agrees(name, given, getattr(method, name))
             method = method._replace(**{name: given})
             method.validate()
-    return Setup(OwnStepper(method), method.domain, method.penalty, method.stays_feasible)
+    return _around(OwnStepper(method), method)
 
 
 def resolve(
@@ -102,7 +109,7 @@ def resolve(
         _check_agrees("domain", domain, method.domain)
         _check_agrees("penalty", penalty, method.penalty)
         stepper = OptaxStepper(optimizer, method.domain, projects=False)
-        return Setup(stepper, method.domain, method.penalty, method.stays_feasible, True)
+        return _around(stepper, method)._replace(wraps_ours=True)
 
     if penalty is not None or any(method.penalty is not None for method, _ in found):
         raise ValueError(
@@ -113,4 +120,4 @@ def resolve(
     domain = Unconstrained() if domain is None else domain
     _composite.check(domain, None)
     stepper = OptaxStepper(optimizer, domain, projects=True)
-    return Setup(stepper, domain, None, True, bool(found), hidden)
+    return Setup(stepper, domain, None, wraps_ours=bool(found), hides_constraints=hidden)

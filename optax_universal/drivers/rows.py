@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse
 
+from optax_universal._sparse._matrix import QuickCompressed, QuickMatrix
 from optax_universal._trees import _checks
 from optax_universal._trees._node import Node
 
@@ -17,7 +18,7 @@ def is_sparse(x: Any) -> bool:
 
 
 class RowIndex(Node):
-    """Where each row's entries lie in a BCOO matrix.
+    """Where each row's entries lie in a BCOO array that is not a `QuickMatrix`.
 
     JAX's own indexing compares every stored entry with every wanted row. With this, a
     batch costs its size times the length of the longest row.
@@ -46,12 +47,14 @@ class RowIndex(Node):
 
 def row_index(x: Any) -> RowIndex | None:
     """An index for `x`, if it needs one and its pattern can be read now."""
-    plain = isinstance(x, sparse.BCOO) and x.n_batch == x.n_dense == 0 and x.ndim and x.nse
+    plain = type(x) is sparse.BCOO and x.n_batch == x.n_dense == 0 and x.ndim and x.nse
     return RowIndex(x) if plain and _checks.is_concrete(x.indices) else None
 
 
 def take(x: Any, rows: jax.Array, index: RowIndex | None = None) -> Any:
     """`x[rows]`, of the same kind as `x`. A scalar passes through."""
+    if isinstance(x, QuickMatrix | QuickCompressed):
+        return (x if isinstance(x, QuickMatrix) else x.quick).rows(rows)
     if index is not None:
         return index.take(x, rows)
     if isinstance(x, sparse.BCOO) and x.n_batch and len(x.data) == len(x.indices) == x.shape[0]:

@@ -1,5 +1,6 @@
 """From a driver's arguments to a compiled loop, and back to a `Solution`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _jit
+from optax_universal._compiler import _jit, _program
+from optax_universal._compiler._keys import Static
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.drivers import certificate, implicit
+from optax_universal.drivers import certificate, data, implicit
+from optax_universal.drivers.function import Loss, with_frozen
 from optax_universal.drivers.loop import Loop, Plan
 from optax_universal.drivers.minibatch import Minibatch, is_key
-from optax_universal.drivers.problem import Problem, with_frozen
+from optax_universal.drivers.problem import Problem
 from optax_universal.drivers.resolve import Setup, resolve
 from optax_universal.drivers.solution import Solution
-from optax_universal.drivers.stepper import Stepper
+from optax_universal.drivers.stepper import Sample, Stepper
 from optax_universal.methods import state as method_state
 from optax_universal.penalties import Penalty
 
@@ -27,28 +30,13 @@ _CHECK_EVERY = 10
 
 def _split_params(params: Tree) -> tuple[Tree, Tree]:
     """The numbers in `params` as floats, and its other leaves."""
-    numbers = _tree.as_floats(jax.tree.map(lambda x: x if _jit.is_array(x) else None, params))
+    numbers = _tree.as_floats(jax.tree.map(lambda x: x if _program.is_array(x) else None, params))
     if not _tree.size(numbers):
         raise ValueError(
             f"`params` holds no numbers, got {params!r}. Pass an array or a tree of them."
         )
-    frozen = jax.tree.map(lambda x: None if _jit.is_array(x) else x, params)
+    frozen = jax.tree.map(lambda x: None if _program.is_array(x) else x, params)
     return numbers, frozen if jax.tree.leaves(frozen) else None
-
-
-def _from_arrays(tree: Tree) -> Tree:
-    """Converts data frames and the like, which would otherwise be frozen into the program."""
-
-    def convert(x: Any) -> Any:
-        if hasattr(x, "tocoo"):
-            raise TypeError(
-                "A SciPy sparse matrix cannot be traced: pass it in `args` as "
-                "jax.experimental.sparse.BCOO.from_scipy_sparse(matrix)."
-            )
-        foreign = hasattr(x, "__array__") and not (_jit.is_array(x) or isinstance(x, type))
-        return np.asarray(x) if foreign else x
-
-    return jax.tree.map(convert, tree)
 
 
 def _checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
@@ -61,7 +49,7 @@ def _checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
         )
     if key is None and isinstance(fun, Minibatch):
         raise ValueError("A mini-batch loss needs a `key`: pass key=jax.random.key(0).")
-    return _from_arrays(_checks.data(args))
+    return data.on_device(args)
 
 
 def _checked_resume(resume: Any, setup: Setup) -> Solution:
@@ -88,12 +76,12 @@ def _outside(domain: Domain, point: Tree) -> jax.Array:
     return _reduce.norm(_tree.sub(point, domain.project(point))) > allowed * _reduce.norm(point)
 
 
-def _check_every(problem: Problem) -> int:
+def _check_every(function: Loss, key: jax.Array | None) -> int:
     """An even number of steps that cost at least as much as one stopping test."""
-    if isinstance(problem.fun, Minibatch):
-        epoch = problem.fun.rows(problem.args) // problem.fun.batch_size
+    if isinstance(function.fun, Minibatch):
+        epoch = function.fun.rows(function.args) // function.fun.batch_size
         return max(_CHECK_EVERY, epoch + epoch % 2)
-    return _CHECK_EVERY if problem.key is None else certificate.NOISE_SAMPLES
+    return _CHECK_EVERY if key is None else certificate.NOISE_SAMPLES
 
 
 def _refusal(problem: Problem, setup: Setup) -> str | None:
@@ -114,19 +102,42 @@ def _compiled(
     origin: jax.Array,
     tol: Any,
     record: Callable[[Tree], Any] | None,
-    fixed: _jit.Static,
+    fixed: Static,
 ) -> Solution:
-    plan, refusal, _ = fixed.value
+    plan, refusal = fixed.value
     problem.domain.check(params)
 
-    def solve() -> Solution:
-        return Loop(problem, stepper.sized(params), plan, tol, record).solve(params, resume, origin)
-
+    inputs = problem, stepper, params, resume, tol, record
+    # No derivative enters a loop that is not unrolled, so that it saves nothing.
+    fixed_problem, stepper, params, resume, tol, record = (
+        inputs if plan.unrolled else _program.stop_gradient(inputs)
+    )
+    loop = Loop(fixed_problem, stepper.sized(params), plan, tol, record)
+    solution = loop.solve(params, resume, origin)
     if plan.unrolled:
-        return solve()
-    solution: Solution = implicit.undifferentiated(solve)
+        return solution
     point, value = implicit.attach(problem, solution.params, solution.value, refusal)
     return solution._replace(params=point, value=value)
+
+
+def _record(record: Callable[[Tree], Any], frozen: Tree, point: Tree) -> dict[str, Any]:
+    """The user's entries in a row of the history."""
+    entries = record(with_frozen(point, frozen))
+    entries = entries if isinstance(entries, dict) else {"record": entries}
+    if clash := entries.keys() & {"step", "value"}:
+        raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
+    return jax.tree.map(jnp.asarray, entries)
+
+
+def _rows(history: dict[str, Any]) -> int:
+    return len(history.get("step", ()))
+
+
+def _is_stand_in(history: dict[str, Any], steps: int, record_every: int) -> bool:
+    """Whether `history` is the one row of a run that ended before its first record was due."""
+    if not (steps < record_every and _rows(history) == 1 and _checks.is_concrete(history["step"])):
+        return False
+    return int(history["step"][0]) == steps
 
 
 def _joined(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
@@ -171,10 +182,16 @@ def run(
     elif record is not None:
         record_every = max(1, steps // 100)
 
-    params, frozen = _split_params(_from_arrays(params))
+    params, frozen = _split_params(data.from_arrays(params))
     setup = resolve(optimizer, default, params, domain, penalty, kind.is_minimisation)
     setup.domain._check_not_empty(params)
-    problem = kind(fun, args, key, setup.domain, setup.penalty, frozen)
+    function = kind.function_type(fun, args, frozen)
+    problem = kind(function, params, key, setup.domain, setup.penalty)
+    sample = Sample(params, problem.value_shape, params, key)
+    with _program.highest_precision() if key is None else contextlib.nullcontext():
+        stepper = setup.stepper.traced(function if kind.is_minimisation else None, sample)
+    if record is not None:
+        record = _program.trace(jax.tree_util.Partial(_record, record, frozen), params)
     saved = None if resume is None else _checked_resume(resume, setup)
 
     known_origin = saved is None or _checks.is_concrete(saved.steps)
@@ -182,23 +199,26 @@ def run(
     # Both phases share a body unless the phase is unknown or a record falls between them.
     period = setup.stepper.period if known_origin and (record_every or 2) % 2 == 0 else 1
     projects_answer = domain is not None and not setup.stays_feasible
+    earlier = {} if resume is None else resume.history
+    records = 0 if record_every is None else (origin % record_every + steps) // record_every
+    if record_every is not None and known_origin and _is_stand_in(earlier, origin, record_every):
+        earlier = {}
     plan = Plan(
         steps=steps,
         period=period,
         skip=origin % period,
-        records=0 if record_every is None else (origin % record_every + steps) // record_every,
+        records=records,
+        stand_in=record_every is not None and not (records or _rows(earlier)),
         record_every=record_every,
-        check_every=_check_every(problem),
+        check_every=_check_every(function, key),
         projects_answer=projects_answer,
         feasible=setup.stays_feasible or projects_answer,
+        steps_back=setup.steps_back,
         unrolled=differentiate == "unrolled",
         progress=bool(progress),
     )
-    captured = _jit.captured((problem, setup.stepper, record))
-    fixed = _jit.Static((plan, _refusal(problem, setup), captured))
-    solution = _compiled(
-        problem, setup.stepper, params, saved, np.int32(origin), tol, record, fixed
-    )
+    fixed = Static((plan, _refusal(problem, setup)))
+    solution = _compiled(problem, stepper, params, saved, np.int32(origin), tol, record, fixed)
 
     if progress and _checks.is_concrete(solution.steps):
         jax.effects_barrier()
@@ -206,5 +226,5 @@ def run(
         strayed = method_state.has_strayed(solution.state)
         if _checks.is_concrete(strayed) and strayed:
             raise ValueError(method_state.STRAYED)
-    history = _joined({} if resume is None else resume.history, solution.history)
+    history = _joined(earlier, solution.history)
     return solution._replace(params=with_frozen(solution.params, frozen), history=history)

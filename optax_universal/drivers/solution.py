@@ -16,7 +16,8 @@ class Status(enum.IntEnum):
     Attributes:
       CONVERGED: the test that `tol` asks for passed.
       MAX_STEPS: all `steps` were taken. This is the normal end of a run without `tol`.
-      NON_FINITE: the run met NaN or infinity, and kept its last finite answer.
+      NON_FINITE: the run met NaN or infinity that it could not step back from, and kept its
+        last finite answer.
     """
 
     CONVERGED = 0
@@ -27,8 +28,17 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "met `tol`",
     Status.MAX_STEPS: "used all its steps; `resume=` goes on",
-    Status.NON_FINITE: "met NaN or inf; check the loss, the data and any traced settings",
+    Status.NON_FINITE: (
+        "met NaN or inf and could not go on. Look for NaN in the data and for an objective with "
+        "no floor. If the function is only undefined in places, as a logarithm is, use the default "
+        "optimizer, which steps back from them, or keep them out of the `domain`"
+    ),
 }
+_BAD_START = (
+    "NaN or inf at the start. Start where the function and its gradient are finite, such as "
+    "strictly inside a logarithm's range. Otherwise look for NaN in the data, and for a traced "
+    "setting that is invalid or makes the `domain` empty"
+)
 
 
 class Solution(NamedTuple):
@@ -64,7 +74,7 @@ class Solution(NamedTuple):
     carry: dict[str, Any]
 
     def __repr__(self) -> str:
-        lines = [f"status: {_describe_status(self.status)}"]
+        lines = [f"status: {_describe_status(self.status, self.steps)}"]
         lines += [f"{name}: {_describe(getattr(self, name))}" for name in ("value", "gap", "steps")]
         if _is_readable(self.evaluations) and np.any(self.evaluations):
             lines.append(f"evaluations: {_describe(self.evaluations)}")
@@ -93,11 +103,12 @@ def _describe(x: Any) -> str:
     return f"[{', '.join(numbers)}]" if x.ndim else numbers[0]
 
 
-def _describe_status(status: Any) -> str:
+def _describe_status(status: Any, steps: Any) -> str:
     if not (_is_readable(status) and np.isin(status, list(Status)).all()):
         return repr(status)
     if status.ndim == 0:
         known = Status(int(status))
-        return f"{known.name} ({_ADVICE[known]})"
+        at_start = known == Status.NON_FINITE and _is_readable(steps) and not np.any(steps)
+        return f"{known.name} ({_BAD_START if at_start else _ADVICE[known]})"
     counts = {s.name: int(np.sum(np.asarray(status) == s)) for s in Status}
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)

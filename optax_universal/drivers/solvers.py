@@ -36,15 +36,15 @@ def minimize(
 ) -> Solution:
     """Minimises `fun` plus `penalty` over `domain`, in one compiled program.
 
-    It works under `jit`, `vmap` and `grad`. A second call with the same function compiles
-    nothing, whatever the new values in `args`, `domain`, `penalty` or one of our optimizers.
+    It works under `jit`, `vmap` and `grad`. Each call solves `fun` as it reads at that moment,
+    and compiles only if its operations or shapes are new, whatever the numbers.
 
     Args:
       fun: `fun(params, *args)`, a scalar. With a `key`, `fun(params, key, *args)`.
       params: the start, any pytree. It is converted to floats and projected.
       optimizer: any Optax optimizer. `None` means `auto`. Another library's is kept in
         `domain` by projection, and is given `value`, `grad` and `value_fn`.
-      args: the data, dense or sparse.
+      args: the data: arrays, data frames, SciPy's or JAX's sparse matrices, or any object.
       domain: the feasible set. By default the optimizer's own.
       penalty: a term handled by its prox, for our methods only. By default the optimizer's own.
       steps: the number of gradients to use at most.

@@ -7,23 +7,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
+from optax_universal._compiler import _program
+from optax_universal._proximal import _composite
 from optax_universal._trees import _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
+from optax_universal.drivers.function import Loss
 from optax_universal.methods import state as method_state
 from optax_universal.methods import transformation
 from optax_universal.methods.base import Method
+from optax_universal.methods.joined import View
 
 
 class Sample(NamedTuple):
-    """What the problem says at the query point. Only a minimisation has a `value_fn`."""
+    """What the problem says at the query point, with the key of the step."""
 
     point: Tree
     value: jax.Array
     grads: Tree
-    value_fn: Callable[[Tree], jax.Array] | None
+    key: jax.Array | None
 
 
 class Stepper(Node, abc.ABC):
@@ -33,6 +38,13 @@ class Stepper(Node, abc.ABC):
     def period(self) -> int:
         """The number of steps that belong in one loop body."""
         return 1
+
+    @abc.abstractmethod
+    def traced(self, loss: Loss | None, sample: Sample) -> "Stepper":
+        """The stepper with the user's code as it reads now, for samples like `sample`.
+
+        Only a minimisation has a `loss`.
+        """
 
     def sized(self, params: Tree) -> "Stepper":
         """The stepper with everything worked out that need not be inside the loop."""
@@ -54,27 +66,42 @@ class Stepper(Node, abc.ABC):
 class OwnStepper(Stepper):
     """One of our methods, unwrapped, so that its phase can be fixed while tracing."""
 
-    def __init__(self, method: Method) -> None:
+    # Set by `sized`, along with a `method` that works on its joined leaves.
+    view: View
+
+    def __init__(self, method: Method, loss: Callable[..., jax.Array] | None = None) -> None:
         self.method = method
+        self.loss = loss
 
     @property
     def period(self) -> int:
         return self.method.period
 
+    def traced(self, loss: Loss | None, sample: Sample) -> "OwnStepper":
+        params, key = sample.point, sample.key
+        if loss is None or not self.method.needs_values:
+            return OwnStepper(self.method.traced(params))
+        values = _program.trace(loss, _tree.working_shapes(params), key)
+        return OwnStepper(self.method.traced(params), values)
+
     def sized(self, params: Tree) -> "OwnStepper":
-        return OwnStepper(self.method.sized(_tree.working(params)))
+        view = View(self.method, params)
+        return self._replace(view=view, method=view.method.sized(view.join(_tree.working(params))))
 
     def start(self, params: Tree) -> tuple[Tree, Any]:
-        state = transformation.start_state(self.method, params)
+        state = transformation.start_state(self.method, self.view.join(params))
         query = self.method.query(state.iterates, self.method.clock(state.count, params, 0))
-        return _tree.cast_like(query, params), state
+        return _tree.cast_like(self.view.split(query), params), self.view.split_state(state)
 
     def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
-        method, (point, value, grads, value_fn) = self.method, sample
-        if method.needs_values and value_fn is not None:
-            method = method.observing(point, value, value_fn)
-        query, state = transformation.advance(method, grads, state, phase)
-        return _tree.cast_like(query, point), state
+        method, loss, (point, value, grads, key) = self.method, self.loss, sample
+        view = self.view
+        if loss is not None:
+            method = method.observing(view.join(point), value, lambda x: loss(view.split(x), key))
+        query, state = transformation.advance(
+            method, view.join(grads), view.join_state(state), phase
+        )
+        return _tree.cast_like(view.split(query), point), view.split_state(state)
 
     def model_share(self, steps: jax.Array, like: Tree) -> jax.Array:
         return self.method.model_share(self.method.clock(steps, like))
@@ -85,26 +112,46 @@ class OptaxStepper(Stepper):
 
     static_fields = ("projects",)
 
+    # What `traced` puts in the optimizer's place.
+    init: _program.Program
+    update: _program.Program
+
     def __init__(self, optimizer: Any, domain: Domain, projects: bool) -> None:
         self.optimizer = optimizer
         self.domain = domain
         self.projects = projects
+
+    def traced(self, loss: Loss | None, sample: Sample) -> "OptaxStepper":
+        init = _program.trace(Partial(_init, self.optimizer), sample.point)
+        update = _program.trace(Partial(_update, self.optimizer, loss), sample, init.code.shapes)
+        domain, _ = _composite.traced(self.domain, None, sample.point)
+        return self._replace(optimizer=None, init=init, update=update, domain=domain)
 
     def _feasible(self, x: Tree) -> Tree:
         return _tree.cast_like(self.domain.project(x), x)
 
     def start(self, params: Tree) -> tuple[Tree, Any]:
         params = self._feasible(params)
-        return params, jax.tree.map(_strongly_typed, self.optimizer.init(params))
+        return params, self.init(params)
 
     def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
-        point, value, grads, value_fn = sample
-        extra = {} if value_fn is None else {"value": value, "grad": grads, "value_fn": value_fn}
-        update = optax.with_extra_args_support(self.optimizer).update
-        updates, new_state = update(grads, state, point, **extra)
-        query = optax.apply_updates(point, updates)
-        new_state = jax.tree.map(lambda x, old: _strongly_typed(x, old.dtype), new_state, state)
-        return self._feasible(query) if self.projects else query, new_state
+        query, state = self.update(sample, state)
+        return self._feasible(query) if self.projects else query, state
+
+
+def _init(optimizer: Any, params: Tree) -> Any:
+    return jax.tree.map(_strongly_typed, optimizer.init(params))
+
+
+def _update(optimizer: Any, loss: Loss | None, sample: Sample, state: Any) -> tuple[Tree, Any]:
+    point, value, grads, key = sample
+    extra = {}
+    if loss is not None:
+        extra = {"value": value, "grad": grads, "value_fn": lambda x: loss(x, key)}
+    update = optax.with_extra_args_support(optimizer).update
+    updates, new_state = update(grads, state, point, **extra)
+    new_state = jax.tree.map(lambda x, old: _strongly_typed(x, old.dtype), new_state, state)
+    return optax.apply_updates(point, updates), new_state
 
 
 def _strongly_typed(x: Any, dtype: Any = None) -> jax.Array:

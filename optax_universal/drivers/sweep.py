@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optax_universal._compiler import _jit
+from optax_universal._compiler import _jit, _program
+from optax_universal._compiler._keys import Static
 from optax_universal._trees import _checks
 from optax_universal._trees._tree import Tree
+from optax_universal.drivers import data
 from optax_universal.drivers.progress import Bar
 from optax_universal.drivers.sweep_result import SweepResult
 
@@ -56,10 +58,8 @@ def _mesh(devices: Any) -> Mesh | None:
 
 
 @_jit.jit
-def _compiled(
-    run: Callable[..., Tree], args: tuple[Any, ...], axes: list[jax.Array], fixed: _jit.Static
-) -> Tree:
-    names, seeds, chunk_size, mesh, progress, _ = fixed.value
+def _compiled(run: _program.Program, axes: list[jax.Array], fixed: Static) -> Tree:
+    seeds, chunk_size, mesh, progress = fixed.value
     shape = (*(len(axis) for axis in axes), seeds)
     lanes, shards = math.prod(shape), 1 if mesh is None else mesh.size
     per_shard = -(-lanes // shards)
@@ -69,8 +69,7 @@ def _compiled(
 
     def lane(index: jax.Array) -> Tree:
         *places, seed = jnp.unravel_index(index, shape)
-        point = {name: axis[i] for name, axis, i in zip(names, axes, places, strict=True)}
-        return run(jax.random.key(seed), *args, **point)
+        return run(seed, [axis[i] for axis, i in zip(axes, places, strict=True)])
 
     def chunk(indices: jax.Array) -> Tree:
         results = jax.vmap(lane)(indices)
@@ -123,7 +122,7 @@ def sweep(
       chunk_size: the most runs to hold in memory at once, and at least one on each device.
       devices: the devices to share the runs among, or how many. They need not divide evenly.
       progress: show a bar, which advances as chunks finish.
-      args: data, passed as `run(key, *args, **point)` and not built into the program.
+      args: data, passed as `run(key, *args, **point)`.
 
     Returns:
       A `SweepResult`. Its `results` have an axis for each grid entry, then one for seeds.
@@ -140,13 +139,19 @@ def sweep(
         raise TypeError(f"`run` must be a function of a key and the grid's names, got {run!r}.")
     if not (grid is None or isinstance(grid, Mapping)):
         raise TypeError(f'`grid` must be a dict such as {{"radius": [1, 2]}}, got {grid!r}.')
-    args = _checks.data(args)
+    args = data.quickened(args)
     axes = {name: _checked_axis(name, values) for name, values in (grid or {}).items()}
     seeds = _checks.count("seeds", seeds, 1)
     if chunk_size is not None:
         chunk_size = _checks.count("chunk_size", chunk_size, 1)
-    fixed = (tuple(axes), seeds, chunk_size, _mesh(devices), bool(progress), _jit.captured(run))
-    results = _compiled(run, args, list(axes.values()), _jit.Static(fixed))
+    fixed = Static((seeds, chunk_size, _mesh(devices), bool(progress)))
+
+    def lane(run: Callable[..., Tree], args: tuple[Any, ...], seed: Any, point: list[Any]) -> Tree:
+        return run(jax.random.key(seed), *args, **dict(zip(axes, point, strict=True)))
+
+    example = [axis[0] for axis in axes.values()]
+    program = _program.trace(jax.tree_util.Partial(lane, run, args), np.int32(0), example)
+    results = _compiled(program, list(axes.values()), fixed)
     if progress:
         jax.effects_barrier()
     return SweepResult(results, axes | {"seed": np.arange(seeds)})

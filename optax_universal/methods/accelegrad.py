@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal._compiler import _memory
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
@@ -80,8 +79,7 @@ class AcceleGrad(SizedMethod):
 
         x = self.query(iterates, clock)
         y = self.descend(x, eta, grads) if self.constrained else _tree.add_scaled(x, -eta, grads)
-        y = _memory.stored(y)
-        z = _memory.after(y, self.descend(z, alpha * eta, grads))
+        z = self.descend(z, alpha * eta, grads)
         if mean is not None:
             alphas = jnp.where(clock.t <= 3, clock.t, 1.5 + clock.t * (clock.t + 1) / 8)
             mean = _tree.average(mean, y, alpha / alphas, clock.count)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal._compiler import _memory
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
@@ -49,11 +48,10 @@ class AdaGradNorm(SizedMethod):
     def step(self, grads: Tree, iterates: AdaGradIterates, clock: Clock) -> AdaGradIterates:
         x, mean, root = iterates
         if mean is not None:
-            mean = _memory.stored(_tree.average(mean, x, 1 / clock.t, clock.count))
+            mean = _tree.average(mean, x, 1 / clock.t, clock.count)
         root = jnp.hypot(root, _reduce.norm(grads))
         eta = self.diameter / (math.sqrt(2) * _tree.nonzero(root))
-        x = _memory.after(mean, self.descend(x, eta, grads))
-        return AdaGradIterates(x, mean, root)
+        return AdaGradIterates(self.descend(x, eta, grads), mean, root)
 
     def query(self, iterates: AdaGradIterates, clock: Clock) -> Tree:
         return iterates.point

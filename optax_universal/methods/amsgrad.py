@@ -54,8 +54,8 @@ class AMSGrad(Method):
     ) -> None:
         super().__init__(domain)
         self.learning_rate = schedules.checked(learning_rate)
-        self.b1 = _checks.number("b1", b1, _checks.DECAY)
-        self.b2 = _checks.number("b2", b2, _checks.DECAY)
+        self.b1 = _checks.decay("b1", b1)
+        self.b2 = _checks.decay("b2", b2)
 
     def validate(self) -> None:
         super().validate()

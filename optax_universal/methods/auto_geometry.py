@@ -14,8 +14,8 @@ from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.penalties import Penalty
 
-# Units stay within this factor of 1.
-UNIT_RANGE = 3e3
+# Units stay within this factor of 1, so that the ratios of their squares are safe in float32.
+UNIT_RANGE = 1e6
 
 
 def divide(x: Tree, divisor: Tree) -> Tree:
@@ -53,7 +53,10 @@ class Euclidean:
         return frame
 
     def _steps(self, frame: Tree, step: jax.Array) -> Tree:
-        return jax.tree.map(lambda unit: step * unit * unit, self.units(frame))
+        longest = float(jnp.finfo(step.dtype).max) / 4
+        return jax.tree.map(
+            lambda unit: jnp.minimum(step * unit * unit, longest), self.units(frame)
+        )
 
     def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
         """The prox step from `z`, and the frame there."""
@@ -67,9 +70,9 @@ class Euclidean:
         free = _tree.sub(z, _tree.scale(steps, grads))
         return divide(_tree.sub(end, free), jax.tree.map(_tree.nonzero, steps))
 
-    def settle(self, before: Tree, after: Tree, z: Tree, held: jax.Array, moved: jax.Array) -> Tree:
-        """The frame for the leader `z`, which may have been `held` or `moved` by a restart."""
-        return after
+    def follow(self, frame: Tree, z: Tree, jumped: jax.Array) -> Tree:
+        """The frame for the leader `z`, which may have `jumped` there without a step."""
+        return frame
 
 
 class Diagonal(Euclidean):
@@ -83,6 +86,7 @@ class Diagonal(Euclidean):
 
     def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
         def leaf(unit: jax.Array, up: jax.Array, down: jax.Array) -> jax.Array:
+            # A step is a squared unit, and the shares are squares.
             unit *= jnp.sqrt(jnp.sqrt((1 + up) / (1 + down)))
             return jnp.clip(unit, 1 / UNIT_RANGE, UNIT_RANGE)
 
@@ -108,9 +112,8 @@ class Mirror(Euclidean):
     def cancelled(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
         return _tree.zeros(z)
 
-    def settle(self, before: Tree, after: Tree, z: Tree, held: jax.Array, moved: jax.Array) -> Tree:
-        kept = _tree.select(held, before, after)
-        return _lanes.rarely(moved, lambda: self.first_frame(z), kept)
+    def follow(self, frame: Tree, z: Tree, jumped: jax.Array) -> Tree:
+        return _lanes.rarely(jumped, lambda: self.first_frame(z), frame)
 
 
 def geometry_of(domain: Domain, penalty: Penalty | None) -> Euclidean:

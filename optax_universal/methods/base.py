@@ -7,7 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from optax_universal._compiler import _lanes, _program
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
@@ -30,6 +32,12 @@ class Clock(NamedTuple):
     t: jax.Array
     last: bool | jax.Array
 
+    def by_phase(self, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+        """`second()` if this step ends its iteration, and else `first()`."""
+        if isinstance(self.last, bool):
+            return second() if self.last else first()
+        return _tree.select(self.last, second(), first())
+
 
 class Method(Node, abc.ABC):
     """An algorithm's numbers and rules, free of Optax's conventions.
@@ -46,6 +54,8 @@ class Method(Node, abc.ABC):
     solves_games: ClassVar[bool] = False
     # Whether it needs `value` and `value_fn`.
     needs_values: ClassVar[bool] = False
+    # Whether it answers a gradient that is not finite by stepping back, while that may help.
+    steps_back: ClassVar[bool] = False
     # Whether it can take a penalty, and a geometry other than the Euclidean one.
     takes_penalty: ClassVar[bool] = False
     takes_any_geometry: ClassVar[bool] = False
@@ -75,6 +85,14 @@ class Method(Node, abc.ABC):
         """Whether the queries and the answer lie in the domain."""
         return True
 
+    def traced(self, params: Tree) -> Self:
+        """The method with the user's code in its domain, penalty and schedule as it reads now."""
+        domain, penalty = _composite.traced(self.domain, self.penalty, params)
+        method = self._replace(domain=domain, penalty=penalty)
+        if callable(schedule := vars(self).get("learning_rate")):
+            return method._replace(learning_rate=_program.trace(schedule, np.int32(0)))
+        return method
+
     def sized(self, params: Tree) -> Self:
         """The method with whatever depends on the shape of `params` worked out."""
         return self
@@ -82,6 +100,12 @@ class Method(Node, abc.ABC):
     def descend(self, x: Tree, step: jax.Array, grads: Tree) -> Tree:
         """A projected gradient step, for a method that is Euclidean."""
         return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)
+
+    def project_if(self, needed: jax.Array, x: Tree) -> Tree:
+        """`x`, projected onto the domain in the rare case that it is `needed`."""
+        if type(self.domain) is Unconstrained:
+            return x
+        return _lanes.rarely(needed, lambda: _tree.cast_like(self.domain.project(x), x), x)
 
     def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
         """The method with the loss at hand for one step. Called if `needs_values`."""
@@ -118,6 +142,10 @@ class Method(Node, abc.ABC):
 class SizedMethod(Method):
     """A method whose step size is proportional to a diameter D."""
 
+    # Whether the domain is unbounded, so that nothing catches a step that is too long. `sized`
+    # works it out, since a traced bound may be infinite.
+    unbounded: Any = False
+
     def __init__(
         self, domain: Domain | None, diameter: chex.Numeric | None, penalty: Penalty | None = None
     ) -> None:
@@ -141,4 +169,5 @@ class SizedMethod(Method):
     def sized(self, params: Tree) -> Self:
         if self.diameter is None:
             return self._replace(diameter=self.domain_size(params))
-        return self._replace(diameter=_tree.scalar(self.diameter, params))
+        unbounded = jnp.isinf(self.domain.diameter(params)) if self.domain.bounded else True
+        return self._replace(diameter=_tree.scalar(self.diameter, params), unbounded=unbounded)

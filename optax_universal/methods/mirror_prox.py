@@ -44,7 +44,7 @@ class MirrorProx(TwoQuery):
         return step / _tree.nonzero((clock.t - 1) * iterates.accumulated + step)
 
     def accumulate(
-        self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock
+        self, grads: Tree, step: Tree, anchor: Tree, iterates: TwoQueryIterates, clock: Clock
     ) -> jax.Array:
         return _tree.mix(iterates.accumulated, step, 1 / clock.t)
 

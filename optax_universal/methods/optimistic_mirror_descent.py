@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal._compiler import _memory
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._tree import Tree
@@ -93,18 +92,19 @@ class OptimisticMirrorDescent(SizedMethod):
             # Until a gradient is nonzero the rule gives D / g0, which needs a g0.
             first_eta = jnp.where(g0 == 0, next_eta, self.diameter / _tree.nonzero(g0))
             eta = jnp.where(old_root == 0, first_eta, eta)
+            # The step size lags, and an unbounded domain does not catch a step that is too long.
+            eta = _tree.select(
+                self.unbounded, jnp.minimum(eta, self.diameter / _tree.nonzero(root)), eta
+            )
         else:
             eta, next_eta = (
                 schedules.rate_at(self.learning_rate, clock.count + i, y) for i in (0, 1)
             )
         if mean is not None:
-            mean = _memory.stored(_tree.average(mean, x, 1 / clock.t, clock.count))
-        y = _memory.stored(_composite.mirror_step(self.domain, None, y, grads, eta))
+            mean = _tree.average(mean, x, 1 / clock.t, clock.count)
+        y = _composite.mirror_step(self.domain, None, y, grads, eta)
         x = self.domain.from_mirror(_composite.mirror_step(self.domain, None, y, grads, next_eta))
-        if _memory.is_large(hint):
-            # Always `grads`. A result that reads the old buffer is written over it.
-            grads = _tree.select(root < 0, hint, grads)
-        return OptimisticIterates(y, _memory.after(mean, x), grads, mean, root, next_eta)
+        return OptimisticIterates(y, x, grads, mean, root, next_eta)
 
     def query(self, iterates: OptimisticIterates, clock: Clock) -> Tree:
         return iterates.point
@@ -124,6 +124,8 @@ def optimistic_mirror_descent(
     Without a learning rate, and with `S_t` the sum of `|g_s - g_{s-1}|**2` up to t,
 
         eta_t = D / max(sqrt(S_{t-1}) + sqrt(S_{t-2}), g0)
+
+    On an unbounded domain the step of y is also at most `D / sqrt(S_t)`.
 
     Args:
       learning_rate: `eta`, at most 1/2L for an L-smooth F, or a schedule. The blocks of a

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal._compiler import _jit, _lanes, _memory
+from optax_universal._compiler import _jit, _lanes, _program
 from optax_universal._trees import _checks, _tree
+from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.base import Method
+from optax_universal.methods.joined import View
 from optax_universal.methods.state import MethodState
 from optax_universal.methods.watch import watch
 
@@ -25,18 +27,29 @@ _initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextv
 )
 
 
+class _Bound(Node):
+    """`func` with a method as its first argument. Equal methods give equal functions."""
+
+    static_fields = ("func",)
+
+    def __init__(self, func: Callable[..., Any], method: Method) -> None:
+        self.func = func
+        self.args = (method,)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.func(*self.args, *args, **kwargs)
+
+
 def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
     """Checks `method` and gives its init and update. The pair is a pytree of its numbers."""
     method.validate()
-    bind = jax.tree_util.Partial
-    return optax.GradientTransformationExtraArgs(bind(_init, method), bind(_update, method))
+    return optax.GradientTransformationExtraArgs(_Bound(_init, method), _Bound(_update, method))
 
 
 def bare_method(optimizer: Any) -> Method | None:
     """The method, if `optimizer` came straight from `transformation`."""
     update = optimizer.update
-    is_ours = isinstance(update, jax.tree_util.Partial) and update.func is _update
-    return update.args[0] if is_ours else None
+    return update.args[0] if getattr(update, "func", None) is _update else None
 
 
 def wrapped_methods(optimizer: Any, params: Tree) -> list[tuple[Method, int]]:
@@ -89,7 +102,7 @@ def advance(
     iterates = method.step(
         _tree.cast_like(grads, like), state.iterates, method.clock(state.count, like, phase)
     )
-    iterates = _memory.afresh(_mended(method, iterates, state.count))
+    iterates = _mended(method, iterates, state.count)
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
     next_phase = None if phase is None else (phase + 1) % method.period
@@ -98,17 +111,31 @@ def advance(
 
 
 def _is_float(x: Any) -> bool:
-    return _jit.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+    return _program.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
 
 
 def _is_none(x: Any) -> bool:
     return x is None
 
 
-_start_state = _jit.jit(start_state)
+def _as_start(x: Any) -> Any:
+    """`x`, or zeros if it is only a shape. The first update then finds the real start."""
+    if not isinstance(x, jax.ShapeDtypeStruct):
+        return x
+    return jnp.zeros(x.shape, x.dtype, device=x.sharding)
+
+
+@_jit.jit
+def _start_state(method: Method, params: Tree) -> MethodState:
+    if not _tree.size(params):
+        return start_state(method, params)
+    method.domain.check(params)
+    view = View(method, params)
+    return view.split_state(start_state(view.method, view.join(params)))
 
 
 def _init(method: Method, params: optax.Params) -> MethodState:
+    params = jax.tree.map(_as_start, params)
     floats = jax.tree.map(lambda x: x if _is_float(x) else None, params)
     if jax.tree.leaves(params) and not jax.tree.leaves(floats):
         raise TypeError("`params` holds no floats: convert it with `jnp.asarray(x, float)`.")
@@ -116,7 +143,7 @@ def _init(method: Method, params: optax.Params) -> MethodState:
         found.append((method, _tree.size(floats)))
     if _tree.size(floats):
         method.domain._check_not_empty(floats)
-    return _start_state(method, floats)
+    return _start_state(method.traced(floats), floats)
 
 
 @_jit.jit
@@ -125,6 +152,18 @@ def _compiled_update(
 ) -> tuple[Tree, MethodState]:
     grads = jax.tree.map(lambda p, g: jnp.zeros_like(p) if g is None else g, params, grads)
     _checks.shaped_like("updates", grads, params)
+    view = View(method, params)
+    if loss is not None:
+        value, value_fn = loss
+        loss = value, lambda x: value_fn(view.split(x))
+    grads, point = view.join(_tree.cast_like(grads, state.iterates[0])), view.join(params)
+    moves, state = _step(view.method, grads, view.join_state(state), point, loss)
+    return view.split(moves), view.split_state(state)
+
+
+def _step(
+    method: Method, grads: Tree, state: MethodState, params: Tree, loss: tuple[Any, ...] | None
+) -> tuple[Tree, MethodState]:
     like = state.iterates[0]
     method = method.sized(like)
     if loss is not None:
@@ -140,7 +179,7 @@ def _compiled_update(
     return _tree.cast_like(_tree.sub(query, _tree.cast_like(params, like)), params), state
 
 
-def _loss(method: Method, extra_args: dict[str, Any]) -> tuple[Any, Callable[..., Any]]:
+def _loss(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, Callable[..., Any]]:
     """`value`, and `value_fn` with the extra arguments that it names, as in Optax."""
     value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
     if value is None or value_fn is None:
@@ -150,8 +189,7 @@ def _loss(method: Method, extra_args: dict[str, Any]) -> tuple[Any, Callable[...
         )
     names = list(inspect.signature(value_fn).parameters)[1:]
     named = {name: extra_args[name] for name in names if name in extra_args}
-    # A new function each time, since the old one may read a variable that has changed.
-    return value, functools.partial(value_fn, **named)
+    return value, _program.trace(functools.partial(value_fn, **named), like)
 
 
 def _update(
@@ -186,7 +224,8 @@ def _update(
             return None if grad is None else move
         return jnp.zeros(np.shape(grad), bool)
 
-    loss = _loss(method, extra_args) if method.needs_values else None
+    loss = _loss(method, like, extra_args) if method.needs_values else None
     point = _checks.shaped_like("params", moved("params", params), like)
-    moves, state = _compiled_update(method, moved("updates", updates), state, point, loss)
+    grads = moved("updates", updates)
+    moves, state = _compiled_update(method.traced(like), grads, state, point, loss)
     return jax.tree.map(deliver, updates, moves, is_leaf=_is_none), state

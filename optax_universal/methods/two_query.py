@@ -9,14 +9,13 @@ Methods differ in where they take the gradients M_t and g_t, and in their step s
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes, _memory
+from optax_universal._compiler import _lanes
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
@@ -44,19 +43,6 @@ class TwoQueryIterates(NamedTuple):
         return self.average
 
 
-def _branches(it: TwoQueryIterates, clock: Clock) -> bool:
-    """Whether a branch on the phase would save a pass over large buffers."""
-    known = isinstance(clock.last, bool)
-    return not known and _memory.is_large(it.anchor) and _tree.is_scalar(it.accumulated)
-
-
-def _grown(it: TwoQueryIterates, clock: Clock, grow: Callable[[TwoQueryIterates], Tree]) -> Tree:
-    """`grow(it)` in the second step, and `it.accumulated` in the first."""
-    if _branches(it, clock):
-        return _lanes.rarely(jnp.asarray(clock.last), lambda: grow(it), it.accumulated)
-    return _tree.select(clock.last, grow(it), it.accumulated)
-
-
 class TwoQuery(Method):
     """The template. By default it queries y and then x, as Mirror-Prox does."""
 
@@ -69,25 +55,18 @@ class TwoQuery(Method):
     def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:
         step = self.step_size(iterates, clock)
         moved = self.move(iterates.anchor, grads, step)
-        x = self.point(moved)
 
-        accumulated = _grown(iterates, clock, lambda it: self.accumulate(grads, step, it, clock))
-        # Each buffer is overwritten only after its readers have run.
-        last = _memory.wait(accumulated, clock.last) if _branches(iterates, clock) else clock.last
-        kept = self.remember(grads, x)
-        memory = _tree.select(last, iterates.memory, kept)
-        if kept is x:
-            x = memory = _memory.stored(memory)
-        mean = iterates.average
-        if mean is not None:
-            with_x = _tree.average(mean, x, self.weight(iterates, clock), clock.count // 2)
-            mean = _memory.stored(_tree.select(last, mean, with_x))
-        anchor = _tree.select(last, moved, iterates.anchor)
-        anchor = _memory.after(memory if mean is None else mean, anchor)
-        iterates = TwoQueryIterates(anchor, mean, memory, accumulated)
-        return iterates._replace(
-            accumulated=_grown(iterates, clock, lambda it: self.arrive(step, it))
-        )
+        def first() -> TwoQueryIterates:
+            x, mean = self.point(moved), iterates.average
+            if mean is not None:
+                mean = _tree.average(mean, x, self.weight(iterates, clock), clock.count // 2)
+            return iterates._replace(average=mean, memory=self.remember(grads, x))
+
+        def second() -> TwoQueryIterates:
+            accumulated = self.accumulate(grads, step, moved, iterates, clock)
+            return iterates._replace(anchor=moved, accumulated=accumulated)
+
+        return clock.by_phase(first, second)
 
     def query(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
         return _tree.select(clock.last, iterates.memory, self.point(iterates.anchor))
@@ -112,12 +91,10 @@ class TwoQuery(Method):
         """The `memory` after the first step."""
         return x
 
-    def accumulate(self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock) -> Tree:
-        """The `accumulated` after the second step, given the iterates from before it."""
-        return iterates.accumulated
-
-    def arrive(self, step: Tree, iterates: TwoQueryIterates) -> Tree:
-        """The `accumulated` with what the new anchor adds."""
+    def accumulate(
+        self, grads: Tree, step: Tree, anchor: Tree, iterates: TwoQueryIterates, clock: Clock
+    ) -> Tree:
+        """The `accumulated` after a second step from `iterates` to a new `anchor`."""
         return iterates.accumulated
 
 
@@ -182,17 +159,30 @@ class Adaptive(TwoQuery, SizedMethod):
         return self.domain._distance(x, y, dual=dual)
 
     def _seeded(self, root: Tree, grads: Tree) -> Tree:
-        """`root`, with the size of `grads` wherever the step size would divide by zero."""
-        if not self.per_coordinate:
-            empty = (root == 0) & (self.g0 == 0)
-            return _lanes.rarely(
-                empty, lambda: _tree.scalar(self.domain.dual_norm(grads), grads), root
-            )
-        first = jax.tree.map(jnp.abs, grads)
-        if not self.domain.bounded:
+        """`root`, raised to the size of `grads` where the step size would divide by zero.
+
+        The step size lags, and the papers rely on the domain to catch a step that is too long.
+        An unbounded one does not, so there the root is never below the size of a gradient.
+        """
+
+        def is_empty(root: jax.Array) -> jax.Array:
+            return (root == 0) & (self.g0 == 0)
+
+        def raised(root: jax.Array, size: jax.Array, seed: jax.Array) -> jax.Array:
+            root = jnp.where(is_empty(root), seed, root)
+            return jnp.where(self.unbounded & (size > self.g0), jnp.maximum(root, size), root)
+
+        if self.per_coordinate:
+            sizes = jax.tree.map(jnp.abs, grads)
             # Nothing would catch a coordinate whose first entry happens to be tiny.
-            first = _tree.per_leaf(_reduce.largest(first), first)
-        return jax.tree.map(lambda r, g: jnp.where((r == 0) & (self.g0 == 0), g, r), root, first)
+            largest = _tree.per_leaf(_reduce.largest(sizes), sizes)
+            return jax.tree.map(raised, root, sizes, _tree.select(self.unbounded, largest, sizes))
+
+        def measured() -> jax.Array:
+            size = _tree.scalar(self.domain.dual_norm(grads), grads)
+            return raised(root, size, size)
+
+        return _lanes.rarely(is_empty(root) | self.unbounded, measured, root)
 
     def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:
         seeded = iterates._replace(accumulated=self._seeded(iterates.accumulated, grads))

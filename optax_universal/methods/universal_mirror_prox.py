@@ -32,16 +32,15 @@ class UniversalMirrorProx(Adaptive):
     def weight(self, iterates: TwoQueryIterates, clock: Clock) -> jax.Array:
         return 1 / clock.t
 
-    def accumulate(self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock) -> Tree:
-        # Z**2 has the same term for the old anchor and for the new.
-        return self.arrive(step, iterates)
+    def accumulate(
+        self, grads: Tree, step: Tree, anchor: Tree, iterates: TwoQueryIterates, clock: Clock
+    ) -> Tree:
+        def grow(root: jax.Array, old: jax.Array, new: jax.Array, eta: jax.Array) -> jax.Array:
+            return jnp.hypot(root, jnp.hypot(old, new) / (math.sqrt(5) * _tree.nonzero(eta)))
 
-    def arrive(self, step: Tree, iterates: TwoQueryIterates) -> Tree:
-        def grow(root: jax.Array, distance: jax.Array, eta: jax.Array) -> jax.Array:
-            return jnp.hypot(root, distance / (math.sqrt(5) * _tree.nonzero(eta)))
-
-        distance = self.distance(iterates.memory, self.point(iterates.anchor))
-        return jax.tree.map(grow, iterates.accumulated, distance, step)
+        x = iterates.memory
+        distances = (self.distance(x, self.point(y)) for y in (iterates.anchor, anchor))
+        return jax.tree.map(grow, iterates.accumulated, *distances, step)
 
 
 def universal_mirror_prox(
@@ -61,7 +60,8 @@ def universal_mirror_prox(
         Z**2 = (|x - y'|**2 + |x - y|**2) / (5 eta**2)
 
     The duality gap of the mean of the x after T iterations is O(1/T) for a smooth F, and
-    O(√(log T / T)) for a bounded or noisy one. Read it with `eval_params`.
+    O(√(log T / T)) for a bounded or noisy one. Read it with `eval_params`. On an unbounded domain,
+    which the paper does not cover, the root in `eta` is kept above the size of each F.
 
     Args:
       domain: the feasible set, in any geometry; a `Product` for a game.

@@ -34,7 +34,9 @@ class UniXGrad(Adaptive, AtAverages):
     def remember(self, hint: Tree, x: Tree) -> Tree:
         return hint
 
-    def accumulate(self, grads: Tree, step: Tree, iterates: TwoQueryIterates, clock: Clock) -> Tree:
+    def accumulate(
+        self, grads: Tree, step: Tree, anchor: Tree, iterates: TwoQueryIterates, clock: Clock
+    ) -> Tree:
         surprise = self.distance(grads, iterates.memory, dual=True)
         return jax.tree.map(jnp.hypot, iterates.accumulated, _tree.scale(clock.t, surprise))
 
@@ -56,7 +58,8 @@ def unixgrad(
         g = gradient at mean;                  y = prox(y, t eta g)
 
     The error of `mean` after T iterations is O(L D²/T² + σ D/√T) on a smooth loss and
-    O(G D/√T) on any convex one. Read it with `eval_params`.
+    O(G D/√T) on any convex one. Read it with `eval_params`. On an unbounded domain, which the
+    paper does not cover, the root in `eta` is kept above the size of each gradient.
 
     Args:
       domain: the feasible set, in any geometry.

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes, _memory
+from optax_universal._compiler import _lanes
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.base import Method
@@ -43,13 +43,4 @@ def watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState
 
     due = is_look(state.count) | is_look(state.count + 1)
     peak, strayed, outside = _lanes.rarely(due, compare, (state.peak, state.strayed, False))
-    state = state._replace(peak=peak, strayed=strayed)
-    if not _memory.is_large(params):
-        return state, outside
-
-    # The step waits for the comparison, and so can overwrite in place.
-    def wait(x: jax.Array) -> jax.Array:
-        return x if x.ndim else _memory.wait(peak, x)
-
-    iterates = jax.tree.map(wait, state.iterates)
-    return state._replace(count=wait(state.count), iterates=iterates), outside
+    return state._replace(peak=peak, strayed=strayed), outside

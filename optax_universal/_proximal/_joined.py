@@ -1,0 +1,100 @@
+"""A domain and a penalty for parameters whose small leaves have been joined."""
+
+from typing import Any
+
+import jax
+
+from optax_universal import domains as d
+from optax_universal._compiler._joining import Joining
+from optax_universal._trees import _prefix, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.penalties import Penalty, _Separable
+
+# The sets that see a tree only as one vector, with their settings that may vary along it.
+# A user's subclass may look at the leaves, and so is not among them.
+_SETTINGS: dict[type, tuple[str, ...]] = {
+    d.Unconstrained: (),
+    d.L2Ball: ("center",),
+    d.L1Ball: (),
+    d.Box: ("lower", "upper"),
+    d.NonNegative: (),
+    d.BoxSection: ("lower", "upper", "normal"),
+    d.Halfspace: ("normal",),
+    d.Hyperplane: ("normal",),
+    d.Simplex: (),
+    d.EntropicSimplex: (),
+}
+
+
+def _joined_setting(name: str, value: Tree, joining: Joining, like: Tree) -> Tree:
+    if not joining or _tree.is_scalar(value):
+        return value
+    if not jax.tree.leaves(value):
+        return None
+    return joining.join(_prefix.spread(name, value, _tree.working(like), missing=0.0))
+
+
+class Joined:
+    """Joins leaves within each block of a product, or each player of a pair.
+
+    Attributes:
+      domain: the same set, for joined points.
+      penalty: the same term, for joined points.
+    """
+
+    def __init__(self, domain: d.Domain, penalty: Penalty | None, params: Tree) -> None:
+        is_pair = type(params) is tuple and len(params) == 2 and type(domain) is d.Unconstrained
+        is_product = type(domain) is d.Product
+        product: Any = domain if is_product else d.Product((domain, domain) if is_pair else domain)
+        self._outer, parts = product._structure, product._split(params)
+
+        def joining_of(block: d.Domain, part: Tree) -> Joining:
+            blind = type(block) in _SETTINGS and getattr(block, "axis", None) is None
+            return Joining(part if blind and isinstance(penalty, _Separable | None) else ())
+
+        self._joinings = list(map(joining_of, product._blocks, parts))
+        self.domain, self.penalty = domain, penalty
+        if not self:
+            return
+
+        def joined_block(block: d.Domain, joining: Joining, part: Tree) -> d.Domain:
+            names = _SETTINGS.get(type(block), ())
+            return block._replace(
+                **{n: _joined_setting(n, getattr(block, n), joining, part) for n in names}
+            )
+
+        blocks = list(map(joined_block, product._blocks, self._joinings, parts))
+        self.domain = (
+            domain._replace(domains=self._outer.unflatten(blocks)) if is_product else blocks[0]
+        )
+        if penalty is not None:
+            strengths = {}
+            for name in penalty._strength_fields:
+                if not _tree.is_scalar(strength := getattr(penalty, name)):
+                    rows = zip(
+                        _prefix.split(name, strength, self._outer),
+                        self._joinings,
+                        parts,
+                        strict=True,
+                    )
+                    strengths[name] = self._outer.unflatten(
+                        _joined_setting(name, *row) for row in rows
+                    )
+            self.penalty = penalty._replace(**strengths)
+
+    def __bool__(self) -> bool:
+        return any(self._joinings)
+
+    def _map(self, method: str, tree: Tree) -> Tree:
+        if not self:
+            return tree
+        rows = zip(self._joinings, self._outer.flatten_up_to(tree), strict=True)
+        return self._outer.unflatten(getattr(joining, method)(part) for joining, part in rows)
+
+    def join(self, tree: Tree) -> Tree:
+        """A tree like the parameters, with fewer leaves."""
+        return self._map("join", tree)
+
+    def split(self, tree: Tree) -> Tree:
+        """The inverse of `join`."""
+        return self._map("split", tree)

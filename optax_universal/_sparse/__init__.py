@@ -1,0 +1,1 @@
+"""Sparse matrices whose products with dense arrays are fast."""

@@ -1,0 +1,35 @@
+"""Brings the user's data into a form that compiled code can take."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_universal._compiler import _program
+from optax_universal._sparse import _matrix
+from optax_universal._trees import _checks
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers.rows import is_sparse
+
+
+def from_arrays(tree: Tree) -> Tree:
+    """`tree` with data frames and the like as NumPy arrays."""
+
+    def convert(x: Any) -> Any:
+        foreign = hasattr(x, "__array__") and not (_program.is_array(x) or isinstance(x, type))
+        return np.asarray(x) if foreign else x
+
+    return jax.tree.map(convert, tree)
+
+
+def quickened(args: Any) -> tuple[Any, ...]:
+    """`args` as a tuple, with quick sparse matrices."""
+    return jax.tree.map(_matrix.quickened, _checks.data(args), is_leaf=is_sparse)
+
+
+def on_device(args: Any) -> tuple[Any, ...]:
+    """`args` with its arrays on the device, once, however many traced functions hold them."""
+    return jax.tree.map(
+        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x,
+        from_arrays(quickened(args)),
+    )

@@ -1,0 +1,167 @@
+"""The default minimiser: restarted acceleration that learns its step, units and noise.
+
+docs/auto.md states the rule in full, with the names used here. Each piece has a module, and
+`python -m benchmarks.ablation` shows what each of its constants is worth.
+"""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_universal._proximal import _composite
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain
+from optax_universal.methods.auto import (
+    measures,
+    noise_probe,
+    restart,
+    step_size,
+    surge_guard,
+    units,
+)
+from optax_universal.methods.auto.iterates import AutoIterates
+from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of
+from optax_universal.methods.base import Clock, Method
+from optax_universal.methods.transformation import transformation
+from optax_universal.penalties import Penalty
+
+__all__ = ["Auto", "AutoIterates", "auto"]
+
+# The age stops here, short of the end of an int32.
+_OLDEST = 2**30
+
+
+class Auto(Method):
+    """Averaged prox steps of size `radius / root`, restarted unless the gradients are noisy."""
+
+    name = "auto"
+    steps_back = True
+    takes_penalty = True
+    takes_any_geometry = True
+
+    @property
+    def geometry(self) -> Euclidean:
+        return geometry_of(self.domain, self.penalty)
+
+    def init(self, start: Tree) -> AutoIterates:
+        zero, size = _tree.scalar(0, start), 1 + _reduce.norm(start)
+        # The penalty sets the scale if the first gradients are zero.
+        slope = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
+        slope = _tree.scalar(jnp.where(jnp.isfinite(slope), slope, 0), start)
+        return AutoIterates(
+            average=start,
+            leader=start,
+            previous=_tree.zeros(start),
+            travel=_tree.zeros(start),
+            frame=self.geometry.first_frame(start),
+            radius=step_size.FIRST_RADIUS * size,
+            root=slope,
+            slope=zero,
+            record=zero,
+            ceiling=slope,
+            age=jnp.int32(0),
+            probe=jnp.int32(noise_probe.FIRST_PROBE),
+            noisy=jnp.asarray(False),
+        )
+
+    def step(self, grads: Tree, iterates: AutoIterates, clock: Clock) -> AutoIterates:
+        it, geometry, euclidean = iterates, self.geometry, self.domain.euclidean
+        peak = _reduce.max_abs(grads)
+        held, repeat = noise_probe.roles(it, clock.count)
+        # A mirror step cannot overshoot far, and its gradients may rightly span many decades.
+        surge = surge_guard.is_surge(it, peak, clock.count) & ~repeat & euclidean
+        refused = surge | jnp.isinf(peak)
+        grads = _tree.select(refused, it.previous, grads)
+
+        seen = measures.read(geometry, it, grads, peak)
+        memory = jnp.where(euclidean, step_size.memory(it), 0)
+        it = noise_probe.judged(it, repeat, seen.surprise)
+        it = units.learnt(geometry, it, seen, clock.t, repeat)
+        it = it._replace(
+            root=step_size.root(it, seen, memory, fades=(peak > 0) & ~held),
+            ceiling=jnp.maximum(it.ceiling, peak),
+            record=jnp.maximum(it.record, 0),
+        )
+        moved, restarted = self._move(it, grads, memory, clock)
+        it = _tree.select(held, it._replace(previous=grads), moved)
+
+        back = surge_guard.retreated(
+            iterates, geometry.units(iterates.frame), peak < jnp.inf, clock.count
+        )
+        point = self.project_if(refused, back.average)
+        back = noise_probe.interrupted(back._replace(average=point, leader=point), clock.count)
+        it = _tree.select(refused, back, it)
+
+        limits = jnp.finfo(clock.t.dtype)
+        return it._replace(
+            frame=geometry.follow(it.frame, it.leader, refused | (restarted & ~held)),
+            radius=jnp.maximum(it.radius, limits.tiny / limits.eps),
+        )
+
+    def _move(
+        self, it: AutoIterates, grads: Tree, memory: jax.Array, clock: Clock
+    ) -> tuple[AutoIterates, jax.Array]:
+        """The iterates after the leader's prox step, and whether they were restarted."""
+        geometry, share = self.geometry, it.share()
+        it = it._replace(radius=step_size.warmed(it, clock.t))
+        step = step_size.step(it)
+        descent = (
+            it.frame,
+            it.leader,
+            _tree.mix(it.previous, grads, 1 / (1 + memory)),
+            (1 + memory) * step,
+        )
+        leader, frame = geometry.descend(*descent)
+
+        pull = divide(_tree.sub(leader, it.average), geometry.units(it.frame))
+        travel = step_size.travel(it, _tree.scale(share, pull))
+        course = measures.course(geometry, it, leader, travel)
+        slope = course.stride / _tree.nonzero(step)
+        it = it._replace(
+            average=_tree.average(it.average, leader, share, clock.count),
+            leader=leader,
+            previous=_tree.select(it.noisy, geometry.cancelled(*descent, leader), grads),
+            travel=travel,
+            frame=frame,
+            radius=step_size.radius(it, course, clock.t),
+            slope=slope,
+            record=jnp.where(it.record == 0, slope, it.record),
+            age=jnp.minimum(it.age + 1, _OLDEST),
+        )
+        return restart.if_over(it, course, step * share, clock.t, self.domain.euclidean)
+
+    def query(self, iterates: AutoIterates, clock: Clock) -> Tree:
+        return _composite.inside(self.domain, iterates.query())
+
+    def model_share(self, clock: Clock) -> jax.Array:
+        # Cubic weights forget the early epochs, and lose no bound at a restart.
+        return 4 / (clock.t + 3)
+
+
+def auto(
+    domain: Domain | None = None, *, penalty: Penalty | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """A minimiser with nothing to tune, and the default of `minimize`.
+
+    It needs gradients only, and is not told whether the loss is smooth or noisy. It learns
+    a step size and a unit for each coordinate, and asks for a few gradients twice to find
+    out whether they are noisy. With exact gradients it is an accelerated method with
+    restarts; with noisy ones, an averaged stochastic method. The run does not depend on the
+    scale of the objective. Its speed is measured and not proven: see docs/auto.md.
+
+    Args:
+      domain: any feasible set, bounded or not. `None` is no constraint.
+      penalty: a term that is added to the loss and handled by its prox.
+
+    Returns:
+      A transformation whose `update` needs `params`. Read the answer with `eval_params`.
+
+    Examples:
+      >>> b = jnp.array([3.0, 0.5])
+      >>> lasso = ou.auto(penalty=ou.penalties.L1(1.0))
+      >>> sol = ou.minimize(lambda x: jnp.sum((x - b) ** 2) / 2, jnp.ones(2), lasso, steps=100)
+      >>> print(sol.params.round(4))
+      [2. 0.]
+    """
+    return transformation(Auto(domain, penalty))

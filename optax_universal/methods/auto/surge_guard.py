@@ -1,0 +1,45 @@
+"""Refuses a gradient that is far too large, or not finite, and steps back."""
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.methods.auto.iterates import AutoIterates
+
+# A gradient this many times the largest so far comes from up a wall, as on an exponential. Taken
+# in, it would shrink the steps for long.
+SURGE = 10.0
+# The part of the travel and of the radius that a refusal keeps. It undoes one step's growth.
+RETREAT = 0.25
+# Each refusal raises the ceiling by this factor, so that a lasting rise is accepted in the end.
+CONCESSION = 2.0
+# The gradients in a row that may be NaN or infinite. The n-th keeps RETREAT**n of the travel,
+# so by then it has shrunk by 1e-47 and the fault is not the step's.
+SETBACKS = 12
+
+
+def is_surge(it: AutoIterates, peak: jax.Array, count: jax.Array) -> jax.Array:
+    """Whether a gradient with the largest entry `peak` is far above all before it."""
+    return (count > 0) & (it.ceiling > 0) & (peak / SURGE > it.ceiling)
+
+
+def retreated(it: AutoIterates, units: Tree, finite: jax.Array, count: jax.Array) -> AutoIterates:
+    """The iterates back along their travel, or NaN if that cannot help.
+
+    The travel leads back to points that were accepted, so only rounding can leave the domain.
+    """
+    setbacks = jnp.maximum(-it.record, 0) + 1
+    kept = jnp.where(finite, RETREAT, RETREAT**setbacks)
+    hopeless = ~finite & ((count == 0) | (setbacks > SETBACKS))
+    back = jnp.where(hopeless, jnp.nan, kept - 1)
+    point = _tree.add_scaled(it.average, back, _tree.scale(units, it.travel))
+    return it._replace(
+        average=point,
+        leader=point,
+        travel=_tree.scale(kept, it.travel),
+        radius=kept * it.radius,
+        record=jnp.where(finite, it.record, -setbacks),
+        ceiling=jnp.where(finite, CONCESSION, 1) * it.ceiling,
+        age=jnp.where(it.noisy, it.age, 0),
+    )
