@@ -31,7 +31,7 @@ class Contender(NamedTuple):
     step: Callable[..., tuple[jax.Array, Any, tuple[jax.Array, ...]]]
 
 
-def _domain(problem: Problem) -> ou.domains.Domain:
+def domain_of(problem: Problem) -> ou.domains.Domain:
     return {
         "none": ou.domains.Unconstrained(),
         "ball": ou.domains.L2Ball(problem.size),
@@ -42,12 +42,12 @@ def _domain(problem: Problem) -> ou.domains.Domain:
     }[problem.domain]
 
 
-def _penalty(problem: Problem) -> ou.penalties.Penalty | None:
+def penalty_of(problem: Problem) -> ou.penalties.Penalty | None:
     return ou.penalties.L1(problem.l1) if problem.l1 else None
 
 
 def _descend(problem: Problem, x: jax.Array, g: jax.Array, step: Any) -> jax.Array:
-    return _composite.prox(_domain(problem), _penalty(problem), x - step * g, step)
+    return _composite.prox(domain_of(problem), penalty_of(problem), x - step * g, step)
 
 
 def _averaged(mean: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
@@ -64,7 +64,7 @@ def _adam_steps(
 
 def auto(problem: Problem, rate: Any) -> Contender:
     """`ou.auto` in an ordinary Optax loop."""
-    optimizer = ou.auto(_domain(problem), penalty=_penalty(problem))
+    optimizer = ou.auto(domain_of(problem), penalty=penalty_of(problem))
 
     def step(x: Any, g: Any, state: Any, t: Any) -> Any:
         updates, state = optimizer.update(g, state, x)
@@ -129,7 +129,7 @@ def _from_optax(optimizer: optax.GradientTransformation) -> Callable[[Problem, A
         def step(x: Any, g: Any, state: Any, t: Any) -> Any:
             inner, mean = state
             updates, inner = optimizer.update(g + problem.l1 * jnp.sign(x), inner, x)
-            x = _domain(problem).project(x + updates)
+            x = domain_of(problem).project(x + updates)
             mean = _averaged(mean, x, t)
             return x, (inner, mean), (x, mean)
 

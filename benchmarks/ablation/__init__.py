@@ -1,0 +1,1 @@
+"""What each mechanism of `auto` and `auto_mirror_prox` is worth."""

@@ -1,0 +1,169 @@
+"""The kinds of hard case that the tests hold, each drawn from a key so that it can be repeated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import optax_universal as ou
+
+D = ou.domains
+WALLS = np.random.default_rng(0).normal(size=(30, 8)) * np.geomspace(1, 30, 8)
+COUPLING = np.random.default_rng(0).normal(size=(4, 4))
+
+
+class Hard(NamedTuple):
+    """A problem that depends on a random vector v, and passes if its last error is small.
+
+    Attributes:
+      operator: a function of the point, v and a key.
+      error: a function of the answer and v.
+    """
+
+    name: str
+    operator: Callable[..., Any]
+    error: Callable[..., jax.Array]
+    limit: float
+    start: Any = np.zeros(8, np.float32)
+    domain: Any = None
+    steps: int = 20_000
+
+
+def _around(name: str, loss: Callable[..., Any], far: float = 1, **options: Any) -> Hard:
+    """A loss of the offset from its minimiser, `far * v`, to be found to float32's accuracy."""
+    return Hard(
+        name,
+        lambda x, v, key: jax.grad(loss)(x - far * v),
+        lambda x, v: jnp.abs(x / far - v).max(),
+        options.pop("limit", 3e-5),
+        **options,
+    )
+
+
+def _kinks(e: jax.Array, walls: np.ndarray = WALLS) -> jax.Array:
+    return jnp.abs(walls.astype(e.dtype) @ e).sum()
+
+
+def _noisy(
+    name: str, loss: Callable[..., Any], far: float, noise: float, limit: float, steps: int
+) -> Hard:
+    def operator(x: jax.Array, v: jax.Array, key: jax.Array) -> jax.Array:
+        return jax.grad(loss)(x - far * v) + noise * jax.random.normal(key, (8,))
+
+    return Hard(name, operator, lambda x, v: loss(x - far * v), limit, np.zeros(8), steps=steps)
+
+
+def _linear(name: str, radius: float) -> Hard:
+    def error(x: jax.Array, v: jax.Array) -> jax.Array:
+        return jnp.abs(x / radius + v / jnp.linalg.norm(v)).max()
+
+    return Hard(name, lambda x, v, key: v, error, 1e-5, domain=D.L2Ball(radius), steps=3000)
+
+
+def _vertex(name: str, domain: Any, best: Callable[..., Any], steps: int) -> Hard:
+    return Hard(
+        name,
+        lambda x, v, key: 1e3 * v,
+        lambda x, v: jnp.abs(x - best(v)).max(),
+        1e-5,
+        domain=domain,
+        steps=steps,
+    )
+
+
+def _rotation(name: str, kink: float, noise: float, far: float, limit: float) -> Hard:
+    def operator(pair: Any, v: jax.Array, key: jax.Array) -> Any:
+        a, b = offsets = jnp.stack(pair) / far - 5 * v.reshape(2, 4)
+        shake = kink * jnp.sign(offsets) + noise * jax.random.normal(key, (2, 4))
+        return COUPLING @ b + shake[0], shake[1] - a @ COUPLING
+
+    def error(pair: Any, v: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(jnp.concatenate(pair) / far / 5 - v) / jnp.linalg.norm(v)
+
+    return Hard(name, operator, error, limit, (np.zeros(4), np.zeros(4)))
+
+
+def _program() -> Hard:
+    """A badly scaled linear program, on which the answer need only stay near the solution."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(40, 64)) * (rng.uniform(size=(40, 64)) < 0.08)
+    A *= 10 ** rng.uniform(0, 2.5, A.shape) ** (rng.uniform(size=A.shape) < 0.1)
+    multipliers, used = 10 * rng.normal(size=40), rng.uniform(size=64) < 0.6
+
+    def solution(v: jax.Array) -> jax.Array:
+        return 100 * used * jnp.exp(jnp.tile(v, 8))
+
+    def operator(pair: Any, v: jax.Array, key: jax.Array) -> Any:
+        return ~used + (multipliers - pair[1]) @ A, A @ (pair[0] - solution(v))
+
+    def error(pair: Any, v: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(jnp.concatenate(pair)) / jnp.linalg.norm(solution(v))
+
+    domain = D.Product((D.NonNegative(), D.Unconstrained()))
+    return Hard("linear program", operator, error, 3, (np.zeros(64), np.zeros(40)), domain, 4000)
+
+
+_VALLEY = np.zeros((8, 8))
+_VALLEY[:2, :2], _VALLEY[2:, 2:] = [[0.6, 0.8], [-0.8 / 30, 0.6 / 30]], np.eye(6)
+_FAR = np.full(8, 25, np.float32)
+
+_EXPONENTIAL = _around("exponential", lambda e: jnp.sum(jnp.exp(e) - e), 8, steps=1000)
+_LOGARITHM = Hard(
+    "logarithm",
+    lambda x, v, key: jnp.where(x > 0, 1 - jnp.exp(v) / x, jnp.nan),
+    lambda x, v: jnp.abs(jnp.log(x) - v).max(),
+    1e-3,
+    4 * _FAR,
+    D.NonNegative(),
+)
+_LINEAR = [
+    _linear("linear, tiny ball", 1e-9),
+    _linear("linear, huge ball", 1e9),
+    _vertex("linear, simplex", D.Simplex(), lambda v: v == v.min(), 20_000),
+]
+
+HARD = {
+    "auto": [
+        _around("far quadratic", lambda e: jnp.sum((WALLS.astype(e.dtype) @ e) ** 2), 1e6),
+        _around("near kinks", _kinks, 1e-6),
+        _around("kinks from afar", _kinks, start=4e4 * _FAR),
+        _around("quartic", lambda e: jnp.sum((WALLS.astype(e.dtype) @ e) ** 4), start=400 * _FAR),
+        _around("cosh", lambda e: jnp.sum(jnp.cosh(e)), start=2 * _FAR),
+        _around("lopsided kinks", lambda e: jnp.sum(jnp.maximum(e, -100 * e))),
+        _around("valley", lambda e: _kinks(e, _VALLEY), 10, start=np.zeros(8), limit=1e-6),
+        _EXPONENTIAL,
+        _LOGARITHM,
+        *_LINEAR,
+        Hard(
+            "entropic kinks",
+            lambda x, v, key: jax.grad(_kinks)(x - jax.nn.softmax(v)),
+            lambda x, v: jnp.abs(x - jax.nn.softmax(v)).max(),
+            1e-5,
+            np.eye(8)[0],
+            D.EntropicSimplex(),
+        ),
+        _noisy("noise", lambda e: jnp.mean(e**2) * 4, 1, 1, 16 / 5000, 5000),
+        _noisy("noise from afar", lambda e: jnp.mean(e**2) * 4, 1e6, 1, 16 / 5000, 5000),
+        _noisy("flat noise", lambda e: _kinks(e, WALLS[:3] / 90), 1, 0.1, 0.02, 100_000),
+    ],
+    "auto_mirror_prox": [
+        _rotation("kinks", 1, 0, 1, 1e-4),
+        _rotation("kinks and noise", 1, 1, 1, 2e-3),
+        _rotation("faint noise", 0, 1e-4, 1, 1e-4),
+        _rotation("noise from afar", 0, 1, 1e3, 0.1),
+        _rotation("noise nearby", 0, 1, 1e-3, 0.1),
+        _around("float32 kinks", lambda e: jnp.abs(e).sum()),
+        _program(),
+        _EXPONENTIAL._replace(
+            steps=20_000,
+            limit=1e-3,
+            operator=lambda x, v, key: jnp.exp(x - v) - 1,
+            error=lambda x, v: jnp.abs(x - v).max(),
+            start=_FAR,
+        ),
+        _LOGARITHM,
+        *_LINEAR,
+    ],
+}

@@ -1,0 +1,80 @@
+"""Each way to switch off a mechanism, or to replace a special constant by its neighbour's."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+from unittest import mock
+
+Changes = Mapping[str, Any]
+
+INF = float("inf")
+
+AUTO: dict[str, Changes] = {
+    "noise probe": {"noise_probe.NOISE_LEVEL": INF},
+    "own averaging under noise": {"iterates.NOISY_AVERAGING": 2.0},
+    "damped lead": {"iterates.LEAD": 1.0},
+    "long lead under noise": {"iterates.NOISY_LEAD": 0.0},
+    "head start": {"iterates.HEAD_START": 1.0},
+    "surge guard": {"surge_guard.SURGE": INF},
+    "units": {"units.RATE": 0.0},
+    "even shares": {"units.EVENNESS": 0.0},
+    "warm-up": {"step_size.WARM_UP": 0},
+    "valley term": {"step_size.VALLEY": 0.0},
+    "own boldness under noise": {"step_size.NOISY_BOLDNESS": 2.0},
+    "cooling": {"step_size.COOLING": INF},
+    "forgetting": {"step_size.FORGETTING": 0.0},
+    "own forgetting under noise": {"step_size.NOISY_FORGETTING": 8.0},
+    "fading travel": {"step_size.TRAVEL_FADE": 0.0},
+    "fading radius": {"step_size.RADIUS_FADE": 0.0},
+    "own radius fade": {"step_size.RADIUS_FADE": 3.0},
+    "rounding floor": {"step_size.ROUNDING_FLOOR": 0.0},
+    "memory of the prox": {"step_size.LONGEST_MEMORY": 0},
+    "shortest epoch": {"restart.SHORTEST": 0},
+    "restart on a gain": {"restart.GAIN": 0.0},
+    "restart on an overshoot": {"restart.OVERSHOOT": INF},
+    "restart of a long epoch": {"restart.LONGEST": INF},
+    "own radius after a gain": {"restart.AFTER_GAIN": 0.25},
+    "shorter step after a swing": {"restart.STEP_AFTER_SWING": 1.0},
+    "entropic release": {"restart.UNFINISHED": INF},
+}
+
+AUTO_MIRROR_PROX: dict[str, Changes] = {
+    "growth of the step": {"step_size.GROW": 1.0},
+    "floor": {"step_size.FLOOR": 0.0},
+    "limit on the step": {"step_size.LONGEST": INF},
+    "reach": {"guards.REACH": INF},
+    "dropping unstable iterations": {"guards.NEAR_FLOOR": INF},
+    "limit on slowing": {"guards.HARSHEST": 0.0},
+    "restart on a gain": {"restart.DECAY": 0.0},
+    "restart of a long epoch": {"restart.SHARE": INF},
+    "shrinking radius": {"restart.MARGIN": INF},
+    "rounding floor": {"restart.ROUNDING_FLOOR": 0.0},
+    "weights": {"blocks.ADAPTATION": 0.0},
+    "limit on the weights": {"blocks.MAX_WEIGHT": INF},
+    "shortest epoch for weights": {"blocks.SHORTEST_EPOCH": 0},
+    "no weights when rough": {"blocks.MOST_ROUGH": INF},
+    "inheritance": {"iterates.INHERITANCE": 0.0},
+}
+
+VARIANTS = {"auto": AUTO, "auto_mirror_prox": AUTO_MIRROR_PROX}
+
+
+def _place(method: str, constant: str) -> tuple[Any, str]:
+    module, name = constant.split(".")
+    return importlib.import_module(f"optax_universal.methods.{method}.{module}"), name
+
+
+def defaults(method: str) -> dict[str, float]:
+    """The shipped value of each constant that some variant changes."""
+    names = sorted({name for changes in VARIANTS[method].values() for name in changes})
+    return {name: float(getattr(*_place(method, name))) for name in names}
+
+
+@contextlib.contextmanager
+def applied(method: str, changes: Changes) -> Iterator[None]:
+    """Replaces constants. They may be traced, so that all variants share one compilation."""
+    with contextlib.ExitStack() as stack:
+        for constant, value in changes.items():
+            stack.enter_context(mock.patch.object(*_place(method, constant), value))
+        yield
