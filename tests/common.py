@@ -1,5 +1,7 @@
 """Problems and loops that several test files use."""
 
+import contextlib
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -113,3 +115,11 @@ def assert_close(actual, expected, tolerance):
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         a, b = np.asarray(a, complex), np.asarray(b, complex)
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance, equal_nan=False)
+
+
+@contextlib.contextmanager
+def nothing_compiles(caplog):
+    caplog.clear()
+    with jax.log_compiles():
+        yield
+    assert "Compiling" not in caplog.text

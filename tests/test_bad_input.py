@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.sparse
 
 import optax_universal as ou
 from optax_universal import domains as d
@@ -84,7 +83,9 @@ CASES = [
     (lambda: fit(record=lambda x: {"value": x}), "`record` returns"),
     (lambda: fit(differentiate="yes"), "`differentiate`"),
     (lambda: fit(args=A), "`args` must be a tuple"),
-    (lambda: fit(args=(scipy.sparse.csr_array(A), b)), "BCOO"),
+    (lambda: ou.sparse_matrix(A), "`matrix` must be SciPy sparse"),
+    (lambda: ou.prox(X0, -1.0), "`step`"),
+    (lambda: ou.prox(X0, domain=CUSTOM, penalty=p.L1(1)), "No exact prox"),
     (lambda: fit(key=0), "`key` must be one key"),
     (lambda: fit(resume=X0), "`resume` must be a Solution"),
     (lambda: fit(BALL), "`optimizer` must be an Optax optimizer"),

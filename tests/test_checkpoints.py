@@ -4,6 +4,7 @@
 fixture, once released, is never written again.
 """
 
+import pickle
 from pathlib import Path
 
 import jax
@@ -67,6 +68,16 @@ def test_a_solution_resumes_from_a_checkpoint(tmp_path):
         assert_close(solve("unixgrad", 3, restored), solve("unixgrad", 3, first), 0)
 
 
+def test_a_run_shorter_than_a_record_can_be_saved(tmp_path):
+    def run(steps, resume=None):
+        optimizer = METHODS["unixgrad"](BOX)
+        return ou.minimize(loss, START, optimizer, steps=steps, record_every=10, resume=resume)
+
+    restored = through_orbax(run(5), run(5), tmp_path)
+    assert list(restored.history["step"]) == [5]
+    assert_close(run(15, restored), run(20), 1e-6)
+
+
 @every_method
 def test_a_released_state_opens_whole_and_goes_on(name):
     optimizer, saved = METHODS[name](BOX), (SAVED / f"{name}.msgpack").read_bytes()
@@ -76,6 +87,16 @@ def test_a_released_state_opens_whole_and_goes_on(name):
     resumed = ou.minimize(loss, START, optimizer, steps=1000, resume=sol)
     assert resumed.steps == 1003 and list(resumed.history["step"]) == [1, 2, 3]
     assert_close(resumed.params, BEST, 0.02)
+
+
+def test_released_pickles_open_and_go_on():
+    """The file holds each method's optimizer and `Solution`, with NumPy arrays."""
+    saved = pickle.loads((SAVED / "runs.pickle").read_bytes())
+    assert len(saved) == 13
+    for _, sol in saved.values():
+        assert_close(ou.eval_params(sol.state, sol.carry["query"]), sol.params, 1e-7)
+    for optimizer, sol in saved["auto"], saved["auto_mirror_prox"]:
+        assert_close(ou.minimize(loss, START, optimizer, resume=sol).params, BEST, 1e-3)
 
 
 if __name__ == "__main__":

@@ -227,3 +227,18 @@ def test_the_phase_outlives_the_counter():
         state = optimizer.update(0.0, state, 0.0)[1]
         phases.append(int(state.count) % 2)
     assert phases == [1, 0, 1, 0] and state.count > 0
+
+
+@every_method
+def test_init_takes_shapes(name):
+    optimizer = METHODS[name](BOX)
+    assert layout(optimizer.init(jax.eval_shape(start))) == layout(optimizer.init(start()))
+
+
+def test_injected_defaults_survive_bfloat16():
+    optimizer = optax.inject_hyperparams(ou.amsgrad)(0.03, BOX)
+    params, state = start(jnp.bfloat16), optimizer.init(start(jnp.bfloat16))
+    updates, _ = optimizer.update(jax.grad(loss)(params), state, params)
+    assert np.all(updates["w"] * TARGET["w"] > 0)
+    answer = solve_by_hand(optimizer, loss, params, 1500)
+    assert_close(optax.tree.cast(answer, float), BEST, 0.02)

@@ -138,3 +138,94 @@ def test_unrolled(build):
         return ou.minimize(least_squares, X0, build(s), **options).params @ MOMENT
 
     assert_close(jax.grad(answer)(1.1), (answer(1.1 + 1e-6) - answer(1.1 - 1e-6)) / 2e-6, 1e-6)
+
+
+def test_a_rough_answer_on_a_simplex_has_a_derivative(float32):
+    """Its active set may differ from the solution's, which is no kink of the loss."""
+    rng = np.random.default_rng(0)
+    problems = rng.normal(size=(100, 25, 20)), rng.normal(size=(100, 25))
+
+    def derivative(A, b, tol):
+        def answer(b):
+            options = dict(args=(A, b), domain=d.Simplex(), tol=tol)
+            return ou.minimize(least_squares, np.full(20, 0.05), **options).params
+
+        return jax.jvp(answer, (b,), (jnp.ones(25),))
+
+    derivatives = jax.jit(jax.vmap(derivative, (0, 0, None)))
+    assert np.isfinite(derivatives(*problems, 1e-2)[1]).all()
+    answers, found = map(np.asarray, derivatives(*problems, 1e-6))
+    errors = []
+    for A, x, change in zip(problems[0], answers, found, strict=True):
+        face, ones = A[:, x > 1e-5], np.ones((1, np.sum(x > 1e-5)))
+        system = np.block([[face.T @ face, ones.T], [ones, np.zeros((1, 1))]])
+        expected = np.linalg.solve(system, np.r_[face.sum(0), 0])[:-1]
+        errors.append(np.abs(change[x > 1e-5] - expected).max())
+    assert np.quantile(errors, 0.95) < 1e-3
+
+
+def test_products_in_reduced_precision(float32):
+    def loss(x, A, b):
+        rounded = (jax.lax.reduce_precision(v, 8, 10) for v in (A, x))
+        return jnp.mean((jnp.matmul(*rounded) - b) ** 2) / 2
+
+    def derivative(A, b):
+        def answer(s):
+            return ou.minimize(loss, X0, args=(A, b), penalty=p.SquaredL2(s)).params
+
+        system = A.T @ A / len(b) + 0.3 * jnp.eye(8)
+        exact = -jnp.linalg.solve(system, jnp.linalg.solve(system, b @ A / len(b)))
+        return jnp.linalg.norm(jax.jacfwd(answer)(0.3) - exact) / jnp.linalg.norm(exact)
+
+    problems = zip(*(regression(seed=seed) for seed in range(20)), strict=True)
+    assert np.all(jax.vmap(derivative)(*map(np.array, problems)) < 1e-2)
+
+
+def test_certificates_and_derivatives_multiply_at_the_highest_precision():
+    def value(A):
+        return ou.minimize(least_squares, X0, args=(A, b), domain=d.L2Ball(1), tol=1e-6).params[0]
+
+    lines = jax.jit(jax.grad(value)).lower(A).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line and "40x" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("size", [512, 513])
+def test_an_ill_conditioned_system_on_either_side_of_the_dense_limit(size):
+    curvature = np.geomspace(1e-4, 1, size)
+
+    def total(shift):
+        loss = lambda x: jnp.sum(curvature * x**2 / 2 - shift * x)  # noqa: E731
+        return ou.minimize(loss, 1 / curvature, steps=0).params.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(1.0), np.sum(1 / curvature), rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_a_projection_with_a_custom_vjp(mode):
+    @jax.custom_vjp
+    def positive(x):
+        return jnp.maximum(x, 0)
+
+    positive.defvjp(lambda x: (positive(x), x > 0), lambda free, g: (g * free,))
+
+    def nearest(target):
+        loss = lambda x: jnp.sum((x - target) ** 2)  # noqa: E731
+        return ou.minimize(loss, np.zeros(3), domain=d.Projection(positive)).params
+
+    assert_close(mode(nearest)(jnp.array([1.0, -2, 3])), np.diag([1, 0, 1]), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [dict(domain=d.NuclearBall(2.0)), dict(domain=d.Spectrahedron()), dict(penalty=p.Nuclear(1.0))],
+    ids=["ball", "spectrahedron", "penalty"],
+)
+def test_repeated_singular_values(term):
+    target, change = np.diag([3.0, 3, 0, 0]), A[:4, :4] + A[:4, :4].T
+
+    def nearest(target):
+        return ou.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, target, **term).params
+
+    ends = (ou.prox(target + sign * 1e-6 * change, **term) for sign in (1, -1))
+    assert_close(jax.jvp(nearest, (target,), (change,))[1], np.subtract(*ends) / 2e-6, 1e-4)

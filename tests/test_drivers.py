@@ -155,43 +155,6 @@ def test_a_traced_bad_number_fails_its_lane():
         assert list(lanes.status) == [Status.NON_FINITE, Status.MAX_STEPS]
 
 
-def test_new_numbers_do_not_recompile():
-    traces = 0
-
-    def loss(x, *data):
-        nonlocal traces
-        traces += 1
-        return least_squares(x, *data)
-
-    def run(radius, seed):
-        optimizer = ou.unixgrad(d.L2Ball(radius), g0=radius, penalty=ou.penalties.L1(radius / 9))
-        options = dict(args=regression(seed=seed), key=jax.random.key(seed), tol=radius * 1e-9)
-        return fit(optimizer, ou.minibatch(loss, 4), steps=20, **options).params
-
-    first, once = run(1.0, 0), traces
-    assert np.linalg.norm(first - run(2, 1)) > 0.1 < np.linalg.norm(first - run(np.float32(3), 2))
-    assert traces == once
-
-
-TARGET = 1.0
-
-
-def distance_to_target(x):
-    return (x - TARGET) ** 2
-
-
-def test_a_rebound_variable_is_noticed(monkeypatch):
-    def loss(x):
-        return distance_to_target(x - shift)
-
-    for shift, target in (0.0, 1.0), (0.0, 2.0), (5.0, 2.0):
-        monkeypatch.setitem(globals(), "TARGET", target)
-        assert ou.minimize(loss, 0.0, optax.sgd(0.5), steps=1).params == shift + target
-    optimizer = ou.axgd(2.0)
-    for shift in 1.0, 2.0:
-        assert ou.minimize(loss, 0.0, optimizer, steps=1).params == shift + 2
-
-
 def test_memory_does_not_grow_with_steps():
     def temporary_bytes(steps):
         program = jax.jit(lambda *data: fit(args=data, steps=steps)).lower(A, b)

@@ -114,3 +114,10 @@ def test_a_penalty_acts_although_the_first_gradient_is_zero(method):
 def test_strength_may_be_traced():
     values = jax.vmap(lambda s: p.L1(s).prox(jnp.array([3.0, 0.5])))(jnp.array([0.0, 1.0]))
     assert_close(values, np.array([[3, 0.5], [2, 0]]), 0)
+
+
+def test_the_public_prox_of_a_pair():
+    x = cp.Variable(SHAPE)
+    cvx_minimum(0.6 * cp.sum(cp.abs(x)) + cp.sum_squares(x - X) / 2, [cp.norm(x, "fro") <= 0.5])
+    assert_close(ou.prox(X, 2.0, domain=d.L2Ball(0.5), penalty=p.L1(0.3)), x.value, 1e-5)
+    assert_close(ou.prox(X, domain=d.EntropicSimplex()), d.Simplex().project(X), 1e-12)

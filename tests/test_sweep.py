@@ -114,3 +114,24 @@ def test_plot_draws_the_median_a_band_and_slopes(swept):
     with pytest.raises(ValueError, match="record_every"):
         ou.plot.convergence(swept.results._replace(history={}), ax=other)
     plt.close()
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_plot_keeps_legends_clear_and_labels_any_range(swept, layout):
+    figure, axes = plt.subplots(2, 2, figsize=(7, 6), layout=layout)
+    one = jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[swept.results.steps.ndim :])[0], swept.results
+    )
+    ranges = (2e4, 8e5), (110, 190), (20, 80), (1, 1e6)
+    for ax, (first, last) in zip(axes.flat, ranges, strict=True):
+        history = {"step": np.geomspace(first, last, 9), "value": np.geomspace(1, 1e-3, 9)}
+        runs = {f"run {i}": one._replace(history=history) for i in range(3)}
+        ou.plot.convergence(runs, ax=ax, slopes=[-0.5, -2])
+    figure.canvas.draw()
+    for ax in axes.flat:
+        legend, (low, high) = ax.get_legend().get_window_extent(), ax.get_xlim()
+        assert legend.y0 >= 0 and not legend.overlaps(ax.xaxis.label.get_window_extent())
+        assert not any(legend.overlaps(other.bbox) for other in axes.flat)
+        labels = [t for t in ax.get_xticklabels() if low <= t.get_position()[0] <= high]
+        assert len({label.get_text() for label in labels} - {""}) == len(labels) > 1
+    plt.close(figure)

@@ -28,13 +28,16 @@ def _telling_step(domain: Domain, penalty: Penalty | None, x: Tree, grads: Tree)
     """The step, from 1 up, that shows the largest mapping."""
     one = _tree.scalar(1, x)
     info = jnp.finfo(one.dtype)
-    rounding = _RESOLVED * info.eps * _reduce.norm(x)
-    longest = float(info.max) ** 0.5 / jnp.maximum(_reduce.norm(grads), 1)
+    size = _reduce.norm(x)
+    rounding = _RESOLVED * info.eps * size
+    # A move stays where its square is in range, unless the point itself is beyond that.
+    longest = jnp.maximum(float(info.max) ** 0.5, size / _RUNG) / _reduce.norm(grads)
+    longest = jnp.fmin(longest, float(info.max) / _RUNG)
 
     def climb(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         step, best_step, best = carry
-        size = _mapping(domain, penalty, x, grads, _RUNG * step)
-        return _RUNG * step, jnp.where(size > best, _RUNG * step, best_step), jnp.fmax(size, best)
+        seen = _mapping(domain, penalty, x, grads, _RUNG * step)
+        return _RUNG * step, jnp.where(seen > best, _RUNG * step, best_step), jnp.fmax(seen, best)
 
     def hidden(carry: tuple[jax.Array, ...]) -> jax.Array:
         step, _, best = carry

@@ -24,6 +24,8 @@ class QuickMatrix(sparse.BCOO):
     """
 
     indices_sorted = unique_indices = False
+    # Makes NumPy hand `array @ self` over, instead of building an array of objects.
+    __array_ufunc__ = None
 
     def __init__(
         self, source: Layout | Selection, transposed: bool = False, star_is_product: bool = False
@@ -109,6 +111,8 @@ class QuickCompressed(sparse.BCSR):
     """A BCSR matrix with the products of a `QuickMatrix`."""
 
     indices_sorted = unique_indices = False
+    # Makes NumPy hand `array @ self` over, instead of building an array of objects.
+    __array_ufunc__ = None
 
     def __init__(self, quick: QuickMatrix, indptr: jax.Array) -> None:
         self.quick, self.indptr, self.shape = quick, indptr, quick.shape

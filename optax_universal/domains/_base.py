@@ -163,7 +163,7 @@ class Domain(Node, abc.ABC):
 
     def _mend(self, x: Tree) -> Tree:
         """`x` without the rounding errors that took it off the set."""
-        return self.project(x) if self._has_equality else x
+        return self.project(x)
 
     def _traced(self, like: Tree) -> Self:
         """The set with the user's code as it reads now, for points like `like`."""

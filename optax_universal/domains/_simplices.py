@@ -87,7 +87,7 @@ class SimplexSet(Domain):
             factor = _tree.scalar(self.total, group) / _threshold.group_sum(group, self.axis)
             return jax.tree.map(lambda v: v * factor, group)
 
-        return self._each_group(rescaled, x)
+        return self._each_group(rescaled, jax.tree.map(lambda v: jnp.maximum(v, 0), x))
 
     def diameter(self, params: Tree) -> jax.Array:
         return self._size(params, lambda d: 2.0 * (d > 1))

@@ -74,9 +74,9 @@ class Traced(Node):
         self.plain = _program.trace(function, point, key)
         # Tracing a gradient takes five times as long, so it is left to the compilation, unless
         # the user's own derivative rules go into it: they too may read something that changes.
-        self.with_gradient = None
-        if self.plain.code.rules and not isinstance(function, Operator):
-            self.with_gradient = _program.trace(Partial(_value_and_grad, function), point, key)
+        has_rules = self.plain.code.rules and not isinstance(function, Operator)
+        both = Partial(_value_and_grad, function)
+        self.with_gradient = _program.trace(both, point, key) if has_rules else None
 
     def __call__(self, point: Tree, key: jax.Array | None) -> Any:
         return self.plain(point, key)

@@ -101,11 +101,11 @@ class Method(Node, abc.ABC):
         """A projected gradient step, for a method that is Euclidean."""
         return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)
 
-    def project_if(self, needed: jax.Array, x: Tree) -> Tree:
-        """`x`, projected onto the domain in the rare case that it is `needed`."""
+    def mend_if(self, needed: jax.Array, x: Tree) -> Tree:
+        """`x` without rounding errors that left the domain, if that is `needed`, which is rare."""
         if type(self.domain) is Unconstrained:
             return x
-        return _lanes.rarely(needed, lambda: _tree.cast_like(self.domain.project(x), x), x)
+        return _lanes.rarely(needed, lambda: _tree.cast_like(self.domain._mend(x), x), x)
 
     def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
         """The method with the loss at hand for one step. Called if `needs_values`."""

@@ -89,7 +89,7 @@ class Auto(Method):
         back = surge_guard.retreated(
             iterates, geometry.units(iterates.frame), peak < jnp.inf, clock.count
         )
-        point = self.project_if(refused, back.average)
+        point = self.mend_if(refused, back.average)
         back = noise_probe.interrupted(back._replace(average=point, leader=point), clock.count)
         it = _tree.select(refused, back, it)
 

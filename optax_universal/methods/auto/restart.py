@@ -7,9 +7,7 @@ from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.auto.iterates import AutoIterates
 from optax_universal.methods.auto.measures import Course
 
-# An epoch needs this many steps to have a momentum that can be judged.
-SHORTEST = 3
-# It has gained if the momentum points uphill and the slope is this part of the record.
+# An epoch has gained if the momentum points uphill and the slope is this part of the record.
 GAIN = 0.2
 # It has overshot if the momentum is this close to straight uphill, and it is this part of the run.
 OVERSHOOT, OVERSHOOT_AGE = 0.9, 0.3
@@ -17,8 +15,9 @@ OVERSHOOT, OVERSHOOT_AGE = 0.9, 0.3
 LONGEST = 0.7
 # The part of the radius that is kept: after a gain, when the solution is near, and otherwise.
 AFTER_GAIN, KEPT = 0.03, 0.25
-# The next step is the answer's last, times this if the epoch ended in a swing.
-STEP_AFTER_SWING = 0.5
+# The next step is the answer's last, times the first if the epoch ended in a swing, and else the
+# second, which also lifts a step that has fallen below rounding.
+STEP_AFTER_SWING, STEP_AFTER_CALM = 0.5, 1.5
 # On an entropic domain, a slope above this part of the ceiling shows that the run is not done.
 UNFINISHED = 1e-3
 
@@ -37,7 +36,7 @@ def if_over(
     """
     gained = (course.uphill > 0) & (it.slope < GAIN * it.record)
     overshot = (course.uphill > OVERSHOOT) & (it.k >= OVERSHOOT_AGE * t)
-    over = ~it.noisy & (it.k >= SHORTEST) & (gained | overshot | (it.k >= LONGEST * t))
+    over = ~it.noisy & (gained | overshot | (it.k >= LONGEST * t))
 
     # A step that was lost in rounding is no reason for a smaller one.
     moved = (course.distance > 0) & (course.stride > jnp.finfo(t.dtype).eps ** 0.75 * it.radius)
@@ -47,7 +46,7 @@ def if_over(
         # An entry near zero has far to go before it shows in the travel.
         stuck = ~gained & (it.slope > UNFINISHED * it.ceiling)
         radius = jnp.maximum(radius, jnp.where(stuck, _reduce.norm(it.average) / 2, 0))
-    step *= jnp.where(gained | overshot, STEP_AFTER_SWING, 1)
+    step *= jnp.where(gained | overshot, STEP_AFTER_SWING, STEP_AFTER_CALM)
     restarted = it._replace(
         leader=it.average,
         radius=radius,

@@ -21,11 +21,11 @@ BOLDNESS = 2.0
 VALLEY, VALLEY_POWER = 0.3, 8
 # Under noise the multiple falls, over about COOLING steps, to where a random walk alone cannot
 # raise the radius.
-NOISY_BOLDNESS, LATE_BOLDNESS, COOLING = 2.2, 0.6, 2000.0
+LATE_BOLDNESS, COOLING = 0.6, 2000.0
 # Old surprises fade as this power of their age, so that S falls as the run converges.
 FORGETTING, NOISY_FORGETTING = 8.0, 30.0
-# A noisy run never restarts. Its travel and its radius fade instead, as these powers.
-TRAVEL_FADE, RADIUS_FADE = 3.0, 5.0
+# A noisy run never restarts. Its travel and its radius fade instead, as this power of their age.
+FADE = 3.0
 # S is at least this many rounding errors of the gradient, or the prox's error exceeds R.
 ROUNDING_FLOOR = 8.0
 # Under noise the prox remembers up to this many gradients: see `memory`.
@@ -62,14 +62,14 @@ def step(it: AutoIterates) -> jax.Array:
 
 def travel(it: AutoIterates, move: Tree) -> Tree:
     """The travel after the answer has made `move`, in units."""
-    fading = it.either(1, it.fading(TRAVEL_FADE))
+    fading = it.either(1, it.fading(FADE))
     return _tree.add_scaled(_tree.scale(jnp.where(it.age == 0, 0, fading), it.travel), fading, move)
 
 
 def radius(it: AutoIterates, course: Course, t: jax.Array) -> jax.Array:
     """R, moved at a bounded rate towards a multiple of the distance travelled."""
     valley = VALLEY * jnp.sqrt(it.k) * jnp.clip(course.straightness, 0, 1) ** VALLEY_POWER
-    cooled = LATE_BOLDNESS + (NOISY_BOLDNESS - LATE_BOLDNESS) / (1 + t / COOLING)
+    cooled = LATE_BOLDNESS + (BOLDNESS - LATE_BOLDNESS) / (1 + t / COOLING)
     wanted = it.either(BOLDNESS + valley, cooled) * course.distance
-    least = jnp.where(it.noisy & (course.stride > 0), it.fading(RADIUS_FADE), 1) * it.radius
+    least = jnp.where(it.noisy & (course.stride > 0), it.fading(FADE), 1) * it.radius
     return jnp.maximum(least, jnp.minimum(wanted, GROWTH * it.radius))
