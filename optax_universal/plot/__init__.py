@@ -76,6 +76,7 @@ def convergence(
 
     Each grid point of a sweep is a curve: the median over its seeds, with a band. The
     lanes of a vmapped `Solution` count as seeds. Points at or below `optimum` are left out.
+    The legend goes under the axes, and a figure with no layout engine gets the tight one.
 
     Args:
       runs: solutions or sweeps with a history. The keys of a dict are their labels.
@@ -97,16 +98,17 @@ def convergence(
       'gradients'
     """
     curves = list(_curves(runs, label, metric))
+    try:
+        from optax_universal.plot import _axes
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: run `pip install matplotlib`.") from error
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("Plots need matplotlib: run `pip install matplotlib`.") from error
+        import matplotlib.pyplot as plt
+
         ax = plt.gca()
     ax.set(xscale="log", xlabel="gradients", ylabel=f"{metric} − optimum" if optimum else metric)
     ax.set_yscale("log", nonpositive="mask")
-    # Over a short range matplotlib labels the minor ticks, and the labels collide.
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    _axes.label_steps(ax)
     anchor = None
     for name, steps, values in curves:
         shown = np.isfinite(values).any(0) & (steps > 0)
@@ -123,5 +125,5 @@ def convergence(
     if anchor is not None:
         _draw_slopes(ax, slopes, *anchor)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        _axes.legend_below(ax)
     return ax
