@@ -6,13 +6,15 @@ import platform
 
 import jax
 
-from benchmarks.speed import drivers, updates, wall_time
+from benchmarks.speed import drivers, sparse, updates, waiting, wall_time
 
 TABLES = {
     table.__name__: table
     for table in (
         drivers.step_cost,
-        drivers.compile_time,
+        waiting.first_call,
+        waiting.many_leaves,
+        sparse.sparse_step,
         drivers.sweep_gain,
         drivers.growth,
         updates.large_update,

@@ -1,4 +1,4 @@
-"""What the compiled loop costs: a step, a sweep, compiling, and growth with size."""
+"""What the compiled loop costs: a step, a sweep, and growth with size."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jaxopt
 
 import optax_universal as ou
-from benchmarks.speed.timing import Table, least_squares, race, regression, seconds
+from benchmarks.speed.timing import Table, least_squares, race, regression
 
 METHODS = {"unixgrad": ou.unixgrad, "auto": ou.auto}
 
@@ -58,21 +58,6 @@ def step_cost() -> Table:
                 ["{} x {}".format(*shape), peer, f"{times[peer] / steps * 1e6:.1f}", *ratios]
             )
     return table
-
-
-def compile_time() -> Table:
-    """The time to trace and compile a run at 500 x 100, over JAXopt's `ProjectedGradient`"""
-    data = regression(500, 100)
-
-    def cold(run: Callable[..., Any]) -> float:
-        jax.clear_caches()
-        return seconds(lambda: jax.jit(run).lower(*data).compile())
-
-    runs = {"JAXopt": projected_gradient(1000)} | {name: ours(name, 1000) for name in METHODS}
-    rounds = [{name: cold(run) for name, run in runs.items()} for _ in range(7)]
-    times = {name: min(row[name] for row in rounds) for name in runs}
-    ratios = (f"{times[name] / times['JAXopt']:.2f}" for name in METHODS)
-    return [["JAXopt's seconds", *METHODS], [f"{times['JAXopt']:.2f}", *ratios]]
 
 
 def _lane(name: str, steps: int) -> Callable[..., Any]:

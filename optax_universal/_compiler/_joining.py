@@ -4,13 +4,14 @@ XLA compiles each operation on each leaf separately, which for a network takes f
 the copying that joining costs. This can go when compiling no longer grows with the leaves.
 """
 
-import itertools
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import Tree
+from optax_universal._compiler import Tree, _memory
 
 # Fewer leaves than this compile quickly as they are.
 _MANY = 8
@@ -25,6 +26,22 @@ def _may_join(x: jax.Array) -> bool:
         sharding.mesh.are_all_axes_explicit and all(axis is None for axis in sharding.spec)
     )
     return whole and x.size <= _SMALL
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _cut(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
+    sizes = list(map(math.prod, shapes))
+
+    def parts(vector: jax.Array, starts: list[jax.Array]) -> list[jax.Array]:
+        return [
+            jax.lax.dynamic_slice(vector, [start], [size], allow_negative_indices=False).reshape(
+                shape
+            )
+            for start, size, shape in zip(starts, sizes, shapes, strict=True)
+        ]
+
+    # While the starts are unknown, parts of one shape share a kernel.
+    return _memory.apart(parts, vector, list(np.cumsum([0, *sizes[:-1]], dtype=np.int32)))
 
 
 class Joining:
@@ -57,7 +74,7 @@ class Joining:
             return joined
         leaves = dict(zip(self._apart, joined[len(self._groups) :], strict=True))
         for group, vector in zip(self._groups, joined, strict=False):
-            ends = list(itertools.accumulate(int(np.prod(self._shapes[i])) for i in group))
-            for i, part in zip(group, jnp.split(vector, ends[:-1]), strict=True):
-                leaves[i] = part.reshape(self._shapes[i])
+            leaves.update(
+                zip(group, _cut(vector, tuple(self._shapes[i] for i in group)), strict=True)
+            )
         return self._structure.unflatten(leaves[i] for i in sorted(leaves))

@@ -1,9 +1,12 @@
 """The entries of a sparse matrix, arranged for products with it and with its transpose."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_universal._compiler import _memory
 from optax_universal._trees._node import Node
 
 # The lengths of piece to choose from. A longer one costs more padding, and fewer scatters.
@@ -24,10 +27,23 @@ def along_rows(factors: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.expand_dims(factors.astype(x.dtype), range(factors.ndim, x.ndim)) * x
 
 
+def _padded(x: jax.Array) -> jax.Array:
+    return jnp.concatenate([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])
+
+
+def _rows(x: jax.Array, indices: jax.Array) -> jax.Array:
+    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def rows_or_zero(x: jax.Array, indices: jax.Array) -> jax.Array:
     """`x[indices]`, where the index `len(x)` stands for padding."""
-    padded = jnp.concatenate([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])
-    return padded.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _rows(_padded(x), indices)
+
+
+def _sums(values: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
+    """The product of each piece with `x`. Adding term by term needs no buffer for the terms."""
+    terms = (along_rows(values[:, j], _rows(x, columns[:, j])) for j in range(values.shape[1]))
+    return functools.reduce(jnp.add, terms)
 
 
 class Pieces(Node):
@@ -60,7 +76,8 @@ class Pieces(Node):
 
     def times(self, x: jax.Array, rows: int) -> jax.Array:
         """The product with `x`, which has as many `rows` as the matrix."""
-        sums = along_rows(self.values, rows_or_zero(x, self.columns)).sum(1)
+        # Or whatever made `x` would be computed again for each entry that reads it.
+        sums = _memory.apart(_sums, self.values, self.columns, _padded(x))
         return jax.ops.segment_sum(sums, self.owners, rows, indices_are_sorted=True)
 
 
