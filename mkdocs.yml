@@ -14,6 +14,7 @@ nav:
   - Benchmarks:
       - benchmarks/gradients.md
       - benchmarks/speed.md
+      - benchmarks/ablation.md
   - architecture.md
   - api.md
 validation:

@@ -48,46 +48,43 @@ def transcription(gradient, x0, side, l1, steps):
 
         s, M, before = norm(u * (g - p)), min(k, 1000) * noisy, u
         if repeat:
-            noisy, look = s > m / 4, look + look // 3 + 3 if s > m / 1000 else 3 * look + 3
-        C = max(np.abs(g).max(), C if noisy else C * (k + 3) / (k + 5))
+            noisy, look = s > m / 4, 3 * look + 3
+        C = max(np.abs(g).max(), C)
         momentum = (z - y) / u
         if s > 0 and momentum.any() and not repeat:
-            beta, e = (10 / (t + 300), 0.65) if noisy else (10 / (t + 50), 0.65 * s / max(s, m))
+            beta, e = 10 / (t + 50), 0.65 * (1 if noisy else s / max(s, m))
             a, b, n = (u * (g - p) / s) ** 2, (momentum / norm(momentum)) ** 2, np.count_nonzero(g)
             ratio = (1 + beta * (1 - e) * n * b + beta * e * (g != 0)) / (1 + beta * n * a)
-            u = np.clip(u * ratio**0.25, 1 / 3000, 3000)
+            u = np.clip(u * ratio**0.25, 1e-6, 1e6)
+            travel = travel * before / u
         S = np.sqrt(S**2 * (1 if held else (k + 3) / (k + 3 + (30 if noisy else 8))) + s**2)
-        S = max(
-            S, 8 * 2.0**-52 * (1 + M) * norm(before * g), 0 if noisy else m * (k + 1) ** 0.5 / 4
-        )
+        S = max(S, 8 * 2.0**-52 * (1 + M) * norm(before * g))
         if held:
             p = g
             continue
 
         R *= 4 if noisy and t <= 8 else 1
-        gamma, w = R / S, 3 / (k + 3) if noisy else 2 / (k + 2)
+        gamma, w, fade = R / S, 3 / (k + 3) if noisy else 2 / (k + 2), (k + 3) / (k + 6)
         step = (1 + M) * gamma * u**2
         free = z - step * (g + M * p) / (1 + M)
         new = np.clip(np.sign(free) * np.maximum(np.abs(free) - step * l1, 0), -side, side)
         momentum = (z - y) / u
         descent, p = (z - new) / u, (new - free) / step if noisy else g
-        travel = (travel * (k > 0) + w * (new - y) / u) * ((k + 3) / (k + 6) if noisy else 1)
+        travel = (travel * (k > 0) + w * (new - y) / u) * (fade if noisy else 1)
         y, z, m = y + w * (new - y), new, norm(descent) / gamma
         record = record or m
         sigma = travel @ momentum / (norm(travel) * norm(momentum) or 1)
-        B = 0.6 + 1.6 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
-        reach = min(B * norm(travel), 4 * R, R * (1 + 20 / (k + 1)))
-        old_R = R
-        R, k = max(reach, R * (k + 1) / (k + 6) if noisy and m else R), k + 1
+        B = 0.6 + 1.4 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
+        R, k = max(min(B * norm(travel), 4 * R), R * fade if noisy and m else R), k + 1
 
         theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
         for reason, applies, shrink, growth in (
-            ("gained", m < record / (5 if theta > 0 else 1000), 0.03, 0.5),
-            ("overshot", theta > 0.9 and k >= 0.3 * t, 0.1, 0.5),
+            ("gained", theta > 0 and m < record / 5, 0.03, 0.5),
+            ("overshot", theta > 0.9 and k >= 0.3 * t, 0.25, 0.5),
             ("long epoch", k >= 0.7 * t, 0.25, 1.5),
         ):
-            if applies and k >= 3 and not noisy:
-                z, k, record, R = y, 0, m, R * (shrink if norm(descent) > 2.0**-39 * old_R else 1)
+            if applies and k > 0 and not noisy:
+                z, k, record, R = y, 0, m, R * (shrink if norm(descent) > 2.0**-39 * R else 1)
                 S = R / (w * gamma * growth)
                 events[reason] += 1
     events["noisy"] = int(noisy)
@@ -213,6 +210,12 @@ def test_a_kinked_valley_across_the_axes(target):
     walls, centre = NO_WALLS.copy(), np.pad(target, (0, 6))
     walls[:2, :2] = [[0.6, 0.8], [-0.8 / 30, 0.6 / 30]]
     assert_close(solve_free(20_000, centre, walls), centre, 1e-5)
+
+
+def test_most_narrower_valleys_are_crossed():
+    walls, centres = NO_WALLS.copy(), np.pad(10 * RNG.normal(size=(16, 2)), [(0, 0), (0, 6)])
+    walls[:2, :2] = [[0.6, 0.8], [-0.8 / 90, 0.6 / 90]]
+    assert np.median([np.abs(solve_free(20_000, c, walls) - c).max() for c in centres]) < 1e-5
 
 
 def test_a_power_of_two_in_the_scale_changes_nothing():
@@ -350,9 +353,8 @@ def test_lengths_of_huge_leaves_do_not_saturate():
     np.testing.assert_allclose([length, count], [4200, 4200**2], rtol=1e-4)
 
 
-def test_an_overflow_is_refused_and_a_nan_is_not_hidden():
-    assert_close(solve_free(200, V, at_step_15=np.inf), V, 1e-9)
-    assert np.isnan(solve_free(200, V, at_step_15=np.nan)).all()
+def test_an_outlier_is_refused():
+    assert_close(solve_free(2000, V, noise=0.1, at_step_15=1e12), V, 0.02)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])

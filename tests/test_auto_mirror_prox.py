@@ -97,3 +97,31 @@ def test_steep_walls_and_a_start_beside_the_solution():
 
     root = np.log(1e3)
     assert_close(jax.vmap(solve)(jnp.array([-30, 30, root + 1e-12])), np.full(3, root), 1e-8)
+
+
+def test_linear_programs_with_stiff_idle_columns_stay_bounded():
+    """A long step is stable until such a column leaves its bound."""
+
+    def growth(A, solution, multipliers):
+        cost = multipliers @ A * (np.arange(40) >= 8)
+        sol = ou.minimax(
+            lambda x, m: cost @ x + m @ A @ (solution - x),
+            (np.zeros(40), np.zeros(30)),
+            domain=d.Product((d.NonNegative(), d.Unconstrained())),
+            steps=10_000,
+        )
+        return jnp.linalg.norm(jnp.concatenate(sol.params)) / jnp.linalg.norm(solution)
+
+    rng = np.random.default_rng(1)
+    matrices = rng.normal(size=(16, 30, 40)) * np.where(np.arange(40) < 2, 100, 1)
+    solutions = 10 ** rng.uniform(1, 3, (16, 40)) * (np.arange(40) >= 8)
+    assert np.all(jax.vmap(growth)(matrices, solutions, rng.normal(size=(16, 30))) < 3)
+
+
+def test_it_follows_a_solution_that_moves_after_it_was_found():
+    def solve(target, resume=None):
+        return ou.solve_vi(lambda x: x - target, np.zeros(2), steps=2000, resume=resume)
+
+    assert_close(
+        solve(np.array([-3.0, 1]), solve(np.array([2.0, 5]))).params, np.array([-3, 1]), 1e-8
+    )

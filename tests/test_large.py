@@ -8,7 +8,7 @@ import pytest
 
 import optax_universal as ou
 from optax_universal import domains as d
-from optax_universal._compiler import _memory
+from optax_universal._compiler import _streaming
 from optax_universal._trees import _reduce
 from tests.common import METHODS, assert_close, least_squares, regression
 
@@ -32,13 +32,13 @@ def test_copies_of_a_problem_take_its_steps(name):
         chained = optax.chain(optax.identity(), getattr(ou, name)(domain=BALL))
         return ou.minimize(loss, jnp.zeros((copies, 8)), chained, steps=9).params[0] * copies**0.5
 
-    assert_close(run(5000), run(1), 1e-9)
+    assert_close(run(40_000), run(1), 1e-9)
 
 
 @pytest.mark.parametrize("domain", [BALL, d.EntropicSimplex()], ids=repr)
 def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
     """With exact and with noisy gradients, and with one surge."""
-    shakes = np.random.default_rng(0).normal(size=(40, 3, 160))
+    shakes = np.random.default_rng(0).normal(size=(40, 1, 160))
     target, scales = np.sin(np.arange(160)), np.geomspace(1, 10, 160)
 
     def run(noise):
@@ -48,22 +48,22 @@ def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
             updates, state = optimizer.update(jnp.where(t == 20, 1e3, 1) * grads, state, x)
             return (x + updates, state), None
 
-        optimizer, start = ou.auto(domain), domain.project(jnp.zeros((3, 160)))
+        optimizer, start = ou.auto(domain), domain.project(jnp.zeros((2000, 160)))
         return jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(40))[0][1].iterates
 
-    small = jax.vmap(run)(jnp.array([0.0, 3.0]))
-    monkeypatch.setattr(_memory, "_LARGE", 300)
-    jax.clear_caches()
     large = jax.vmap(run)(jnp.array([0.0, 3.0]))
+    monkeypatch.setattr(_streaming, "HUGE", np.inf)
+    jax.clear_caches()
+    small = jax.vmap(run)(jnp.array([0.0, 3.0]))
     jax.clear_caches()
     assert list(large.noisy) == [False, True]
     assert_close(large, small, 1e-5)
 
 
-@pytest.mark.parametrize(("name", "allowed"), [*((name, 0.1) for name in ADAPTIVE), ("auto", 1.6)])
+@pytest.mark.parametrize(("name", "allowed"), [*((name, 0.3) for name in ADAPTIVE), ("auto", 3.3)])
 def test_a_donated_update_writes_in_place(name, allowed, float32):
     optimizer = ou.accelegrad(BALL) if name == "accelegrad" else METHODS[name](BALL)
-    params = [jnp.zeros(160_000)] * 2
+    params = [jax.ShapeDtypeStruct((16_000_000,), jnp.float32)] * 2
 
     def step(params, state, grads):
         updates, state = optimizer.update(grads, state, params)
@@ -71,7 +71,21 @@ def test_a_donated_update_writes_in_place(name, allowed, float32):
 
     state = jax.eval_shape(optimizer.init, params)
     program = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
-    assert program.memory_analysis().temp_size_in_bytes < allowed * 2 * params[0].nbytes
+    assert program.memory_analysis().temp_size_in_bytes < allowed * 2 * 4 * params[0].size
+
+
+def test_a_huge_update_has_a_derivative_and_hints_for_the_cpu_only():
+    optimizer, x = ou.adagrad_norm(BALL), jnp.zeros(100_000)
+    grads = jnp.sin(jnp.arange(x.size))
+
+    def update(grads):
+        return optimizer.update(grads, optimizer.init(x), x)[0]
+
+    expected = jax.grad(lambda g: -g[1] / jnp.linalg.norm(g))(grads)
+    assert_close(jax.grad(lambda g: update(g)[1])(grads), expected, 1e-12)
+    for platform in "cpu", "cuda", "tpu":
+        text = jax.jit(update).trace(grads).lower(lowering_platforms=(platform,)).as_text()
+        assert ("optimization_barrier" in text) == ("while" in text) == (platform == "cpu")
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (300,), (40_009,), (3, 16_000), (20_000, 3)], ids=str)

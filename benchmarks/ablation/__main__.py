@@ -75,7 +75,8 @@ def failures(name: str, case: hard.Hard) -> np.ndarray:
         v = jax.random.normal(key, (8,), first.peak.dtype)
 
         def step(t: jax.Array, carry: Any) -> Any:
-            grads = case.operator(carry[0], v, jax.random.fold_in(key, t))
+            now = jnp.where(case.turns & (t < case.steps // 2), -v, v)
+            grads = case.operator(carry[0], now, jax.random.fold_in(key, t))
             return transformation.advance(method, grads, carry[1])
 
         with variants.applied(name, constants):

@@ -20,6 +20,7 @@ class Hard(NamedTuple):
     Attributes:
       operator: a function of the point, v and a key.
       error: a function of the answer and v.
+      turns: whether the first half of the run has -v in place of v.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Hard(NamedTuple):
     start: Any = np.zeros(8, np.float32)
     domain: Any = None
     steps: int = 20_000
+    turns: bool = False
 
 
 def _around(name: str, loss: Callable[..., Any], far: float = 1, **options: Any) -> Hard:
@@ -53,6 +55,18 @@ def _noisy(
         return jax.grad(loss)(x - far * v) + noise * jax.random.normal(key, (8,))
 
     return Hard(name, operator, lambda x, v: loss(x - far * v), limit, np.zeros(8), steps=steps)
+
+
+def _with_outliers(x: jax.Array, v: jax.Array, key: jax.Array) -> jax.Array:
+    """A noisy quadratic, of whose gradients one in 200 is a million times too large."""
+    shake, spike = jax.random.split(key)
+    size = jnp.where(jax.random.uniform(spike) < 0.005, 1e6, 1)
+    return (x - v + size * jax.random.normal(shake, (8,))).astype(x.dtype)
+
+
+def _uneven_players(pair: Any, v: jax.Array, key: jax.Array) -> Any:
+    """The first is done at once, and the second is slow."""
+    return pair[0] - v, np.geomspace(1e-2, 1, 8) * (pair[1] - v)
 
 
 def _linear(name: str, radius: float) -> Hard:
@@ -86,27 +100,28 @@ def _rotation(name: str, kink: float, noise: float, far: float, limit: float) ->
 
 
 def _program() -> Hard:
-    """A badly scaled linear program, on which the answer need only stay near the solution."""
+    """A linear program with two stiff, idle columns, whose answer need only stay near."""
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(40, 64)) * (rng.uniform(size=(40, 64)) < 0.08)
-    A *= 10 ** rng.uniform(0, 2.5, A.shape) ** (rng.uniform(size=A.shape) < 0.1)
-    multipliers, used = 10 * rng.normal(size=40), rng.uniform(size=64) < 0.6
+    A = rng.normal(size=(30, 40)) * np.where(np.arange(40) < 2, 100, 1)
+    used = np.arange(40) >= 8
+    cost = rng.normal(size=30) @ A * used
 
     def solution(v: jax.Array) -> jax.Array:
-        return 100 * used * jnp.exp(jnp.tile(v, 8))
+        return 100 * used * jnp.exp(jnp.tile(v, 5))
 
     def operator(pair: Any, v: jax.Array, key: jax.Array) -> Any:
-        return ~used + (multipliers - pair[1]) @ A, A @ (pair[0] - solution(v))
+        return cost - pair[1] @ A, A @ (pair[0] - solution(v))
 
     def error(pair: Any, v: jax.Array) -> jax.Array:
         return jnp.linalg.norm(jnp.concatenate(pair)) / jnp.linalg.norm(solution(v))
 
     domain = D.Product((D.NonNegative(), D.Unconstrained()))
-    return Hard("linear program", operator, error, 3, (np.zeros(64), np.zeros(40)), domain, 4000)
+    return Hard("linear program", operator, error, 3, (np.zeros(40), np.zeros(30)), domain)
 
 
 _VALLEY = np.zeros((8, 8))
 _VALLEY[:2, :2], _VALLEY[2:, 2:] = [[0.6, 0.8], [-0.8 / 30, 0.6 / 30]], np.eye(6)
+_NARROW = _VALLEY / np.where(np.arange(8) == 1, 3, 1)[:, None]
 _FAR = np.full(8, 25, np.float32)
 
 _EXPONENTIAL = _around("exponential", lambda e: jnp.sum(jnp.exp(e) - e), 8, steps=1000)
@@ -133,6 +148,7 @@ HARD = {
         _around("cosh", lambda e: jnp.sum(jnp.cosh(e)), start=2 * _FAR),
         _around("lopsided kinks", lambda e: jnp.sum(jnp.maximum(e, -100 * e))),
         _around("valley", lambda e: _kinks(e, _VALLEY), 10, start=np.zeros(8), limit=1e-6),
+        _around("narrow valley", lambda e: _kinks(e, _NARROW), 10, start=np.zeros(8), limit=1e-6),
         _EXPONENTIAL,
         _LOGARITHM,
         *_LINEAR,
@@ -146,6 +162,7 @@ HARD = {
         ),
         _noisy("noise", lambda e: jnp.mean(e**2) * 4, 1, 1, 16 / 5000, 5000),
         _noisy("noise from afar", lambda e: jnp.mean(e**2) * 4, 1e6, 1, 16 / 5000, 5000),
+        Hard("outliers", _with_outliers, lambda x, v: jnp.abs(x - v).max(), 0.2, steps=2000),
         _noisy("flat noise", lambda e: _kinks(e, WALLS[:3] / 90), 1, 0.1, 0.02, 100_000),
     ],
     "auto_mirror_prox": [
@@ -155,7 +172,16 @@ HARD = {
         _rotation("noise from afar", 0, 1, 1e3, 0.1),
         _rotation("noise nearby", 0, 1, 1e-3, 0.1),
         _around("float32 kinks", lambda e: jnp.abs(e).sum()),
+        Hard(
+            "uneven players",
+            _uneven_players,
+            lambda pair, v: jnp.abs(jnp.stack(pair) - v).max(),
+            0.1,
+            (np.zeros(8), np.zeros(8)),
+            turns=True,
+        ),
         _program(),
+        _rotation("game that moves", 0, 0, 1, 1e-6)._replace(turns=True),
         _EXPONENTIAL._replace(
             steps=20_000,
             limit=1e-3,

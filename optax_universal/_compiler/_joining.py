@@ -6,6 +6,7 @@ the copying that joining costs. This can go when compiling no longer grows with 
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,8 @@ class Joining:
     """Maps trees like `like` to a list of fewer leaves and back, if that is worth it."""
 
     def __init__(self, like: Tree) -> None:
-        leaves, self._structure = jax.tree.flatten(like)
+        leaves = jax.tree.leaves(like)
+        self._structure: Any = jax.tree.structure(like)
         self._shapes = [np.shape(x) for x in leaves]
         by_dtype: dict[np.dtype, list[int]] = {}
         for i, x in enumerate(leaves):

@@ -63,7 +63,7 @@ def value_key(x: Any) -> Hashable:
     elif not isinstance(x, np.ndarray | np.generic | int | float | complex):
         return Static(x)
     elif isinstance(x, int):
-        return type(x), x
+        return type(x).__qualname__, x
     x = np.asarray(x)
     return x.shape, x.dtype, hashlib.blake2b(x.tobytes()).digest()
 

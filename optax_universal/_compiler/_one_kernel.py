@@ -5,6 +5,7 @@ compile a loop as one kernel instead. JAX 0.12 does so by itself, but 0.10 only 
 kilobyte of data. The attribute that asks for it is not a stable interface, and fails on
 code that needs the runtime. So it is set only for the one release that it was tested on,
 and only once lowering has shown a plain, unbatched program for one CPU device.
+This can go with the support for JAX 0.10.
 """
 
 import os

@@ -32,7 +32,7 @@ def split(tree: Tree) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
 
     def join(arrays: list[Any]) -> Tree:
         given = iter(arrays)
-        return structure.unflatten(next(given) if x is None else x for x in others)
+        return jax.tree.unflatten(structure, (next(given) if x is None else x for x in others))
 
     return [x for x in leaves if is_array(x)], join
 
@@ -42,14 +42,15 @@ def stop_gradient(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_array(x) else x, tree)
 
 
-def _is_input(equation: core.JaxprEqn, place: int) -> bool:
+def _is_input(equation: Any, place: int) -> bool:
     """Whether an operand is a number of the user's, and not part of an operation."""
     x, name = equation.invars[place], equation.primitive.name
     # XLA turns a known power into products and roots, and a known index into a slice.
     if not isinstance(x, core.Literal) or (name, place) == ("pow", 1):
         return False
     may_become_float = name in ("convert_element_type", "jit")
-    return jnp.issubdtype(x.aval.dtype, jnp.number if may_become_float else jnp.inexact)
+    kind: Any = x.aval
+    return jnp.issubdtype(kind.dtype, jnp.number if may_become_float else jnp.inexact)
 
 
 def _literals(program: core.Jaxpr) -> list[Any]:
@@ -62,7 +63,8 @@ class _Code:
     def __init__(self, program: core.Jaxpr, examples: Tree, results: Tree) -> None:
         # Newer versions of JAX attach the constants, which would keep data and tracers alive.
         self._program = program.replace(constvars=program.constvars)
-        self.arguments, self.results = map(jax.tree.structure, (examples, results))
+        self.arguments: Any = jax.tree.structure(examples)
+        self.results: Any = jax.tree.structure(results)
         self.shapes = results
         key, self.rules = _keys.summarise(program, _is_input)
         self._key = key, self.arguments, self.results
@@ -98,7 +100,7 @@ class _Code:
         """A key for what the user's derivative rules compute now."""
         if not self.rules:
             return None
-        types = [v.aval for v in (*self.opened.constvars, *self.opened.invars)]
+        types: list[Any] = [v.aval for v in (*self.opened.constvars, *self.opened.invars)]
 
         def derivative(inputs: list[Any]) -> Any:
             def floats(values: list[Any]) -> list[Any]:
@@ -170,4 +172,5 @@ def highest_precision() -> Any:
 
     By default GPUs and TPUs round the factors to two or three.
     """
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")

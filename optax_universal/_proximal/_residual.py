@@ -34,7 +34,7 @@ def _telling_step(domain: Domain, penalty: Penalty | None, x: Tree, grads: Tree)
     longest = jnp.maximum(float(info.max) ** 0.5, size / _RUNG) / _reduce.norm(grads)
     longest = jnp.fmin(longest, float(info.max) / _RUNG)
 
-    def climb(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def climb(carry: Any) -> Any:
         step, best_step, best = carry
         seen = _mapping(domain, penalty, x, grads, _RUNG * step)
         return _RUNG * step, jnp.where(seen > best, _RUNG * step, best_step), jnp.fmax(seen, best)

@@ -22,7 +22,7 @@ def _rounded_up(count: int) -> int:
     return -(-count // grain) * grain
 
 
-def along_rows(factors: jax.Array, x: jax.Array) -> jax.Array:
+def along_rows(factors: jax.Array | np.ndarray, x: jax.Array) -> jax.Array:
     """`x` times `factors`, which have its leading axes."""
     return jnp.expand_dims(factors.astype(x.dtype), range(factors.ndim, x.ndim)) * x
 

@@ -96,7 +96,7 @@ class QuickMatrix(sparse.BCOO):
     dot = __matmul__
 
     def __mul__(self, other: Any) -> Any:
-        if self.star_is_product and getattr(other, "ndim", 0):
+        if self.star_is_product and getattr(other, "ndim", 0) > 0:
             raise TypeError(
                 "`*` is a matrix product for this SciPy class, and elementwise in JAX. Write `@` "
                 "for the first, or convert with scipy.sparse.csr_array for the second."
@@ -165,7 +165,7 @@ def quickened(x: Any) -> Any:
     if is_scipy(x):
         entries = x.tocoo()
         data = entries.data.astype(jax.dtypes.canonicalize_dtype(entries.dtype))
-        indices = np.stack(entries.coords, axis=1).astype(np.int32)
+        indices: Any = np.stack(entries.coords, axis=1).astype(np.int32)
         if len(x.shape) != 2 or not len(data):
             return sparse.BCOO((data, indices), shape=x.shape)
         return _quick(data, indices, x.shape, star_is_product=hasattr(x, "getformat"))

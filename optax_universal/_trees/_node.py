@@ -54,7 +54,7 @@ class Node:
         if not isinstance(other, Node):
             return NotImplemented
         (mine, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
-        return structure == other_structure and all(map(_same, mine, theirs))
+        return len({structure, other_structure}) == 1 and all(map(_same, mine, theirs))
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))

@@ -74,16 +74,6 @@ class L2Ball(Ball):
         inside = length <= radius
         return jnp.where(inside, 1, radius) / jnp.where(inside, 1, length)
 
-    @property
-    def euclidean(self) -> bool:
-        return type(self).mirror_step is L2Ball.mirror_step
-
-    def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
-        moved = _tree.add_scaled(z, -step, g)
-        if self.center is not None or type(self) is not L2Ball:
-            return self.project(moved)
-        return _tree.scale(self._factor(_reduce.norm_of_sum(z, -step, g)), moved)
-
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
         return self._shrink(x, jax.tree.map(jax.lax.rsqrt, relative(weights, x)))

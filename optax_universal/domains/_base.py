@@ -112,10 +112,7 @@ class Domain(Node, abc.ABC):
 
     def _distance(self, x: Tree, y: Tree, *, dual: bool = False) -> jax.Array:
         """The norm or dual norm of `x - y`."""
-        name = "dual_norm" if dual else "norm"
-        if self._defines(name):
-            return _tree.scalar(getattr(self, name)(_tree.sub(x, y)), x)
-        return _reduce.norm_of_sum(x, -1, y)
+        return _tree.scalar((self.dual_norm if dual else self.norm)(_tree.sub(x, y)), x)
 
     def diameter(self, params: Tree) -> jax.Array:
         """A bound on the Euclidean distance between two points shaped like `params`."""

@@ -25,7 +25,7 @@ def _flatten(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """`tree` as one real vector, and the way back."""
     parts = jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), tree)
     flat, unravel = ravel_pytree(parts)
-    structure = jax.tree.structure(tree)
+    structure: Any = jax.tree.structure(tree)
 
     def unflatten(vector: jax.Array) -> Tree:
         pieces = structure.flatten_up_to(unravel(vector))

@@ -1,6 +1,7 @@
 """Linear systems whose matrix is known only by its products with vectors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ def least_squares(matvec: Linear, b: jax.Array, rounding: jax.Array) -> tuple[ja
         _, _, miss, before, count = carry
         return (miss > goal) & (miss < _STUCK * before) & (count < restarts)
 
-    start = 0 * b, b, _reduce.norm(b), _tree.scalar(jnp.inf, b), jnp.int32(0)
+    start: Any = 0 * b, b, _reduce.norm(b), _tree.scalar(jnp.inf, b), jnp.int32(0)
     x, _, miss, _, _ = jax.lax.while_loop(goes_on, refine, start)
 
     def directly() -> tuple[jax.Array, jax.Array]:

@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     """What the problem says at the query point, with the key of the step."""
 
     point: Tree
-    value: jax.Array
+    value: Any
     grads: Tree
     key: jax.Array | None
 

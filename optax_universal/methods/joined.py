@@ -18,8 +18,8 @@ class View(Joined):
         self.method = method._replace(domain=self.domain, penalty=self.penalty)
 
     def _map_state(self, fn: Callable[[Tree], Tree], state: MethodState) -> MethodState:
-        iterates, structure = state.iterates, jax.tree.structure(state.iterates[0])
-        fields = (fn(x) if jax.tree.structure(x) == structure else x for x in iterates)
+        iterates, structures = state.iterates, {jax.tree.structure(state.iterates[0])}
+        fields = (fn(x) if jax.tree.structure(x) in structures else x for x in iterates)
         return state._replace(iterates=type(iterates)(*fields)) if self else state
 
     def join_state(self, state: MethodState) -> MethodState:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal._compiler import _jit, _lanes, _program
+from optax_universal._compiler import _jit, _lanes, _program, _streaming
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -95,12 +95,21 @@ def _mended(method: Method, iterates: Any, count: jax.Array) -> Any:
 
 
 def advance(
-    method: Method, grads: Tree, state: MethodState, phase: int | None = None
+    method: Method, grads: Tree, state: MethodState, phase: int | None = None, huge: bool = False
 ) -> tuple[Tree, MethodState]:
-    """One step of a sized method: the next query point, and the state."""
+    """One step of a sized method: the next query point, and the state.
+
+    A lone update of `huge` leaves pays to allocate each temporary. A compiled run does not.
+    """
     like = state.iterates[0]
-    iterates = method.step(
-        _tree.cast_like(grads, like), state.iterates, method.clock(state.count, like, phase)
+
+    def step(iterates: Any) -> Any:
+        clock = method.clock(state.count, like, phase)
+        return method.step(_tree.cast_like(grads, like), iterates, clock)
+
+    # `peak` comes from the check on `params`, which reads the old iterates too.
+    iterates = (
+        _streaming.in_place(step, state.iterates, state.peak) if huge else step(state.iterates)
     )
     iterates = _mended(method, iterates, state.count)
     # At the end of its range the count alternates, which keeps the phase going.
@@ -157,19 +166,26 @@ def _compiled_update(
         value, value_fn = loss
         loss = value, lambda x: value_fn(view.split(x))
     grads, point = view.join(_tree.cast_like(grads, state.iterates[0])), view.join(params)
-    moves, state = _step(view.method, grads, view.join_state(state), point, loss)
+    moves, state = _step(
+        view.method, grads, view.join_state(state), point, loss, _streaming.has_huge_leaf(params)
+    )
     return view.split(moves), view.split_state(state)
 
 
 def _step(
-    method: Method, grads: Tree, state: MethodState, params: Tree, loss: tuple[Any, ...] | None
+    method: Method,
+    grads: Tree,
+    state: MethodState,
+    params: Tree,
+    loss: tuple[Any, ...] | None,
+    huge: bool,
 ) -> tuple[Tree, MethodState]:
     like = state.iterates[0]
     method = method.sized(like)
     if loss is not None:
         method = method.observing(params, *loss)
     state, outside = watch(method, state, params)
-    _, stepped = advance(method, grads, state)
+    _, stepped = advance(method, grads, state, huge=huge)
     # A gradient from outside the domain could set the step size for the whole run, so the
     # first update of such a start only moves to its projection.
     state = _lanes.rarely(

@@ -62,7 +62,9 @@ class AutoIterates(NamedTuple):
 
     def either(self, exact: float | jax.Array, noisy: float | jax.Array) -> jax.Array:
         """The one of two numbers that suits the gradients."""
-        return jnp.where(self.noisy, *(_tree.scalar(x, self.radius) for x in (noisy, exact)))
+        return jnp.where(
+            self.noisy, _tree.scalar(noisy, self.radius), _tree.scalar(exact, self.radius)
+        )
 
     def fading(self, power: float | jax.Array) -> jax.Array:
         """The factor for one step of a memory that fades as this `power` of its age."""

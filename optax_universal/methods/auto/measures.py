@@ -21,7 +21,7 @@ class Reading(NamedTuple):
       change_shares: each coordinate's share of the squared surprise.
       motion_shares: its share of the squared speed.
       active: 1 where g is not zero.
-      count: the number of such coordinates.
+      movers: the number of such coordinates.
     """
 
     surprise: jax.Array
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     change_shares: Tree
     motion_shares: Tree
     active: Tree
-    count: jax.Array
+    movers: jax.Array
 
 
 class Course(NamedTuple):

@@ -25,9 +25,9 @@ def _evidence(it: AutoIterates, seen: Reading, rate: jax.Array) -> tuple[Tree, T
     """How strongly each coordinate asks for a longer unit, and for a shorter one."""
     roughness = seen.surprise / _tree.nonzero(jnp.maximum(seen.surprise, it.slope))
     evenness = EVENNESS * it.either(roughness, 1)
-    longer = _tree.scale(rate * seen.count * (1 - evenness), seen.motion_shares)
+    longer = _tree.scale(rate * seen.movers * (1 - evenness), seen.motion_shares)
     longer = _tree.add_scaled(longer, rate * evenness, seen.active)
-    return longer, _tree.scale(rate * seen.count, seen.change_shares)
+    return longer, _tree.scale(rate * seen.movers, seen.change_shares)
 
 
 def learnt(
