@@ -22,7 +22,7 @@ from tests.common import assert_close
 AUTO = auto.Auto(None)
 
 
-def changed(record, **fields):
+def changed(record, /, **fields):
     arrays = {k: jnp.asarray(v, getattr(record, k).dtype) for k, v in fields.items()}
     return record._replace(**arrays)
 
@@ -40,7 +40,7 @@ def reading(it, grads):
 
 
 def test_measures_are_in_units():
-    it = iterates(frame=[2, 1], previous=[1, 0], leader=[6, 4], radius=10)
+    it = iterates(frame=[2, 1], previous=[1, 0], leader=[6, 4], radius=10, age=2)
     seen = reading(it, [2.5, 4.0])
     assert_close((seen.surprise, seen.size, seen.speed), (5, 41**0.5, 0.5), 1e-12)
     assert_close(seen.change_shares, np.array([9, 16]) / 25, 1e-12)
@@ -71,7 +71,7 @@ def test_the_surge_guard_retreats_ever_faster_and_then_gives_up():
 
 
 def test_units_even_out_a_separable_quadratic():
-    curvature, it = np.array([1.0, 1e4]), iterates(slope=1e30, travel=[1, 1], radius=1)
+    curvature, it = np.array([1.0, 1e4]), iterates(slope=1e30, travel=[1, 1], radius=1, age=2)
     for _ in range(300):
         it = it._replace(leader=it.frame)
         seen = reading(it, curvature * it.leader)

@@ -46,13 +46,14 @@ def test_entropy_on_the_simplex(method):
         loss = lambda p: p @ jnp.log(p) + costs @ p  # noqa: E731
         return ou.minimize(loss, np.full(4, 0.25), method(d.Simplex()), steps=20_000)
 
-    costs = jnp.array([[0, 2, 4, 8], [0, 5, 10, 30]], float)
+    costs = jnp.array([[0, 2, 4, 8], *np.outer([1, *np.linspace(0.7, 1.5, 40)], [0, 5, 10, 30])])
     sol = jax.vmap(solve)(costs)
     assert np.all(sol.status == Status.MAX_STEPS)
     # One step size for curvatures from 1 to 3000 loses as many digits in the largest entry.
     assert_close(sol.params[0], jax.nn.softmax(-costs[0]), 1e-5 if method is ou.auto else 4e-4)
     if method is ou.auto:
-        assert_close(sol.value, -scipy.special.logsumexp(-costs, axis=1), 1e-4)
+        errors = sol.value + scipy.special.logsumexp(-costs, axis=1)
+        assert np.all(abs(errors[:2]) < 1e-4) and np.all(abs(errors) < 1e-3)
 
 
 def test_the_graphical_lasso():

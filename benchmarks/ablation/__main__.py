@@ -77,12 +77,14 @@ def failures(name: str, case: hard.Hard) -> np.ndarray:
         def step(t: jax.Array, carry: Any) -> Any:
             now = jnp.where(case.turns & (t < case.steps // 2), -v, v)
             grads = case.operator(carry[0], now, jax.random.fold_in(key, t))
-            return transformation.advance(method, grads, carry[1])
+            query, state = transformation.advance(method, grads, carry[1])
+            counts = t >= (case.steps // 2 if case.stays else case.steps - 1)
+            missed = ~(case.error(state.iterates.answer(), v) <= case.limit)
+            return query, state, carry[2] | (counts & missed)
 
         with variants.applied(name, constants):
             start = method.query(first.iterates, method.clock(first.count, case.start)), first
-            _, state = jax.lax.fori_loop(0, case.steps, step, start)
-            return ~(case.error(state.iterates.answer(), v) <= case.limit)
+            return jax.lax.fori_loop(0, case.steps, step, (*start, False))[2]
 
     shipped = variants.defaults(name)
     rows = [shipped, *(shipped | changes for changes in variants.VARIANTS[name].values())]

@@ -21,6 +21,7 @@ class Hard(NamedTuple):
       operator: a function of the point, v and a key.
       error: a function of the answer and v.
       turns: whether the first half of the run has -v in place of v.
+      stays: whether the error has to be within the limit throughout the second half.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Hard(NamedTuple):
     domain: Any = None
     steps: int = 20_000
     turns: bool = False
+    stays: bool = False
 
 
 def _around(name: str, loss: Callable[..., Any], far: float = 1, **options: Any) -> Hard:
@@ -146,7 +148,7 @@ HARD = {
         _around("kinks from afar", _kinks, start=4e4 * _FAR),
         _around("quartic", lambda e: jnp.sum((WALLS.astype(e.dtype) @ e) ** 4), start=400 * _FAR),
         _around("cosh", lambda e: jnp.sum(jnp.cosh(e)), start=2 * _FAR),
-        _around("lopsided kinks", lambda e: jnp.sum(jnp.maximum(e, -100 * e))),
+        _around("lopsided kinks", lambda e: jnp.sum(jnp.maximum(e, -100 * e)), stays=True),
         _around("valley", lambda e: _kinks(e, _VALLEY), 10, start=np.zeros(8), limit=1e-6),
         _around("narrow valley", lambda e: _kinks(e, _NARROW), 10, start=np.zeros(8), limit=1e-6),
         _EXPONENTIAL,

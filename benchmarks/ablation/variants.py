@@ -17,6 +17,8 @@ AUTO: dict[str, Changes] = {
     "long lead under noise": {"iterates.NOISY_LEAD": 0.0},
     "head start": {"iterates.HEAD_START": 1.0},
     "surge guard": {"surge_guard.SURGE": INF},
+    "fading ceiling": {"surge_guard.CEILING_FADE": 0.0},
+    "slope floor": {"step_size.SLOPE_FLOOR": 0.0},
     "units": {"units.RATE": 0.0},
     "even shares": {"units.EVENNESS": 0.0},
     "warm-up": {"step_size.WARM_UP": 0},

@@ -54,6 +54,12 @@ def _in_radii(move: Tree, it: AutoIterates, units: Tree) -> Tree:
     return divide(_tree.scale(1 / _tree.unit_for(it.radius), move), units)
 
 
+def _momentum(it: AutoIterates, units: Tree) -> Tree:
+    """z - y, in radii. Until an epoch's second step it is zero but for rounding, which misleads."""
+    begun = (it.age > 1).astype(it.radius.dtype)
+    return _in_radii(_tree.scale(begun, _tree.sub(it.leader, it.average)), it, units)
+
+
 def _shares(x: Tree, length: jax.Array) -> Tree:
     direction = _tree.scale(1 / _tree.nonzero(length), x)
     return _tree.products(direction, direction)
@@ -66,7 +72,7 @@ def read(geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array) ->
         _tree.scale(units, _tree.scale(1 / steep, g))
         for g in (grads, _tree.sub(grads, it.previous))
     )
-    momentum = _in_radii(_tree.sub(it.leader, it.average), it, units)
+    momentum = _momentum(it, units)
     active = jax.tree.map(lambda g: (g != 0).astype(peak.dtype), grads)
     speed, size, surprise, count = geometry.measure((momentum,), (scaled, change), active)
     shares = _shares(change, surprise), _shares(momentum, speed)
@@ -76,7 +82,7 @@ def read(geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array) ->
 def course(geometry: Euclidean, it: AutoIterates, leader: Tree, travel: Tree) -> Course:
     """Measures the step from `it` to a new `leader` and `travel`."""
     units, radius = geometry.units(it.frame), _tree.unit_for(it.radius)
-    momentum = _in_radii(_tree.sub(it.leader, it.average), it, units)
+    momentum = _momentum(it, units)
     descent = _in_radii(_tree.sub(it.leader, leader), it, units)
     travel = _tree.scale(1 / radius, travel)
     products = _tree.products(momentum, descent), _tree.products(momentum, travel)

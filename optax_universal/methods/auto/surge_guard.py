@@ -7,9 +7,12 @@ from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.auto.iterates import AutoIterates
 
-# A gradient this many times the largest so far comes from up a wall, as on an exponential. Taken
-# in, it would shrink the steps for long.
+# A gradient this many times the ceiling comes from up a wall, as on an exponential. Taken in, it
+# would shrink the steps for long.
 SURGE = 10.0
+# With exact gradients the ceiling fades as this power of the age, so that a wall which the run has
+# long left counts as one again. Otherwise a lopsided kink now and then throws the answer far off.
+CEILING_FADE = 2.0
 # The part of the travel and of the radius that a refusal keeps. It undoes one step's growth.
 RETREAT = 0.25
 # Each refusal raises the ceiling by this factor, so that a lasting rise is accepted in the end.
@@ -19,8 +22,14 @@ CONCESSION = 2.0
 SETBACKS = 12
 
 
+def ceiling(it: AutoIterates, peak: jax.Array) -> jax.Array:
+    """C, the largest entry of any recent gradient, after one whose largest is `peak`."""
+    fading = jnp.where(it.noisy | (peak == 0), 1, it.fading(CEILING_FADE))
+    return jnp.maximum(fading * it.ceiling, peak)
+
+
 def is_surge(it: AutoIterates, peak: jax.Array, count: jax.Array) -> jax.Array:
-    """Whether a gradient with the largest entry `peak` is far above all before it."""
+    """Whether a gradient with the largest entry `peak` is far above the ceiling."""
     return (count > 0) & (it.ceiling > 0) & (peak / SURGE > it.ceiling)
 
 
@@ -33,7 +42,14 @@ def retreated(it: AutoIterates, units: Tree, finite: jax.Array, count: jax.Array
     kept = jnp.where(finite, RETREAT, RETREAT**setbacks)
     hopeless = ~finite & ((count == 0) | (setbacks > SETBACKS))
     back = jnp.where(hopeless, jnp.nan, kept - 1)
-    point = _tree.add_scaled(it.average, back, _tree.scale(units, it.travel))
+    least = float(jnp.finfo(kept.dtype).tiny) ** 0.5
+
+    def undo(y: jax.Array, move: jax.Array) -> jax.Array:
+        # Tiny moves are undone whole, or an entry could creep down to an exact zero by underflow.
+        part = jnp.where((jnp.abs(move) < least) & ~hopeless, -1, back)
+        return y + part.astype(y.dtype) * move
+
+    point = jax.tree.map(undo, it.average, _tree.scale(units, it.travel))
     return it._replace(
         average=point,
         leader=point,
