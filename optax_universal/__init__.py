@@ -4,7 +4,9 @@ from optax_universal import domains, penalties, plot
 from optax_universal._proximal._prox import prox
 from optax_universal._sparse._matrix import sparse_matrix
 from optax_universal.drivers.minibatch import minibatch
+from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
+from optax_universal.drivers.solve import solve
 from optax_universal.drivers.solvers import minimax, minimize, saddle_grad, solve_vi
 from optax_universal.drivers.sweep import sweep
 from optax_universal.drivers.sweep_result import SweepResult
@@ -16,6 +18,7 @@ from optax_universal.methods.auto_mirror_prox import auto_mirror_prox
 from optax_universal.methods.axgd import axgd
 from optax_universal.methods.mirror_prox import mirror_prox
 from optax_universal.methods.optimistic_mirror_descent import optimistic_mirror_descent
+from optax_universal.methods.quasi_newton import quasi_newton
 from optax_universal.methods.state import eval_params
 from optax_universal.methods.universal_fast_gradient import universal_fast_gradient
 from optax_universal.methods.universal_gradient import universal_gradient
@@ -25,6 +28,7 @@ from optax_universal.methods.unixgrad import unixgrad
 __version__ = "0.1.0"
 
 __all__ = [
+    "Result",
     "Solution",
     "Status",
     "SweepResult",
@@ -44,7 +48,9 @@ __all__ = [
     "penalties",
     "plot",
     "prox",
+    "quasi_newton",
     "saddle_grad",
+    "solve",
     "solve_vi",
     "sparse_matrix",
     "sweep",

@@ -167,6 +167,17 @@ def has_reverse_mode_only(tree: Tree) -> bool:
     return any("custom_vjp_call" in code.rules for code in codes(tree))
 
 
+def has_jacobian(fn: Callable[[Tree, jax.Array], jax.Array], tree: Tree, x: jax.Array) -> bool:
+    """Whether `jax.jacfwd` can take `fn(tree, x)` in `x`, whatever programs `tree` holds."""
+    if not list(codes(tree)):
+        return True
+    try:
+        jax.eval_shape(jax.jacfwd(lambda v: fn(tree, v)), x)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return not has_reverse_mode_only(tree)
+
+
 def highest_precision() -> Any:
     """A context in which products of matrices keep all digits, unless the user chose otherwise.
 

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from optax_universal._compiler import _program
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers import kinks, linear
 from optax_universal.drivers.problem import Problem
@@ -19,19 +18,6 @@ from optax_universal.drivers.problem import Problem
 _POWER_ROUNDS = 3
 # A Newton step that leaves this part of the residual shows a regular root nearby.
 _NEWTON_GAIN = 0.25
-
-
-def _flatten(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
-    """`tree` as one real vector, and the way back."""
-    parts = jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), tree)
-    flat, unravel = ravel_pytree(parts)
-    structure: Any = jax.tree.structure(tree)
-
-    def unflatten(vector: jax.Array) -> Tree:
-        pieces = structure.flatten_up_to(unravel(vector))
-        return structure.unflatten(jax.lax.complex(*p) if len(p) == 2 else p[0] for p in pieces)
-
-    return flat, unflatten
 
 
 def _jvp(fn: Callable[[Tree], jax.Array], x: Tree, change: Tree, by_reverse: bool) -> jax.Array:
@@ -54,17 +40,18 @@ class _FixedPoint:
 
     def __init__(self, problem: Problem, point: Tree) -> None:
         self.problem, self.point = problem, point
-        self.x, self.unflatten = _flatten(_tree.working(point))
+        self.x = _flat.flatten(point)
+        self.unflatten = functools.partial(_flat.unflatten, like=point)
         self.by_reverse = _program.has_reverse_mode_only(problem)
 
     def operator(self, y: jax.Array) -> jax.Array:
         z = self.unflatten(y)
         _, grads = self.problem.oracle(_tree.cast_like(z, self.point), None)
-        return _flatten(_tree.cast_like(grads, z))[0]
+        return _flat.flatten(_tree.cast_like(grads, z))
 
     def mapped(self, step: jax.Array, y: jax.Array) -> jax.Array:
         grads = self.unflatten(self.operator(y))
-        return _flatten(self.problem.prox_gradient_step(self.unflatten(y), grads, step))[0]
+        return _flat.flatten(self.problem.prox_gradient_step(self.unflatten(y), grads, step))
 
     def residual(self, step: jax.Array, y: jax.Array) -> jax.Array:
         return y - self.mapped(step, y)

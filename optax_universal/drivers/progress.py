@@ -12,7 +12,7 @@ class Bar:
     It belongs to a compiled program, and so serves every call of that program.
     """
 
-    def __init__(self, total: int, unit: str) -> None:
+    def __init__(self, total: int | None, unit: str) -> None:
         self._total = total
         self._unit = unit
         self._bar: Any = None
@@ -25,7 +25,8 @@ class Bar:
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(total=self._total, unit=self._unit)
-            self._bar.update(min(int(amount), self._total - self._bar.n))
+            left = int(amount) if self._total is None else self._total - self._bar.n
+            self._bar.update(min(int(amount), left))
             if finished:
                 self._bar.close()
                 self._bar = None

@@ -25,6 +25,7 @@ class Setup(NamedTuple):
       penalty: the penalty, if any.
       stays_feasible: whether the optimizer's answers lie in `domain`.
       steps_back: whether it recovers from a query where the function is not finite.
+      needs_exact_gradients: whether noise would mislead it.
       wraps_ours: whether one of our methods is hidden in an Optax wrapper.
       hides_constraints: whether such a method has a domain that the run cannot see.
     """
@@ -34,6 +35,7 @@ class Setup(NamedTuple):
     penalty: Penalty | None
     stays_feasible: bool = True
     steps_back: bool = False
+    needs_exact_gradients: bool = False
     wraps_ours: bool = False
     hides_constraints: bool = False
 
@@ -67,7 +69,8 @@ def _check_fits(method: Method, is_minimisation: bool) -> None:
 
 def _around(stepper: Stepper, method: Method) -> Setup:
     """The run of a `method` that moves all the parameters."""
-    return Setup(stepper, method.domain, method.penalty, method.stays_feasible, method.steps_back)
+    traits = method.stays_feasible, method.steps_back, method.needs_exact_gradients
+    return Setup(stepper, method.domain, method.penalty, *traits)
 
 
 def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> Setup:

@@ -13,10 +13,10 @@ from optax_universal._compiler._keys import Static
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.drivers import certificate, data, implicit
+from optax_universal.drivers import arguments, certificate, implicit
 from optax_universal.drivers.function import Loss, with_frozen
 from optax_universal.drivers.loop import Loop, Plan
-from optax_universal.drivers.minibatch import Minibatch, is_key
+from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.drivers.problem import Problem
 from optax_universal.drivers.resolve import Setup, resolve
 from optax_universal.drivers.solution import Solution
@@ -28,37 +28,13 @@ from optax_universal.penalties import Penalty
 _CHECK_EVERY = 10
 
 
-def _split_params(params: Tree) -> tuple[Tree, Tree]:
-    """The numbers in `params` as floats, and its other leaves."""
-    numbers = _tree.as_floats(jax.tree.map(lambda x: x if _program.is_array(x) else None, params))
-    if not _tree.size(numbers):
-        raise ValueError(
-            f"`params` holds no numbers, got {params!r}. Pass an array or a tree of them."
-        )
-    frozen = jax.tree.map(lambda x: None if _program.is_array(x) else x, params)
-    return numbers, frozen if jax.tree.leaves(frozen) else None
-
-
-def _checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
-    if not callable(fun):
-        raise TypeError(f"The first argument must be a function, got {fun!r}.")
-    if not (key is None or is_key(key)):
-        raise TypeError(
-            f"`key` must be one key, such as jax.random.key(0), got {key!r}. "
-            "Use `jax.vmap` or `ou.sweep` for several."
-        )
-    if key is None and isinstance(fun, Minibatch):
-        raise ValueError("A mini-batch loss needs a `key`: pass key=jax.random.key(0).")
-    return data.on_device(args)
-
-
 def _checked_resume(resume: Any, setup: Setup) -> Solution:
     """`resume` with nothing in it but what the loop reads: of the history, only the names."""
     if not isinstance(resume, Solution):
         raise TypeError(f"`resume` must be a Solution, got {type(resume).__name__}.")
     if np.ndim(resume.steps):
         raise ValueError("`resume` holds several runs: resume them under `jax.vmap`.")
-    point, _ = _split_params(resume.params)
+    point, _ = arguments.split_params(resume.params)
     if setup.stays_feasible and _checks.is_concrete((point, setup.domain)):
         outside = _outside(setup.domain, point)
         if _checks.is_concrete(outside) and outside:
@@ -120,15 +96,6 @@ def _compiled(
     return solution._replace(params=point, value=value)
 
 
-def _record(record: Callable[[Tree], Any], frozen: Tree, point: Tree) -> dict[str, Any]:
-    """The user's entries in a row of the history."""
-    entries = record(with_frozen(point, frozen))
-    entries = entries if isinstance(entries, dict) else {"record": entries}
-    if clash := entries.keys() & {"step", "value"}:
-        raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
-    return jax.tree.map(jnp.asarray, entries)
-
-
 def _rows(history: dict[str, Any]) -> int:
     return len(history.get("step", ()))
 
@@ -167,7 +134,7 @@ def run(
     differentiate: str,
 ) -> Solution:
     """Checks the arguments, runs the loop for a `kind` of problem, and checks the result."""
-    args = _checked_data(fun, args, key)
+    args = arguments.checked_data(fun, args, key)
     fun = fun.for_data(args) if isinstance(fun, Minibatch) else fun
     steps = _checks.count("steps", steps, 0)
     tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
@@ -175,23 +142,25 @@ def run(
         raise ValueError(
             f'`differentiate` must be "implicit" or "unrolled", got {differentiate!r}.'
         )
-    if not (record is None or callable(record)):
-        raise TypeError(f"`record` must be a function of the answer, got {record!r}.")
     if record_every is not None:
         record_every = _checks.count("record_every", record_every, 1)
     elif record is not None:
         record_every = max(1, steps // 100)
 
-    params, frozen = _split_params(data.from_arrays(params))
+    params, frozen = arguments.split_params(params)
     setup = resolve(optimizer, default, params, domain, penalty, kind.is_minimisation)
+    if key is not None and setup.needs_exact_gradients:
+        raise ValueError(
+            "`optimizer` searches by comparing values, which the noise of a `key` would mislead. "
+            "Use the default optimizer, or leave out the noise."
+        )
     setup.domain._check_not_empty(params)
     function = kind.function_type(fun, args, frozen)
     problem = kind(function, params, key, setup.domain, setup.penalty)
     sample = Sample(params, problem.value_shape, params, key)
     with _program.highest_precision() if key is None else contextlib.nullcontext():
         stepper = setup.stepper.traced(function if kind.is_minimisation else None, sample)
-    if record is not None:
-        record = _program.trace(jax.tree_util.Partial(_record, record, frozen), params)
+    record = arguments.traced_record(record, frozen, params)
     saved = None if resume is None else _checked_resume(resume, setup)
 
     known_origin = saved is None or _checks.is_concrete(saved.steps)

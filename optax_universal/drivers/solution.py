@@ -6,23 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_universal._trees import _checks
 from optax_universal._trees._tree import Tree
+from optax_universal.drivers import describe
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. `Solution.status` is an integer array that compares equal to these.
+    """Why a run ended. A result's `status` is an integer array that compares equal to these.
 
     Attributes:
       CONVERGED: the test that `tol` asks for passed.
-      MAX_STEPS: all `steps` were taken. This is the normal end of a run without `tol`.
+      MAX_STEPS: all steps were taken. This is the normal end of `minimize` without `tol`.
       NON_FINITE: the run met NaN or infinity that it could not step back from, and kept its
         last finite answer.
+      STALLED: `solve` can make no more progress at this precision, and its test has not passed.
+      UNBOUNDED: `solve` found that the objective falls with no floor.
+      INFEASIBLE: `solve` found no point that meets its constraints.
     """
 
     CONVERGED = 0
     MAX_STEPS = 1
     NON_FINITE = 2
+    STALLED = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
 
 
 _ADVICE = {
@@ -34,7 +40,7 @@ _ADVICE = {
         "optimizer, which steps back from them, or keep them out of the `domain`"
     ),
 }
-_BAD_START = (
+BAD_START = (
     "NaN or inf at the start. Start where the function and its gradient are finite, such as "
     "strictly inside a logarithm's range. Otherwise look for NaN in the data, and for a traced "
     "setting that is invalid or makes the `domain` empty"
@@ -74,41 +80,8 @@ class Solution(NamedTuple):
     carry: dict[str, Any]
 
     def __repr__(self) -> str:
-        lines = [f"status: {_describe_status(self.status, self.steps)}"]
-        lines += [f"{name}: {_describe(getattr(self, name))}" for name in ("value", "gap", "steps")]
-        if _is_readable(self.evaluations) and np.any(self.evaluations):
-            lines.append(f"evaluations: {_describe(self.evaluations)}")
-        lines.append(f"params: {jax.tree.map(lambda x: _Text(_describe(x)), self.params)!r}")
-        if self.history:
-            lines.append(f"history: {', '.join(self.history)}")
-        return "Solution(\n  " + "\n  ".join(lines) + "\n)"
-
-
-class _Text(str):
-    __repr__ = str.__str__
-
-
-def _is_readable(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic) and _checks.is_concrete(x)
-
-
-def _describe(x: Any) -> str:
-    if not _is_readable(x):
-        return repr(x)
-    if x.size > 8 or x.ndim > 1:
-        return f"{x.dtype}{list(x.shape)}"
-    numbers = [
-        f"{v:.6g}" if isinstance(v, float | complex) else str(v) for v in np.ravel(x).tolist()
-    ]
-    return f"[{', '.join(numbers)}]" if x.ndim else numbers[0]
-
-
-def _describe_status(status: Any, steps: Any) -> str:
-    if not (_is_readable(status) and np.isin(status, list(Status)).all()):
-        return repr(status)
-    if status.ndim == 0:
-        known = Status(int(status))
-        at_start = known == Status.NON_FINITE and _is_readable(steps) and not np.any(steps)
-        return f"{known.name} ({_BAD_START if at_start else _ADVICE[known]})"
-    counts = {s.name: int(np.sum(np.asarray(status) == s)) for s in Status}
-    return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+        at_start = describe.is_readable(self.steps) and not np.any(self.steps)
+        advice = _ADVICE | ({Status.NON_FINITE: BAD_START} if at_start else {})
+        searched = describe.is_readable(self.evaluations) and np.any(self.evaluations)
+        shown = ("value", "gap", "steps", *(["evaluations"] if searched else []))
+        return describe.run(self, describe.status(self.status, advice), shown)

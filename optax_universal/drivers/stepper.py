@@ -79,7 +79,7 @@ class OwnStepper(Stepper):
 
     def traced(self, loss: Loss | None, sample: Sample) -> "OwnStepper":
         params, key = sample.point, sample.key
-        if loss is None or not self.method.needs_values:
+        if loss is None or not (self.method.needs_values and self.method.needs_value_fn):
             return OwnStepper(self.method.traced(params))
         values = _program.trace(loss, _tree.working_shapes(params), key)
         return OwnStepper(self.method.traced(params), values)
@@ -96,8 +96,13 @@ class OwnStepper(Stepper):
     def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         method, loss, (point, value, grads, key) = self.method, self.loss, sample
         view = self.view
-        if loss is not None:
-            method = method.observing(view.join(point), value, lambda x: loss(view.split(x), key))
+
+        def value_fn(x: Tree) -> jax.Array:
+            assert loss is not None
+            return loss(view.split(x), key)
+
+        if method.needs_values:
+            method = method.observing(view.join(point), value, value_fn)
         query, state = transformation.advance(
             method, view.join(grads), view.join_state(state), phase
         )

@@ -195,14 +195,17 @@ def _step(
     return _tree.cast_like(_tree.sub(query, _tree.cast_like(params, like)), params), state
 
 
-def _loss(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, Callable[..., Any]]:
+def _loss(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, Any]:
     """`value`, and `value_fn` with the extra arguments that it names, as in Optax."""
     value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
-    if value is None or value_fn is None:
+    if value is None or (value_fn is None and method.needs_value_fn):
+        more = ", value_fn=loss" if method.needs_value_fn else ""
         raise TypeError(
             f"`{method.name}` searches along a line and needs the loss: call "
-            "update(grads, state, params, value=loss(params), value_fn=loss)."
+            f"update(grads, state, params, value=loss(params){more})."
         )
+    if value_fn is None or not method.needs_value_fn:
+        return value, None
     names = list(inspect.signature(value_fn).parameters)[1:]
     named = {name: extra_args[name] for name in names if name in extra_args}
     return value, _program.trace(functools.partial(value_fn, **named), like)

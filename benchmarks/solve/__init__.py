@@ -1,0 +1,1 @@
+"""`ou.solve` against SciPy and other solvers."""

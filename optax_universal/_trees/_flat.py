@@ -1,0 +1,46 @@
+"""A pytree as one real vector."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from optax_universal._trees import _tree
+from optax_universal._trees._tree import Tree
+
+
+def _is_split(x: jax.Array) -> bool:
+    return any(axis is not None for axis in jax.typeof(x).sharding.spec)
+
+
+def _whole(x: jax.Array) -> jax.Array:
+    if not _is_split(x):
+        return x
+    return jax.sharding.reshard(x, jax.typeof(x).sharding.update(spec=PartitionSpec()))
+
+
+def length(tree: Tree) -> int:
+    """The size of `flatten(tree)`."""
+    return sum(np.size(x) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(tree))
+
+
+def flatten(tree: Tree) -> jax.Array:
+    """The entries in working precision: of a complex leaf the real, then the imaginary parts."""
+    leaves = map(_whole, jax.tree.leaves(_tree.working(tree)))
+    parts = [p.ravel() for x in leaves for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, _tree.real_dtype(tree))
+
+
+def unflatten(vector: jax.Array, like: Tree) -> Tree:
+    """The inverse of `flatten`, with the shapes and the sharding of `like`."""
+
+    def leaf(part: jax.Array, x: Any) -> jax.Array:
+        part = jax.lax.complex(*jnp.split(part, 2)) if jnp.iscomplexobj(x) else part
+        part = part.reshape(x.shape)
+        return jax.sharding.reshard(part, jax.typeof(x).sharding) if _is_split(x) else part
+
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(vector, np.cumsum([length(x) for x in leaves[:-1]], dtype=int))
+    return jax.tree.unflatten(structure, map(leaf, parts, leaves))

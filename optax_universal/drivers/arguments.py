@@ -1,0 +1,58 @@
+"""The checks and conversions of the arguments that all drivers share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._compiler import _program
+from optax_universal._trees import _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers import data
+from optax_universal.drivers.function import with_frozen
+from optax_universal.drivers.minibatch import Minibatch, is_key
+
+
+def split_params(params: Tree) -> tuple[Tree, Tree]:
+    """The numbers in `params` as floats, and its other leaves."""
+    params = data.from_arrays(params)
+    numbers = _tree.as_floats(jax.tree.map(lambda x: x if _program.is_array(x) else None, params))
+    if not _tree.size(numbers):
+        raise ValueError(
+            f"`params` holds no numbers, got {params!r}. Pass an array or a tree of them."
+        )
+    frozen = jax.tree.map(lambda x: None if _program.is_array(x) else x, params)
+    return numbers, frozen if jax.tree.leaves(frozen) else None
+
+
+def checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
+    """`args` on the device, once `fun` and `key` are seen to go together."""
+    if not callable(fun):
+        raise TypeError(f"The first argument must be a function, got {fun!r}.")
+    if not (key is None or is_key(key)):
+        raise TypeError(
+            f"`key` must be one key, such as jax.random.key(0), got {key!r}. "
+            "Use `jax.vmap` or `ou.sweep` for several."
+        )
+    if key is None and isinstance(fun, Minibatch):
+        raise ValueError("A mini-batch loss needs a `key`: pass key=jax.random.key(0).")
+    return data.on_device(args)
+
+
+def _record(record: Callable[[Tree], Any], frozen: Tree, point: Tree) -> dict[str, Any]:
+    """The user's entries in a row of the history."""
+    entries = record(with_frozen(point, frozen))
+    entries = entries if isinstance(entries, dict) else {"record": entries}
+    if clash := entries.keys() & {"step", "value"}:
+        raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
+    return jax.tree.map(jnp.asarray, entries)
+
+
+def traced_record(record: Any, frozen: Tree, params: Tree) -> Callable[[Tree], Any] | None:
+    """`record` as it reads now, for points like `params`."""
+    if record is None:
+        return None
+    if not callable(record):
+        raise TypeError(f"`record` must be a function of the answer, got {record!r}.")
+    return _program.trace(jax.tree_util.Partial(_record, record, frozen), params)

@@ -1,0 +1,232 @@
+"""The loop of `solve`: legs of `quasi_newton` and of `auto`, each a fresh start from the answer.
+
+Under `vmap` a leg goes on until it has ended in every lane. A lane in which it has ended still
+steps its method, but takes no notice, so that no large state has to be held back.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._compiler import _lanes
+from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers import stopping
+from optax_universal.drivers.problem import Problem
+from optax_universal.drivers.recorder import Recorder
+from optax_universal.drivers.solution import Status
+from optax_universal.drivers.stopping import Progress, Scale, Terrain
+from optax_universal.methods import transformation
+from optax_universal.methods.auto import Auto
+from optax_universal.methods.joined import View
+from optax_universal.methods.quasi_newton import QuasiNewton
+from optax_universal.methods.quasi_newton.iterates import RESTART, SEARCH, START
+
+_RUNNING = int(Status.MAX_STEPS)
+
+# With a limited memory, a rough leg hands over after this many steps, or the run's so far if more.
+HANDOVER = 200
+# A leg of `auto` ends when this many steps, and the later half of it, have brought no gain.
+AUTO_PATIENCE = 100
+# Along a ray with no floor, twice the distance about doubles a negative value.
+FALLS_ON = 1.25
+
+
+class Goal(NamedTuple):
+    """When to stop: `tol`, the one that holds on a rough loss, and the most steps."""
+
+    tol: jax.Array
+    rough_tol: jax.Array
+    max_steps: jax.Array
+
+
+class Run(NamedTuple):
+    """What outlasts a leg. `best` has joined leaves, and `status` is `MAX_STEPS` until the end."""
+
+    best: Tree
+    value: jax.Array
+    scale: Scale
+    steps: jax.Array
+    status: jax.Array
+    log: Any
+
+
+class _Leg(NamedTuple):
+    run: Run
+    state: Any
+    progress: Progress
+    terrain: Terrain
+    live: jax.Array
+
+
+def _until_all_end(step: Callable[[_Leg], _Leg], leg: _Leg) -> _Leg:
+    return jax.lax.while_loop(lambda leg: _lanes.in_any_lane(leg.live), step, leg)
+
+
+class Legs:
+    """A run on `problem` from points like `params`, to be built and called inside `jit`."""
+
+    def __init__(self, problem: Problem, params: Tree, goal: Goal, recorder: Recorder) -> None:
+        self.problem, self.params, self.goal, self.recorder = problem, params, goal, recorder
+        self.view = View(QuasiNewton(problem.domain, problem.penalty, None), params)
+        self.quasi_newton: Any = self.view.method
+        self.auto = Auto(self.view.domain, self.view.penalty)
+        # Traced once, however many places call it.
+        self.oracle = jax.jit(lambda point: problem.oracle(point, None))
+
+    def answer(self, run: Run) -> Tree:
+        return _tree.cast_like(self.view.split(run.best), self.params)
+
+    def _evaluate(self, query: Tree) -> tuple[Tree, jax.Array, Tree]:
+        """The query as the parameters' dtypes round it, and the loss and the gradient there."""
+        point = _tree.cast_like(self.view.split(query), self.params)
+        loss, grads = self.oracle(point)
+        return self.view.join(point), loss, _tree.cast_like(self.view.join(grads), query)
+
+    def _may_go_on(self, run: Run) -> jax.Array:
+        return (run.status == _RUNNING) & (run.steps < self.goal.max_steps)
+
+    def _counted(self, run: Run, live: jax.Array, best: Tree, value: jax.Array) -> Run:
+        """The run after a step that has led to `best`, in the lanes that are `live`."""
+        opening = run.steps == 0
+        taken = live & (opening | (value <= run.value))
+        best, value = _tree.select(taken, (best, value), (run.best, run.value))
+        x = _flat.flatten(best)
+        scale = Scale(
+            jnp.where(opening, value, run.scale.first), jnp.maximum(run.scale.reach, abs(x))
+        )
+        status = jnp.where(
+            stopping.is_huge((x, jnp.minimum(value, 0))) & ~opening,
+            int(Status.UNBOUNDED),
+            run.status,
+        )
+        run = Run(best, value, scale, run.steps + live.astype(jnp.int32), status, run.log)
+        log = self.recorder.noted(run.log, live, run.steps, value, lambda: self.answer(run))
+        return run._replace(log=log)
+
+    def curved_leg(self, run: Run) -> _Leg:
+        """Runs `quasi_newton` until it is stuck, gains no more, or crawls on a rough loss."""
+        method, tol, before = self.quasi_newton, self.goal.tol, run.steps
+        fresh, variables = before > 0, _flat.length(run.best)
+
+        def step(leg: _Leg) -> _Leg:
+            old, opening = leg.state, leg.run.steps == before
+            point, loss, grads = self._evaluate(old.trial)
+            it, seen = method.observing(point, loss, None).judged_step(grads, old)
+            failed = leg.live & opening & ~seen.outcome.finite
+            value = jnp.where(opening, seen.value, it.lowest)
+            best = _tree.select(opening, old.trial, it.best)
+            run = self._counted(
+                leg.run, leg.live, best, jnp.where(fresh, jnp.fmin(value, leg.run.value), value)
+            )
+            run = run._replace(
+                status=jnp.where(failed & ~fresh, int(Status.NON_FINITE), run.status)
+            )
+
+            searched = (old.stage == SEARCH) & (it.search.trials == 0)
+            least = tol * run.scale.of(run.value)
+            progress = _tree.select(opening, Progress.at(run.value), leg.progress)
+            progress = progress.after(
+                run.value, jnp.maximum(least, seen.outcome.rounding), run.scale, seen.s, searched
+            )
+            # A large constant in the loss hides falls from the values, but not from the slopes.
+            noise = jnp.finfo(least.dtype).eps ** 0.5 * seen.outcome.rounding
+            unseen = (-old.search.slope > jnp.maximum(least, noise)) & (
+                it.value <= it.lowest + seen.outcome.rounding
+            )
+            unseen &= (
+                searched
+                & seen.accepted
+                & (-old.search.slope < stopping.EARNEST * seen.outcome.rounding)
+            )
+            progress = progress._replace(idle=jnp.where(unseen, 0, progress.idle))
+            terrain = leg.terrain.after(old.search, seen, run.scale.first - run.value)
+            # As a logarithm's does, where underflow keeps the run from its pole.
+            pole = leg.terrain._replace(bottomless=stopping.is_huge(grads) & fresh)
+            terrain = _tree.select(old.stage == SEARCH, terrain, pole)
+
+            over = progress.is_over(stopping.patience(variables, run.steps, fresh, terrain.rough))
+            if not method.is_full(run.best):
+                over |= terrain.rough & (run.steps - before >= jnp.maximum(HANDOVER, before))
+            live = leg.live & self._may_go_on(run) & ~(over | failed | (it.stage == RESTART))
+            progress, terrain = _tree.select(leg.live, (progress, terrain), leg[2:4])
+            return _Leg(run, it, progress, terrain, live)
+
+        stage = jnp.where(fresh, RESTART, START).astype(jnp.int32)
+        state = method.init(run.best)._replace(stage=stage)
+        unknown = Progress.at(run.value), Terrain.unknown(run.value)
+        return _until_all_end(step, _Leg(run, state, *unknown, self._may_go_on(run)))
+
+    def plain_leg(self, run: Run, wanted: jax.Array) -> _Leg:
+        """Runs `auto`, in the lanes where it is `wanted`, until it gains no more."""
+        method, before = self.auto, run.steps
+
+        def step(leg: _Leg) -> _Leg:
+            (query, state), old = leg.state, leg.run
+            _, loss, grads = self._evaluate(query)
+            value = _tree.scalar(loss, query) + self.problem.penalty_value(self.view.split(query))
+            finite = _reduce.all_finite((value, grads))
+            rounding = self.rounding * jnp.abs(old.value)
+            lower = finite & (value < old.value - rounding)
+            run = self._counted(old, leg.live, query, jnp.where(lower, value, jnp.inf))
+            least = jnp.maximum(self.goal.rough_tol * run.scale.of(run.value), rounding)
+            move = _flat.flatten(_tree.sub(query, old.best))
+            progress = leg.progress.after(run.value, least, run.scale, move, leg.live)
+            shown = jax.tree.map(lambda g: jnp.where(finite, g, jnp.nan), grads)
+            query, state = transformation.advance(method, shown, state)
+            over = progress.stale >= jnp.maximum(AUTO_PATIENCE, (run.steps - before) // 2)
+            live = leg.live & self._may_go_on(run) & ~over & _reduce.all_finite(query)
+            return _Leg(run, (query, state), progress, leg.terrain, live)
+
+        state = transformation.start_state(method, run.best)
+        query = method.query(state.iterates, method.clock(state.count, run.best))
+        unknown = Progress.at(run.value), Terrain.unknown(run.value)
+        return _until_all_end(
+            step, _Leg(run, (query, state), *unknown, wanted & self._may_go_on(run))
+        )
+
+    @property
+    def rounding(self) -> float:
+        return 4 * _tree.coarsest_eps(self.params)
+
+    def _falls_on(self, run: Run) -> jax.Array:
+        """Whether the value is far lower at twice the distance, so that only rounding stopped it."""
+        point = self.answer(run)
+        beyond = self.problem.domain.project(_tree.mix(self.params, point, 2.0))
+        return self.problem.objective(_tree.cast_like(beyond, point)) < FALLS_ON * run.value
+
+    def round(self, run: Run) -> Run:
+        """A leg of `quasi_newton`, one of `auto` if the loss is rough, and the verdict."""
+        confirms = run.steps > 0
+        curved = self.curved_leg(run)
+        terrain = curved.terrain
+        rough = terrain.rough | terrain.blocked
+
+        def gained(run: Run, earned: jax.Array) -> jax.Array:
+            tol = jnp.where(rough, self.goal.rough_tol, self.goal.tol)
+            return ~confirms | (earned > tol * run.scale.of(run.value))
+
+        full = self.quasi_newton.is_full(run.best)
+        plain = self.plain_leg(
+            curved.run, rough & ~(gained(curved.run, curved.progress.earned) & full)
+        )
+        run = plain.run
+        done = self._may_go_on(run) & ~gained(run, curved.progress.earned + plain.progress.earned)
+        stalled = terrain.blocked | (self.goal.tol < _tree.coarsest_eps(self.params))
+        verdict = jnp.where(stalled, int(Status.STALLED), int(Status.CONVERGED))
+        far = done & (run.value < 0) & stopping.is_far(run.best, self.params)
+        falls_on = _lanes.rarely(far, lambda: self._falls_on(run), False)
+        verdict = jnp.where(terrain.bottomless | falls_on, int(Status.UNBOUNDED), verdict)
+        return run._replace(status=jnp.where(done, verdict, run.status))
+
+    def solve(self) -> Run:
+        """The whole run."""
+        start = _tree.working(self.view.join(self.params))
+        start = _tree.cast_like(self.view.domain.project(start), start)
+        zero = _tree.scalar(0, start)
+        scale = Scale(zero, 0 * _flat.flatten(start))
+        run = Run(start, zero, scale, jnp.int32(0), jnp.int32(_RUNNING), None)
+        run = run._replace(log=self.recorder.empty(run.steps, run.value, self.answer(run)))
+        return jax.lax.while_loop(lambda r: _lanes.in_any_lane(self._may_go_on(r)), self.round, run)

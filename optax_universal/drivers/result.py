@@ -1,0 +1,53 @@
+"""What `solve` returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers import describe
+from optax_universal.drivers.solution import BAD_START, Status
+
+_ADVICE = {
+    Status.CONVERGED: "a fresh start from the answer found nothing lower by more than `tol`",
+    Status.MAX_STEPS: "it was still improving. Raise `max_steps` or `tol`, or go on from `params`",
+    Status.NON_FINITE: BAD_START,
+    Status.STALLED: (
+        "no step helps, yet the test has not passed. `tol` may be below this precision. Otherwise "
+        "the gradient promises a fall that does not come: look for a wrong custom derivative, a "
+        "jump, or a NaN right beside the answer, or use float64"
+    ),
+    Status.UNBOUNDED: "the objective falls with no floor. Add a `domain` or a `penalty`",
+    Status.INFEASIBLE: "no point near the answer meets the constraints. Loosen their bounds",
+}
+
+
+class Result(NamedTuple):
+    """The end of a `solve`: a pytree, with a leading axis for each `vmap` around it.
+
+    Read it by field name. Its layout is a saved format: see docs/checkpoints.md.
+
+    Attributes:
+      params: the best point found.
+      value: the loss plus the penalty there.
+      gap: a proven bound on `value` minus the optimum of a convex problem; `inf` if none is known.
+      violation: the most by which a constraint is missed. The `domain` is always met.
+      multipliers: an entry for each constraint, positive where its upper bound binds.
+      steps: the number of evaluations of the loss and its gradient.
+      status: a `Status`, as an integer.
+      history: `"step"`, `"value"` and the entries of `record`, as arrays with a row for each
+        record. Rows after the end repeat it. Empty unless asked for.
+    """
+
+    params: Tree
+    value: jax.Array
+    gap: jax.Array
+    violation: jax.Array
+    multipliers: tuple[Any, ...]
+    steps: jax.Array
+    status: jax.Array
+    history: dict[str, Any]
+
+    def __repr__(self) -> str:
+        shown = ("value", "gap", *(["violation"] if self.multipliers else []), "steps")
+        return describe.run(self, describe.status(self.status, _ADVICE), shown)

@@ -1,0 +1,136 @@
+"""`solve`: the answer to a problem with an exact loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_universal._compiler import _jit, _program
+from optax_universal._compiler._keys import Static
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain, Unconstrained
+from optax_universal.drivers import arguments, certificate, implicit
+from optax_universal.drivers.function import Loss, with_frozen
+from optax_universal.drivers.legs import Goal, Legs
+from optax_universal.drivers.minibatch import Minibatch
+from optax_universal.drivers.problem import Minimisation, Problem
+from optax_universal.drivers.recorder import Recorder
+from optax_universal.drivers.result import Result
+from optax_universal.drivers.solution import Status
+from optax_universal.penalties import Penalty
+
+# The default `tol` is this many rounding errors, but no less than the first of these. At a kink
+# each digit costs many more steps, so there it is no less than the second.
+_TOL_ROUNDINGS, _TOL, _ROUGH_TOL = 4, 1e-12, 1e-7
+# The rows of a history whose `record_every` is not given.
+_ROWS = 1000
+
+
+@_jit.jit
+def _compiled(
+    problem: Problem, params: Tree, goal: Goal, record: Callable[[Tree], Any] | None, fixed: Static
+) -> Result:
+    problem.domain.check(params)
+    # No derivative enters the loop, so that it saves nothing.
+    still, params, goal, record = _program.stop_gradient((problem, params, goal, record))
+    rows, every, progress = fixed.value
+    recorder = Recorder(rows, every, record, progress)
+    legs = Legs(still, params, goal, recorder)
+    run = legs.solve()
+    point, status, gap = legs.answer(run), run.status, _tree.scalar(jnp.inf, params)
+    if certificate.has_gap(still):
+        gap = certificate.gap(still, point, *legs.oracle(point), None, run.steps, True)
+        gap = jnp.where(status == Status.NON_FINITE, jnp.inf, gap)
+        status = jnp.where(gap <= goal.tol * run.scale.of(run.value), int(Status.CONVERGED), status)
+    history = recorder.history(run.log, run.steps, run.value, point)
+    point, value = implicit.attach(problem, point, run.value, None)
+    return Result(point, value, gap, jnp.zeros_like(gap), (), run.steps, status, history)
+
+
+def _goal(tol: Any, max_steps: Any, params: Tree) -> Goal:
+    tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
+    floor = _TOL_ROUNDINGS * _tree.coarsest_eps(params)
+    tols = (max(floor, _TOL), max(floor, _ROUGH_TOL)) if tol is None else (tol, tol)
+    if _checks.is_concrete(max_steps):
+        max_steps = np.int32(min(_checks.count("max_steps", max_steps, 1), 2**31 - 1))
+    else:
+        max_steps = jnp.maximum(max_steps, 1).astype(jnp.int32)
+    dtype = _tree.real_dtype(params)
+    tol, rough_tol = (
+        jnp.asarray(t, dtype) if isinstance(t, jax.Array) else dtype.type(t) for t in tols
+    )
+    return Goal(tol, rough_tol, max_steps)
+
+
+def solve(
+    fun: Callable[..., Any],
+    params: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    domain: Domain | None = None,
+    penalty: Penalty | None = None,
+    tol: chex.Numeric | None = None,
+    max_steps: int = 10_000,
+    record_every: int | None = None,
+    record: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimises an exact loss plus `penalty` over `domain`, and stops by itself.
+
+    It runs `quasi_newton`, and hands over to `auto` where kinks make curvature useless. It steps
+    back from NaN and infinity, and takes a loss that is not convex to a local minimum. It works
+    under `jit`, `vmap` and `sweep`. `grad` gives the derivative of the exact solution.
+
+    Args:
+      fun: `fun(params, *args)`, a scalar with no noise. It is evaluated only inside `domain`.
+      params: the start, any pytree. It is converted to floats and projected.
+      args: the data: arrays, data frames, SciPy's or JAX's sparse matrices, or any object.
+      domain: the feasible set.
+      penalty: a term that is added to the loss and handled by its prox.
+      tol: the relative fall of the objective that is not worth having. `None` suits the dtype.
+      max_steps: the most evaluations of the loss and its gradient.
+      record_every: add a row to `Result.history` after every this many steps.
+      record: `record(answer)`, a dict of further entries for each row.
+      progress: show a count of the steps.
+
+    Returns:
+      A `Result`. Check its `status`, or print it.
+
+    Examples:
+      >>> def loss(w, X, y):
+      ...     return jnp.sum((X @ w - y) ** 2) / 2
+      >>> data = (jnp.eye(3), jnp.array([3.0, 0.5, -4.0]))
+      >>> result = ou.solve(loss, jnp.zeros(3), args=data, penalty=ou.penalties.L1(1.0))
+      >>> print(result.params.round(4), result.status == ou.Status.CONVERGED)
+      [ 2.  0. -3.] True
+    """
+    if isinstance(fun, Minibatch):
+        raise TypeError(
+            "`fun` is a mini-batch loss, and `solve` needs an exact one. Pass the loss itself, "
+            "or use ou.minimize(fun, params, key=...)."
+        )
+    args = arguments.checked_data(fun, args, None)
+    params, frozen = arguments.split_params(params)
+    goal = _goal(tol, max_steps, params)
+    domain = Unconstrained() if domain is None else domain
+    _composite.check(domain, penalty)
+    domain._check_not_empty(params)
+    problem = Minimisation(Loss(fun, args, frozen), params, None, domain, penalty)
+
+    rows = every = 0
+    if not (record is None and record_every is None):
+        most = _checks.count("max_steps", max_steps, 1)
+        every = _checks.count(
+            "record_every", -(-most // _ROWS) if record_every is None else record_every, 1
+        )
+        rows = -(-most // every)
+    record = arguments.traced_record(record, frozen, params)
+    result = _compiled(problem, params, goal, record, Static((rows, every, bool(progress))))
+    if progress and _checks.is_concrete(result.steps):
+        jax.effects_barrier()
+    return result._replace(params=with_frozen(result.params, frozen))

@@ -1,0 +1,247 @@
+"""A proximal BFGS method. docs/solve.md states the rule, and each piece has a module."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_universal._compiler import _lanes, _program
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _flat, _reduce, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain
+from optax_universal.methods.base import Clock, Method
+from optax_universal.methods.quasi_newton import newton, search, sight, spectral, units
+from optax_universal.methods.quasi_newton.curvature import Curvature, Full, Limited
+from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, SEARCH, START
+from optax_universal.methods.quasi_newton.iterates import QuasiNewtonIterates as Iterates
+from optax_universal.methods.quasi_newton.model import Model, Proposal, Terms
+from optax_universal.methods.quasi_newton.sight import Sight
+from optax_universal.methods.transformation import transformation
+from optax_universal.penalties import Penalty
+
+# Up to this many variables the curvature is full. With a domain a step then takes n**3 operations.
+FULL = 64
+# Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
+# least and at most these. With a domain or a penalty a step goes through them several times.
+CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 20
+# The most steps on a limited model, and on a full one whose prox has no Jacobian.
+LIMITED_STEPS, FULL_STEPS = 30, 300
+
+
+class QuasiNewton(Method):
+    """Minimises a BFGS model plus the penalty over the domain, and searches along the arc."""
+
+    name = "quasi_newton"
+    static_fields = ("memory",)
+    needs_values = True
+    needs_value_fn = False
+    needs_exact_gradients = True
+    steps_back = True
+    takes_penalty = True
+    takes_any_geometry = True
+    running_means = ()
+
+    # Set by `observing` for the length of one step.
+    params: Tree
+    loss: jax.Array
+
+    def __init__(self, domain: Domain | None, penalty: Penalty | None, memory: int | None) -> None:
+        super().__init__(domain, penalty)
+        self.memory = None if memory is None else _checks.count("memory", memory, 1)
+
+    def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
+        return self._replace(params=params, loss=jnp.asarray(_checks.scalar_result("value", value)))
+
+    def is_full(self, like: Tree) -> bool:
+        """Whether parameters like these get full curvature."""
+        return self.memory is None and _flat.length(like) <= FULL
+
+    def _terms(self, like: Tree) -> Terms:
+        return Terms(self.domain, self.penalty, like)
+
+    def init(self, start: Tree) -> Iterates:
+        x, zero = _flat.flatten(start), _tree.scalar(0, start)
+        most = MOST if self._terms(start).absent else MOST_WITH_PROX
+        rows = self.memory or min(max(CACHED // max(x.size, 1), FEWEST), most)
+        return Iterates(
+            best=start,
+            trial=_composite.inside(self.domain, start),
+            point=start,
+            grads=_tree.zeros(start),
+            value=zero,
+            lowest=zero,
+            leading=jnp.asarray(True),
+            stage=jnp.int32(START),
+            search=search.begun(zero + 1),
+            pairs=jnp.int32(0),
+            regime=jnp.int32(units.DOUBTING),
+            units=0 * x + 1,
+            evidence=units.Evidence(0 * x, 0 * x),
+            memory=Full.empty(x) if self.is_full(start) else Limited.empty(x, rows),
+        )
+
+    def query(self, iterates: Iterates, clock: Clock) -> Tree:
+        return iterates.trial
+
+    def step(self, grads: Tree, iterates: Iterates, clock: Clock) -> Iterates:
+        return self.judged_step(grads, iterates)[0]
+
+    def judged_step(self, grads: Tree, it: Iterates) -> tuple[Iterates, Sight]:
+        """`step`, and what it saw."""
+        if _tree.coarsest_eps(self.params) > _tree.coarsest_eps(it.trial):
+            it = it._replace(trial=_tree.cast_like(self.params, it.trial))
+        with _program.highest_precision():
+            penalty = self._terms(it.point).value(_flat.flatten(it.trial))
+            seen = sight.look(it, self.loss, penalty, grads)
+            moved = it._replace(point=it.trial, grads=grads, value=seen.value)
+            new = self._ranked(_tree.select(seen.accepted, moved, it), seen)
+            new = self._proposed(self._learnt(new, seen))
+        # There is nowhere to step back to.
+        hopeless = (it.stage <= RESTART) & ~seen.outcome.finite
+        spoilt = _tree.scale(jnp.where(hopeless, _tree.scalar(jnp.nan, grads), 1), new[:2])
+        return new._replace(best=spoilt[0], trial=spoilt[1]), seen
+
+    def _ranked(self, it: Iterates, seen: Sight) -> Iterates:
+        """The iterates with the better answer. Within rounding the search knows best.
+
+        After a restart it does not: its points are coarser than the answer until they beat it.
+        """
+        margin, opening = seen.outcome.rounding, it.stage <= RESTART
+        lower = seen.outcome.finite & (seen.value < it.lowest - margin)
+        taken = opening | lower | (seen.accepted & it.leading & (seen.value <= it.lowest + margin))
+        lowest = jnp.where(opening, seen.value, jnp.minimum(it.lowest, seen.value))
+        return it._replace(
+            best=_tree.select(taken, it.trial, it.best),
+            lowest=jnp.where(taken, lowest, it.lowest),
+            leading=jnp.where(opening, it.stage == START, it.leading | lower),
+        )
+
+    def _curvature(self, it: Iterates) -> Curvature:
+        return (Full if self.is_full(it.point) else Limited)(it.memory, it.units)
+
+    def _learnt(self, it: Iterates, seen: Sight) -> Iterates:
+        """The iterates with the curvature, the units and the search that follow from `seen`."""
+        terms, outcome, opening = self._terms(it.point), seen.outcome, it.stage != SEARCH
+        s, y, learns = sight.pair(it.search, seen)
+        if not self.is_full(it.point):
+            # This keeps the coordinates at a bound or at zero apart from the rest.
+            y = jnp.where(s == 0, 0, y)
+        learns &= ~opening
+        s, y = jnp.where(learns, s, 1), jnp.where(learns, y, 1)
+
+        uneven = terms.take_units or self.is_full(it.point)
+        evidence = units.gathered(it.evidence, s, y)
+        learnt = evidence, units.learnt(evidence, s, it.pairs + 1, it.regime, uneven)
+        on_kink = (
+            learns
+            & (it.pairs == 0)
+            & (it.regime == units.TRUSTING)
+            & sight.is_kinked(it.search, seen)
+        )
+        regime = jnp.where(on_kink, units.FROZEN, it.regime)
+        rescales = learns & (seen.accepted | (it.pairs == 0)) & (regime != units.FROZEN)
+        evidence, scales = _tree.select(rescales, learnt, (it.evidence, it.units))
+        x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
+        first = jnp.where(
+            it.stage == START,
+            units.plain(x, grads, terms.value(x)),
+            units.relative(x, grads, terms.value(x), uneven),
+        )
+        curvature = self._curvature(it).rescaled(jnp.where(opening, first, scales))
+        curvature = curvature.updated(s, y, it.pairs, learns).cleared(opening)
+
+        fresh = search.begun(jnp.where(learns | opening, 1, it.search.length))
+        going = search.continued(it.search, outcome, blind=it.pairs == 0)
+        return it._replace(
+            search=_tree.select(seen.accepted | learns | opening, fresh, going),
+            pairs=jnp.where(opening, 0, it.pairs + learns.astype(jnp.int32)),
+            regime=jnp.where(opening & (it.stage != START), units.TRUSTING, regime),
+            units=curvature.units,
+            evidence=_tree.select(opening, _tree.zeros(evidence), evidence),
+            memory=curvature.memory,
+        )
+
+    def _minimum(self, it: Iterates) -> Proposal:
+        """The minimum of the model, with its Hessian divided by the length of the trial."""
+        terms, curvature = self._terms(it.point), self._curvature(it)
+        scales = it.units * jnp.sqrt(it.search.length)
+        model = Model(terms, _flat.flatten(it.point), scales * _flat.flatten(it.grads), scales)
+        if terms.absent:
+            move = -curvature.inverse_times(model.grads)
+            return Proposal(model.x + scales * move, model.grads @ move, -model.grads @ move)
+        if isinstance(curvature, Limited):
+            products = curvature.hessian(), curvature.inverse_times
+            return spectral.minimum(model, *products, LIMITED_STEPS)
+        model, hessian, inverse = model.balanced(*curvature.matrices())
+        if terms.differentiable:
+            return newton.minimum(model, hessian, inverse)
+        return spectral.minimum(model, hessian.dot, inverse.dot, FULL_STEPS)
+
+    def _proposed(self, it: Iterates) -> Iterates:
+        """The iterates with their next trial, or set to restart if there is no way on."""
+        end, slope, bend = self._minimum(it)
+        x = _flat.flatten(it.point)
+        moves = jnp.any(jnp.abs(end - x) > jnp.finfo(x.dtype).eps * jnp.abs(x))
+        sound = _reduce.all_finite((end, slope)) & (slope < 0)
+        goes_on = moves & sound & (it.search.trials < 2 * search.TRIALS)
+        trial = _composite.inside(self.domain, _flat.unflatten(end, it.point))
+        trial = _tree.select(goes_on, trial, it.best)
+        nudges = it.stage == RESTART
+        return it._replace(
+            trial=_lanes.rarely(nudges, lambda: _nudged(self.domain, it.best), trial),
+            stage=jnp.where(nudges, NUDGE, jnp.where(goes_on, SEARCH, RESTART)).astype(jnp.int32),
+            search=it.search._replace(
+                slope=jnp.where(goes_on, slope, -1), bend=jnp.where(goes_on, bend, 1)
+            ),
+        )
+
+
+def _nudged(domain: Domain, point: Tree) -> Tree:
+    """`point`, moved a hair's breadth within the domain, and so off any kink or saddle."""
+    x = _flat.flatten(point)
+    far = x + units.magnitudes(x) * jnp.cos(jnp.arange(1, x.size + 1, dtype=x.dtype))
+    far = _tree.cast_like(domain.project(_flat.unflatten(far, point)), point)
+    return _tree.mix(point, far, jnp.finfo(x.dtype).eps ** 0.75)
+
+
+def quasi_newton(
+    domain: Domain | None = None, *, penalty: Penalty | None = None, memory: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """A BFGS method for an exact loss, on any domain and with any penalty. `solve` runs it.
+
+    Each step minimises a quadratic model of the loss plus the penalty over the domain, so every
+    query is feasible and has exact zeros and bounds. The line search is part of the state and
+    makes one trial a step. It steps back from NaN and infinity, works at kinks and on non-convex
+    losses, and starts anew when it is stuck. The loss must be the same at every step, with no
+    noise, and the gradient must be its own: add weight decay as a `penalty`.
+
+    Args:
+      domain: any feasible set. `None` is no constraint.
+      penalty: a term that is added to the loss and handled by its prox.
+      memory: the number of past steps that make the curvature. By default it is full up to 64
+        variables, and beyond that has from 50 steps down to 10.
+
+    Returns:
+      A transformation whose `update` needs `params` and `value`, the loss there without the
+      penalty. `eval_params` gives the best point so far.
+
+    Examples:
+      >>> def loss(x):
+      ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+      >>> opt, params = ou.quasi_newton(ou.domains.Box(-2.0, 0.5)), jnp.array([-1.2, 0.0])
+      >>> state = opt.init(params)
+      >>> for _ in range(50):
+      ...     value, grads = jax.value_and_grad(loss)(params)
+      ...     updates, state = opt.update(grads, state, params, value=value)
+      ...     params = optax.apply_updates(params, updates)
+      >>> print(ou.eval_params(state, params).round(3))
+      [0.5  0.25]
+
+    References:
+      Lee, Sun and Saunders, "Proximal Newton-Type Methods for Minimizing Composite Functions",
+      2014. Lewis and Overton, "Nonsmooth Optimization via Quasi-Newton Methods", 2013.
+    """
+    return transformation(QuasiNewton(domain, penalty, memory))

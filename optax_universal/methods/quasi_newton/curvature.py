@@ -1,0 +1,139 @@
+"""The BFGS matrices, in full or from the latest pairs.
+
+A *pair* is a move s and the change y of the gradient along it, both divided by `sqrt(s @ y)`. It
+turns the inverse Hessian H into `V.T @ H @ V + outer(s, s)`, where `V = I - outer(y, s)`. So H is
+always `A.T @ diag(units**2) @ A + C`, and the units can change without a loss of what was learnt.
+
+Products are taken in those units, in which the first guess is the identity.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+
+from optax_universal._trees import _tree
+
+Product = Callable[[jax.Array], jax.Array]
+
+
+class Memory(NamedTuple):
+    """The arrays of either form. `Full` and `Limited` say what they hold."""
+
+    left: jax.Array
+    right: jax.Array
+    products: jax.Array
+
+
+def _inverse_root(matrix: jax.Array) -> jax.Array:
+    """An R with `R.T @ R` the inverse of `matrix`, whose diagonal is raised by its rounding."""
+    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    raised = matrix + jnp.diag(size**0.5 * eps * jnp.diag(matrix))
+    factor = jax.scipy.linalg.cholesky(raised, lower=True)
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(size, dtype=matrix.dtype), lower=True)
+
+
+class Full(NamedTuple):
+    """All pairs so far. `left` is A, `right` is C in units, and `products` is unused."""
+
+    memory: Memory
+    units: jax.Array
+
+    @staticmethod
+    def empty(like: jax.Array) -> Memory:
+        eye = jnp.eye(like.size, dtype=like.dtype)
+        return Memory(eye, 0 * eye, jnp.zeros((), like.dtype))
+
+    def cleared(self, now: jax.Array) -> "Full":
+        return self._replace(memory=_tree.select(now, self.empty(self.units), self.memory))
+
+    def rescaled(self, units: jax.Array) -> "Full":
+        ratio = self.units / units
+        right = ratio[:, None] * self.memory.right * ratio[None]
+        return Full(self.memory._replace(right=right), units)
+
+    def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, now: jax.Array) -> "Full":
+        A, C, unused = self.memory
+        s, y = jnp.where(now, s, 0), jnp.where(now, y, 0)
+        A -= jnp.outer(A @ y, s)
+        s, y = s / self.units, y * self.units
+        C -= jnp.outer(C @ y, s)
+        C += jnp.outer(s, s - y @ C)
+        return Full(Memory(A, (C + C.T) / 2, unused), self.units)
+
+    def _left(self) -> jax.Array:
+        return self.memory.left * (self.units[:, None] / self.units[None])
+
+    def inverse_times(self, v: jax.Array) -> jax.Array:
+        """H @ v."""
+        return (self._left() @ v) @ self._left() + self.memory.right @ v
+
+    def matrices(self) -> tuple[jax.Array, jax.Array]:
+        """The Hessian B, and its inverse H."""
+        inverse = self._left().T @ self._left() + self.memory.right
+        root = _inverse_root(inverse)
+        return root.T @ root, inverse
+
+
+class Limited(NamedTuple):
+    """The latest pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+    `left` is S and `right` is Y, with a pair in each row and the newest in place of the oldest.
+    Split `S @ Y.T` into L, where the move is newer than the change, and R. `products` holds the
+    inverse of R, and L. Rows that are not in use have zeros there.
+    """
+
+    memory: Memory
+    units: jax.Array
+
+    @staticmethod
+    def empty(like: jax.Array, rows: int) -> Memory:
+        pairs = jnp.zeros((rows, like.size), like.dtype)
+        return Memory(pairs, pairs, jnp.zeros((2, rows, rows), like.dtype))
+
+    def cleared(self, now: jax.Array) -> "Limited":
+        products = jnp.where(now, 0, self.memory.products)
+        return self._replace(memory=self.memory._replace(products=products))
+
+    def rescaled(self, units: jax.Array) -> "Limited":
+        return self._replace(units=units)
+
+    def _used(self) -> jax.Array:
+        return jnp.diag(self.memory.products[0])
+
+    def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, now: jax.Array) -> "Limited":
+        S, Y, products = self.memory
+        row = pairs % len(S)
+        S, Y = (M.at[row].set(jnp.where(now, v, M[row])) for M, v in ((S, s), (Y, y)))
+        new = (jnp.arange(len(S), dtype=row.dtype) == row).astype(s.dtype)
+        # R is triangular in order of age, so its inverse loses the oldest row as R does.
+        inverse, lower = products * jnp.outer(1 - new, 1 - new)[None]
+        lower += jnp.outer(new, jnp.diag(inverse) * (Y @ s))
+        inverse += jnp.outer(new - inverse @ (S @ y), new)
+        products = jnp.where(now, jnp.stack([inverse, lower]), products)
+        return Limited(Memory(S, Y, products), self.units)
+
+    def inverse_times(self, v: jax.Array) -> jax.Array:
+        """H @ v."""
+        (S, Y, (inverse, _)), units = self.memory, self.units
+        along = inverse @ (S @ (v / units))
+        rest = v - units * (along @ Y)
+        return rest + ((along - Y @ (units * rest)) @ inverse) @ S / units
+
+    def hessian(self) -> Product:
+        """The product with B."""
+        (S, Y, (_, lower)), units, used = self.memory, self.units, self._used()
+        S = used[:, None] * S / units[None]
+        root = _inverse_root(S @ S.T + lower @ lower.T + jnp.diag(1 - used))
+
+        def times(v: jax.Array) -> jax.Array:
+            along = used * (Y @ (units * v))
+            taken = (root @ (S @ v + lower @ along)) @ root
+            return v - taken @ S + units * ((along - taken @ lower) @ Y)
+
+        return times
+
+
+Curvature = Full | Limited

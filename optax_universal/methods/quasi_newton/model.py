@@ -1,0 +1,106 @@
+"""The model that a step minimises: a quadratic plus the penalty, over the domain."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._compiler import _program
+from optax_universal._proximal import _composite
+from optax_universal._trees import _flat, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain, Unconstrained
+from optax_universal.penalties import Penalty
+
+# Prox-gradient steps stay this far below the inverse of the curvature.
+MARGIN = 0.95
+
+
+class Proposal(NamedTuple):
+    """A trial point, with the `slope` and the `bend` that `Search` describes."""
+
+    point: jax.Array
+    slope: jax.Array
+    bend: jax.Array
+
+
+class Terms(NamedTuple):
+    """The domain and the penalty, for vectors that stand for trees like `like`."""
+
+    domain: Domain
+    penalty: Penalty | None
+    like: Tree
+
+    @property
+    def absent(self) -> bool:
+        return self.penalty is None and isinstance(self.domain, Unconstrained)
+
+    @property
+    def take_units(self) -> bool:
+        """Whether the prox can take a step for each coordinate."""
+        is_real = _flat.length(self.like) == _tree.size(self.like)
+        weighted = _composite.has_prox(self.domain, self.penalty, per_coordinate=True)
+        return self.absent or (is_real and weighted)
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether the prox has a Jacobian in forward mode, which a user's may not."""
+        x = _flat.flatten(self.like)
+        return _program.has_jacobian(lambda terms, v: terms.prox(v, x), self, x)
+
+    def prox(self, x: jax.Array, units: jax.Array) -> jax.Array:
+        """The prox with the steps `units**2`. They are all equal unless `take_units`."""
+        if self.penalty is None:
+            units /= jnp.max(units)
+        limits = jnp.finfo(x.dtype)
+        steps = jnp.clip(units**2, limits.tiny, limits.max / 4)
+        step = _flat.unflatten(steps, self.like) if self.take_units else steps[0]
+        end = _composite.prox(self.domain, self.penalty, _flat.unflatten(x, self.like), step)
+        return _flat.flatten(end)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        """The penalty."""
+        value = 0 if self.penalty is None else self.penalty.value(_flat.unflatten(x, self.like))
+        return _tree.scalar(value, x)
+
+
+class Model(NamedTuple):
+    """The linear and the exact part of the model, for moves from `x` in `units`.
+
+    Attributes:
+      grads: the gradient at `x`, in those units.
+    """
+
+    terms: Terms
+    x: jax.Array
+    grads: jax.Array
+    units: jax.Array
+
+    def balanced(self, B: jax.Array, H: jax.Array) -> tuple["Model", jax.Array, jax.Array]:
+        """The model, its Hessian and the inverse, in units in which 1 is a safe step.
+
+        The Hessian gets an even diagonal if the prox takes units, and else the units are equal.
+        """
+        equal = jnp.min(self.units) / self.units
+        ratio = jax.lax.rsqrt(jnp.diag(B)) if self.terms.take_units else equal
+        ratio *= jnp.sqrt(MARGIN / jnp.max(ratio * (jnp.abs(B) @ ratio)))
+        model = self._replace(grads=self.grads * ratio, units=self.units * ratio)
+        return model, B * jnp.outer(ratio, ratio), H / jnp.outer(ratio, ratio)
+
+    def prox(self, move: jax.Array, step: float | jax.Array = 1.0) -> tuple[jax.Array, jax.Array]:
+        """Where the prox takes `move`, and what it adds to it.
+
+        The addition is exactly zero where nothing binds, however small the move is beside `x`.
+        """
+        free = self.x + self.units * move
+        end = self.terms.prox(free, self.units * step**0.5)
+        return end, (end - free) / self.units
+
+    def slope(self, end: jax.Array, bound: jax.Array) -> jax.Array:
+        """The slope of the move to `end`, or a known `bound` on it where rounding hides it."""
+        move, (_, penalty, like) = (end - self.x) / self.units, self.terms
+        sizes = jnp.where(end == self.x, 0, jnp.abs(self.grads * (self.x / self.units)))
+        slope = self.grads @ move + jnp.finfo(end.dtype).eps * jnp.sum(sizes)
+        if penalty is not None:
+            slope += penalty._excess(_flat.unflatten(end, like), _flat.unflatten(self.x, like))
+        return jnp.minimum(slope, bound)

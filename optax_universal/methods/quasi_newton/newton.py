@@ -1,0 +1,62 @@
+"""Minimises a small model by Newton's method, which ill-conditioning does not slow.
+
+The equation is that the prox-gradient residual is zero. The steps are searched on the
+forward-backward envelope (Patrinos and Bemporad, 2013), which for a quadratic is convex and smooth.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal.methods.quasi_newton.model import Model, Proposal
+
+# The model is solved once what is left to gain is this part of what has been gained.
+ACCURACY = 1e-4
+# A step changes at least one bound or zero, and the next evaluation goes on where these end.
+STEPS = 20
+# A step is searched until the envelope's slope is this part of its first.
+FLAT = 0.1
+
+
+def _bisected(slope: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
+    """The length, up to 1, at which a rising `slope` has come from `first` to about zero."""
+
+    def halve(carry: Any) -> Any:
+        low, high, length, _, count = carry
+        here = slope(length)
+        low, high = jnp.where(here > 0, low, length), jnp.where(here > 0, length, high)
+        found = (jnp.abs(here) <= -FLAT * first) | (low == 1)
+        return low, high, jnp.where(found, length, (low + high) / 2), found, count + 1
+
+    one, digits = jnp.ones_like(first), jnp.finfo(first.dtype).nmant
+    start = 0 * one, one, one, ~(first < 0), 0
+    return jax.lax.while_loop(lambda c: ~c[3] & (c[4] < digits), halve, start)[2]
+
+
+def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
+    """The minimum of a `balanced` model with the Hessian `B`, whose inverse is `H`."""
+
+    def residual(move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        grads = model.grads + B @ move
+        end, added = model.prox(move - grads)
+        return grads - added, end
+
+    def step(carry: Any) -> Any:
+        move, left, _, _, count = carry
+        jacobian, _ = jax.jacfwd(residual, has_aux=True)(move)
+        newton = -jnp.linalg.solve(jacobian, left)
+        direction = jnp.where((newton - B @ newton) @ left < 0, newton, -left)
+        pull = direction - B @ direction
+        first = pull @ left
+        move += direction * _bisected(lambda t: pull @ residual(move + t * direction)[0], first)
+        left, end = residual(move)
+        unsolved = jnp.minimum(-first, left @ H @ left) > ACCURACY * (move @ B @ move)
+        return move, left, end, unsolved, count + 1
+
+    start = 0 * model.x, *residual(0 * model.x), jnp.asarray(True), 0
+    move, left, end, _, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < STEPS), step, start)
+    # The prox shows a subgradient at `end`, which with the gradient makes `left - B @ move`.
+    taken = move - left
+    return Proposal(end, model.slope(end, (left - B @ move) @ taken), taken @ B @ taken)

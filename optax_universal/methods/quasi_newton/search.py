@@ -1,0 +1,121 @@
+"""A weak Wolfe search that makes one trial a step.
+
+A trial of length t minimises the model with its Hessian divided by t. Without a domain or a
+penalty that is the usual line. With one it is an arc, every point of which has exact zeros.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+
+# Armijo's condition: the part of the promised fall that a trial must deliver.
+SUFFICIENT = 1e-4
+# Wolfe's: a trial is too short if the loss bends less than this part of what the model expects.
+BENDS = 0.1
+# Where values cannot tell, a trial must not overshoot the minimum of its line by more than this.
+OVERSHOOT = 0.8
+# The factors by which a trial that is too short grows, and one that is too long shrinks.
+GROWTH, SHRINKAGE = (2.0, 10.0), (0.03, 0.7)
+# Until there is curvature the length is a blind guess, and the far limits reach this much further.
+BLIND = 30.0
+# Neither value nor slope says how far back the loss is finite.
+RETREAT = 0.1
+# After this many trials any fall is accepted; after twice as many the search is given up.
+TRIALS = 20
+
+
+class Search(NamedTuple):
+    """The trial that is out, and what its search has found.
+
+    Attributes:
+      length: t.
+      slope: what the objective would change by if the loss were linear.
+      bend: the model's curvature along the move, `s @ B @ s / t`.
+      short: the longest t that was too short, or 0.
+      long: the shortest t that was too long, or 0.
+      walled: whether the loss was not finite there.
+      trials: the number of earlier trials.
+    """
+
+    length: jax.Array
+    slope: jax.Array
+    bend: jax.Array
+    short: jax.Array
+    long: jax.Array
+    walled: jax.Array
+    trials: jax.Array
+
+
+class Outcome(NamedTuple):
+    """What a trial showed.
+
+    Attributes:
+      finite: whether the loss and its gradient were.
+      rise: the change of the objective.
+      bend: the change of the loss's slope along the move, `s @ y`.
+      rounding: the error that `rise` may have.
+    """
+
+    finite: jax.Array
+    rise: jax.Array
+    bend: jax.Array
+    rounding: jax.Array
+
+
+def begun(length: jax.Array) -> Search:
+    """A search whose first trial has this `length`."""
+    zero = jnp.zeros_like(length)
+    return Search(length, zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0))
+
+
+def falls(search: Search, seen: Outcome) -> jax.Array:
+    """Whether the objective fell enough: by its value, or within rounding by its slopes."""
+    by_slopes = seen.bend <= -(1 + OVERSHOOT) * search.slope
+    by_value = seen.rise <= SUFFICIENT * search.slope
+    return seen.finite & jnp.where(jnp.abs(seen.rise) <= seen.rounding, by_slopes, by_value)
+
+
+def accepts(search: Search, seen: Outcome) -> jax.Array:
+    """Whether the trial ends the search."""
+    # Otherwise the domain or the penalty ended the move, and would end a longer one too.
+    held_by_model = search.bend > -BENDS * search.slope
+    too_short = (seen.bend < BENDS * search.bend) & held_by_model
+    return falls(search, seen) & (~too_short | search.walled | (search.trials >= TRIALS))
+
+
+def misfit(search: Search, seen: Outcome) -> jax.Array:
+    """How far the rise is above that of the parabola with the same two slopes."""
+    return seen.rise - (search.slope + seen.bend / 2)
+
+
+def _interpolated(search: Search, seen: Outcome) -> jax.Array:
+    """The part of a failed move at which the minimum seems to be, as in Moré and Thuente."""
+    rise, end = seen.rise / -search.slope, seen.bend / -search.slope - 1
+    parabola = 1 / (2 * (rise + 1))
+    middle = end - 1 - 3 * rise
+    root = jnp.sqrt(middle**2 + end)
+    cubic = 1 - (end + root - middle) / (end + 1 + 2 * root)
+    part = jnp.fmin(cubic, jnp.where(jnp.isnan(cubic), parabola, (cubic + parabola) / 2))
+    return jnp.where(jnp.abs(seen.rise) <= seen.rounding, 1 / (end + 1), jnp.nan_to_num(part))
+
+
+def continued(search: Search, seen: Outcome, blind: jax.Array) -> Search:
+    """The search after a trial that it did not accept."""
+    fell, t = falls(search, seen), search.length
+    reach = jnp.where(blind, _tree.scalar(BLIND, t), 1)
+    short, long = jnp.where(fell, t, search.short), jnp.where(fell, search.long, t)
+    secant = jnp.where(seen.bend > 0, search.bend / _tree.nonzero(seen.bend), jnp.inf)
+    growth = jnp.clip(secant, GROWTH[0], GROWTH[1] * reach)
+    shrinkage = jnp.clip(_interpolated(search, seen), SHRINKAGE[0] / reach, SHRINKAGE[1])
+    shrinkage = jnp.where(seen.finite, shrinkage, RETREAT ** (1 + search.trials.astype(t.dtype)))
+    length = t * jnp.where(fell, growth, shrinkage)
+    return search._replace(
+        length=jnp.where((short > 0) & (long > 0), jnp.sqrt(short) * jnp.sqrt(long), length),
+        short=short,
+        long=long,
+        walled=jnp.where(fell, search.walled, ~seen.finite),
+        trials=search.trials + 1,
+    )

@@ -1,0 +1,68 @@
+"""Minimises a large model by prox-gradient steps of Barzilai and Borwein's length."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal.methods.quasi_newton.curvature import Product
+from optax_universal.methods.quasi_newton.model import Model, Proposal
+
+# The model is solved once its squared gradient mapping is this part of what has been gained.
+ACCURACY = 1e-2
+# These steps need not descend, but one is refused if it keeps less than this part of the best gain.
+KEPT = 0.5
+
+
+class _Point(NamedTuple):
+    """A feasible point, the move to it, the Hessian times that, and a bound on the model there."""
+
+    end: jax.Array
+    move: jax.Array
+    pull: jax.Array
+    height: jax.Array
+
+
+class _Run(NamedTuple):
+    here: _Point
+    best: _Point
+    step: jax.Array
+    unsolved: jax.Array
+    steps: jax.Array
+
+
+def _guess(model: Model, hessian: Product, inverse: Product) -> _Point:
+    """The quasi-Newton step along the gradient mapping, which is exact once the zeros are found."""
+    _, cancelled = model.prox(-model.grads)
+    aim = inverse(cancelled - model.grads) - cancelled
+    end, added = model.prox(aim)
+    move = aim + added
+    pull = hessian(move)
+    return _Point(end, move, pull, model.slope(end, (model.grads - added) @ move) + move @ pull / 2)
+
+
+def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Proposal:
+    """The lowest point of `model` that at most `steps` steps find."""
+
+    def advance(run: _Run) -> _Run:
+        here, step = run.here, run.step
+        descent = -step * (model.grads + here.pull)
+        end, added = model.prox(here.move + descent, step)
+        change = descent + added
+        pull = hessian(change)
+        squared, bend = change @ change, change @ pull
+        height = here.height + bend / 2 - squared / step
+        new = _Point(end, here.move + change, here.pull + pull, height)
+        best = _tree.select(height < run.best.height, new, run.best)
+        kept = height < KEPT * best.height
+        unsolved = (squared / step**2 > -ACCURACY * best.height) & (bend > 0)
+        step = jnp.minimum(squared / _tree.nonzero(bend), jnp.where(kept, jnp.inf, step / 2))
+        return _Run(_tree.select(kept, new, here), best, step, unsolved, run.steps + 1)
+
+    guess, zero = _guess(model, hessian, inverse), _tree.scalar(0, model.x)
+    start = _tree.select(guess.height < 0, guess, _Point(model.x, 0 * model.x, 0 * model.x, zero))
+    run = _Run(start, start, zero + 1, jnp.asarray(True), jnp.int32(0))
+    best = jax.lax.while_loop(lambda r: r.unsolved & (r.steps < steps), advance, run).best
+    bend = best.move @ best.pull
+    return Proposal(best.end, model.slope(best.end, best.height - bend / 2), bend)
