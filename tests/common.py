@@ -33,10 +33,17 @@ METHODS = {
     "universal_fast_gradient": lambda k, scale=1.0: ou.universal_fast_gradient(
         1e-6 * scale, k, smoothness=3 * scale
     ),
+    "quasi_newton": lambda k, scale=1.0: ou.quasi_newton(k),
+    "quasi_newton_limited": lambda k, scale=1.0: ou.quasi_newton(k, memory=5),
     "auto": lambda k, scale=1.0: ou.auto(k),
     "auto_mirror_prox": lambda k, scale=1.0: ou.auto_mirror_prox(k),
 }
-LINE_SEARCHES = ("universal_gradient", "universal_fast_gradient")
+LINE_SEARCHES = (
+    "universal_gradient",
+    "universal_fast_gradient",
+    "quasi_newton",
+    "quasi_newton_limited",
+)
 
 
 def _size(domain):

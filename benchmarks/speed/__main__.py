@@ -7,6 +7,7 @@ import platform
 import jax
 
 from benchmarks.speed import drivers, sparse, updates, waiting, wall_time
+from benchmarks.speed.timing import show
 
 TABLES = {
     table.__name__: table
@@ -34,10 +35,7 @@ def main() -> None:
     device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}")
     for name in names:
-        header, *rows = TABLES[name]()
-        print(f"\n## {TABLES[name].__doc__}\n")
-        for row in header, ["---"] * len(header), *rows:
-            print("| " + " | ".join(row) + " |", flush=True)
+        show(TABLES[name].__doc__, TABLES[name]())
 
 
 if __name__ == "__main__":

@@ -24,6 +24,13 @@ def race(calls: Mapping[str, Callable[[], Any]], rounds: int = 9) -> dict[str, f
     return dict(zip(calls, np.min(times[1:], axis=0).tolist(), strict=True))
 
 
+def show(title: str | None, table: Table) -> None:
+    """Prints `table`, whose first row is its header, as Markdown."""
+    print(f"\n## {title}\n")
+    for row in table[0], ["---"] * len(table[0]), *table[1:]:
+        print("| " + " | ".join(row) + " |", flush=True)
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 

@@ -29,6 +29,18 @@ class Case(NamedTuple):
     kind: str
     size: float
 
+    def terms(self) -> tuple[ou.domains.Domain, ou.penalties.Penalty | None]:
+        """The domain and the penalty."""
+        if self.kind in ("l1", "none"):
+            return ou.domains.Unconstrained(), ou.penalties.L1(
+                self.size
+            ) if self.kind == "l1" else None
+        if self.kind == "box":
+            return ou.domains.Box(-self.size, self.size), None
+        return {"ball": ou.domains.L2Ball, "simplex": ou.domains.Simplex}[self.kind](
+            self.size
+        ), None
+
 
 def logistic_loss(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.mean(jax.nn.softplus(-b * (A @ x)))
@@ -107,14 +119,13 @@ def _lbfgsb(case: Case, target: float) -> float | None:
 def _jax_runs(case: Case, optimum: float) -> tuple[dict[str, Callable[[], Any]], float]:
     """Compiled runs of just as many steps as each solver needs, and the value that they reach."""
     loss, size = logistic_loss if case.logistic else least_squares, case.size
-    sets = {
-        "ball": (ou.domains.L2Ball(size), jaxopt.projection.projection_l2_ball, size),
-        "box": (ou.domains.Box(-size, size), jaxopt.projection.projection_box, (-size, size)),
-        "simplex": (ou.domains.Simplex(size), jaxopt.projection.projection_simplex, size),
-        "l1": (ou.domains.Unconstrained(), jaxopt.prox.prox_lasso, size),
-    }
-    domain, operator, setting = sets[case.kind]
-    penalty = ou.penalties.L1(size) if case.kind == "l1" else None
+    operator, setting = {
+        "ball": (jaxopt.projection.projection_l2_ball, size),
+        "box": (jaxopt.projection.projection_box, (-size, size)),
+        "simplex": (jaxopt.projection.projection_simplex, size),
+        "l1": (jaxopt.prox.prox_lasso, size),
+    }[case.kind]
+    domain, penalty = case.terms()
     solver = functools.partial(
         jaxopt.ProximalGradient if penalty else jaxopt.ProjectedGradient, loss, operator
     )

@@ -23,13 +23,10 @@ from optax_universal.methods.auto import Auto
 from optax_universal.methods.joined import View
 from optax_universal.methods.quasi_newton import QuasiNewton
 from optax_universal.methods.quasi_newton.iterates import RESTART, SEARCH, START
+from optax_universal.methods.quasi_newton.sight import ROUNDING
 
 _RUNNING = int(Status.MAX_STEPS)
 
-# With a limited memory, a rough leg hands over after this many steps, or the run's so far if more.
-HANDOVER = 200
-# A leg of `auto` ends when this many steps, and the later half of it, have brought no gain.
-AUTO_PATIENCE = 100
 # Along a ray with no floor, twice the distance about doubles a negative value.
 FALLS_ON = 1.25
 
@@ -51,6 +48,12 @@ class Run(NamedTuple):
     steps: jax.Array
     status: jax.Array
     log: Any
+
+    def ended(self, now: jax.Array, status: Status) -> "Run":
+        """The run with this `status`, if it ends `now` and has not before."""
+        return self._replace(
+            status=jnp.where(now & (self.status == _RUNNING), int(status), self.status)
+        )
 
 
 class _Leg(NamedTuple):
@@ -88,76 +91,65 @@ class Legs:
     def _may_go_on(self, run: Run) -> jax.Array:
         return (run.status == _RUNNING) & (run.steps < self.goal.max_steps)
 
+    def _leg(self, run: Run, state: Any, wanted: Any) -> _Leg:
+        live = self._may_go_on(run) & wanted
+        return _Leg(run, state, Progress.at(run.value), Terrain.unknown(run.value), live)
+
     def _counted(self, run: Run, live: jax.Array, best: Tree, value: jax.Array) -> Run:
-        """The run after a step that has led to `best`, in the lanes that are `live`."""
+        """The run after a step in the `live` lanes, which take `best` unless it is worse."""
         opening = run.steps == 0
         taken = live & (opening | (value <= run.value))
         best, value = _tree.select(taken, (best, value), (run.best, run.value))
-        x = _flat.flatten(best)
-        scale = Scale(
-            jnp.where(opening, value, run.scale.first), jnp.maximum(run.scale.reach, abs(x))
+        x, steps = _flat.flatten(best), run.steps + live.astype(jnp.int32)
+        first, reach = (
+            jnp.where(opening, value, run.scale.first),
+            jnp.maximum(run.scale.reach, abs(x)),
         )
-        status = jnp.where(
-            stopping.is_huge((x, jnp.minimum(value, 0))) & ~opening,
-            int(Status.UNBOUNDED),
-            run.status,
+        run = Run(best, value, Scale(first, reach), steps, run.status, run.log)
+        run = run.ended(
+            taken & ~opening & stopping.is_huge((x, jnp.minimum(value, 0))), Status.UNBOUNDED
         )
-        run = Run(best, value, scale, run.steps + live.astype(jnp.int32), status, run.log)
-        log = self.recorder.noted(run.log, live, run.steps, value, lambda: self.answer(run))
+        log = self.recorder.noted(run.log, live, steps, value, lambda: self.answer(run))
         return run._replace(log=log)
 
     def curved_leg(self, run: Run) -> _Leg:
         """Runs `quasi_newton` until it is stuck, gains no more, or crawls on a rough loss."""
-        method, tol, before = self.quasi_newton, self.goal.tol, run.steps
-        fresh, variables = before > 0, _flat.length(run.best)
+        method, before, variables = self.quasi_newton, run.steps, _flat.length(run.best)
 
         def step(leg: _Leg) -> _Leg:
-            old, opening = leg.state, leg.run.steps == before
+            old, run, opening = leg.state, leg.run, leg.state.stage <= RESTART
             point, loss, grads = self._evaluate(old.trial)
             it, seen = method.observing(point, loss, None).judged_step(grads, old)
+            # A second evaluation of the answer may come out a rounding error higher.
+            value = jnp.where(before > 0, jnp.fmin(it.lowest, run.value), it.lowest)
+            run = self._counted(run, leg.live, _tree.select(opening, old.trial, it.best), value)
             failed = leg.live & opening & ~seen.outcome.finite
-            value = jnp.where(opening, seen.value, it.lowest)
-            best = _tree.select(opening, old.trial, it.best)
-            run = self._counted(
-                leg.run, leg.live, best, jnp.where(fresh, jnp.fmin(value, leg.run.value), value)
-            )
-            run = run._replace(
-                status=jnp.where(failed & ~fresh, int(Status.NON_FINITE), run.status)
-            )
+            run = run.ended(failed & (before == 0), Status.NON_FINITE)
 
-            searched = (old.stage == SEARCH) & (it.search.trials == 0)
-            least = tol * run.scale.of(run.value)
+            least = self.goal.tol * run.scale.of(run.value)
             progress = _tree.select(opening, Progress.at(run.value), leg.progress)
-            progress = progress.after(
-                run.value, jnp.maximum(least, seen.outcome.rounding), run.scale, seen.s, searched
+            ends_search = (old.stage == SEARCH) & (it.search.trials == 0)
+            progress = _tree.select(
+                ends_search, progress.searched(old.search, seen, least), progress
             )
-            # A large constant in the loss hides falls from the values, but not from the slopes.
-            noise = jnp.finfo(least.dtype).eps ** 0.5 * seen.outcome.rounding
-            unseen = (-old.search.slope > jnp.maximum(least, noise)) & (
-                it.value <= it.lowest + seen.outcome.rounding
-            )
-            unseen &= (
-                searched
-                & seen.accepted
-                & (-old.search.slope < stopping.EARNEST * seen.outcome.rounding)
-            )
-            progress = progress._replace(idle=jnp.where(unseen, 0, progress.idle))
+            least = jnp.maximum(least, seen.outcome.rounding)
+            progress = progress.after(run.value, least, run.scale, seen.s)
+            # Underflow keeps a run from the pole of a logarithm, but the gradient shows it.
+            at_pole = leg.terrain._replace(bottomless=stopping.is_huge(grads))
             terrain = leg.terrain.after(old.search, seen, run.scale.first - run.value)
-            # As a logarithm's does, where underflow keeps the run from its pole.
-            pole = leg.terrain._replace(bottomless=stopping.is_huge(grads) & fresh)
-            terrain = _tree.select(old.stage == SEARCH, terrain, pole)
+            terrain = _tree.select(old.stage == SEARCH, terrain, at_pole)
 
-            over = progress.is_over(stopping.patience(variables, run.steps, fresh, terrain.rough))
+            over = stopping.is_spent(progress, terrain.rough, variables, before, run.steps)
             if not method.is_full(run.best):
-                over |= terrain.rough & (run.steps - before >= jnp.maximum(HANDOVER, before))
+                over |= stopping.hands_over(terrain.rough, before, run.steps)
             live = leg.live & self._may_go_on(run) & ~(over | failed | (it.stage == RESTART))
             progress, terrain = _tree.select(leg.live, (progress, terrain), leg[2:4])
             return _Leg(run, it, progress, terrain, live)
 
-        stage = jnp.where(fresh, RESTART, START).astype(jnp.int32)
-        state = method.init(run.best)._replace(stage=stage)
-        unknown = Progress.at(run.value), Terrain.unknown(run.value)
-        return _until_all_end(step, _Leg(run, state, *unknown, self._may_go_on(run)))
+        stage = jnp.where(before > 0, RESTART, START).astype(jnp.int32)
+        return _until_all_end(
+            step, self._leg(run, method.init(run.best)._replace(stage=stage), True)
+        )
 
     def plain_leg(self, run: Run, wanted: jax.Array) -> _Leg:
         """Runs `auto`, in the lanes where it is `wanted`, until it gains no more."""
@@ -168,65 +160,57 @@ class Legs:
             _, loss, grads = self._evaluate(query)
             value = _tree.scalar(loss, query) + self.problem.penalty_value(self.view.split(query))
             finite = _reduce.all_finite((value, grads))
-            rounding = self.rounding * jnp.abs(old.value)
+            rounding = ROUNDING * _tree.coarsest_eps(self.params) * jnp.abs(old.value)
             lower = finite & (value < old.value - rounding)
             run = self._counted(old, leg.live, query, jnp.where(lower, value, jnp.inf))
             least = jnp.maximum(self.goal.rough_tol * run.scale.of(run.value), rounding)
             move = _flat.flatten(_tree.sub(query, old.best))
-            progress = leg.progress.after(run.value, least, run.scale, move, leg.live)
+            progress = leg.progress.after(run.value, least, run.scale, move)
             shown = jax.tree.map(lambda g: jnp.where(finite, g, jnp.nan), grads)
             query, state = transformation.advance(method, shown, state)
-            over = progress.stale >= jnp.maximum(AUTO_PATIENCE, (run.steps - before) // 2)
-            live = leg.live & self._may_go_on(run) & ~over & _reduce.all_finite(query)
+            over = stopping.auto_is_spent(progress, before, run.steps) | ~_reduce.all_finite(query)
+            live = leg.live & self._may_go_on(run) & ~over
             return _Leg(run, (query, state), progress, leg.terrain, live)
 
         state = transformation.start_state(method, run.best)
         query = method.query(state.iterates, method.clock(state.count, run.best))
-        unknown = Progress.at(run.value), Terrain.unknown(run.value)
-        return _until_all_end(
-            step, _Leg(run, (query, state), *unknown, wanted & self._may_go_on(run))
-        )
-
-    @property
-    def rounding(self) -> float:
-        return 4 * _tree.coarsest_eps(self.params)
+        return _until_all_end(step, self._leg(run, (query, state), wanted))
 
     def _falls_on(self, run: Run) -> jax.Array:
-        """Whether the value is far lower at twice the distance, so that only rounding stopped it."""
+        """Whether the value is far lower at twice the distance, so only rounding ended its fall."""
         point = self.answer(run)
         beyond = self.problem.domain.project(_tree.mix(self.params, point, 2.0))
         return self.problem.objective(_tree.cast_like(beyond, point)) < FALLS_ON * run.value
 
     def round(self, run: Run) -> Run:
-        """A leg of `quasi_newton`, one of `auto` if the loss is rough, and the verdict."""
-        confirms = run.steps > 0
-        curved = self.curved_leg(run)
+        """A leg of `quasi_newton`, one of `auto` if that may help, and a verdict if neither did."""
+        is_first, curved = run.steps == 0, self.curved_leg(run)
         terrain = curved.terrain
         rough = terrain.rough | terrain.blocked
+        tol = jnp.where(rough, self.goal.rough_tol, self.goal.tol)
 
-        def gained(run: Run, earned: jax.Array) -> jax.Array:
-            tol = jnp.where(rough, self.goal.rough_tol, self.goal.tol)
-            return ~confirms | (earned > tol * run.scale.of(run.value))
+        def has_gained(run: Run, earned: jax.Array) -> jax.Array:
+            return is_first | (earned > tol * run.scale.of(run.value))
 
-        full = self.quasi_newton.is_full(run.best)
-        plain = self.plain_leg(
-            curved.run, rough & ~(gained(curved.run, curved.progress.earned) & full)
-        )
+        pays = has_gained(curved.run, curved.progress.earned) & self.quasi_newton.is_full(run.best)
+        plain = self.plain_leg(curved.run, rough & ~pays)
         run = plain.run
-        done = self._may_go_on(run) & ~gained(run, curved.progress.earned + plain.progress.earned)
-        stalled = terrain.blocked | (self.goal.tol < _tree.coarsest_eps(self.params))
-        verdict = jnp.where(stalled, int(Status.STALLED), int(Status.CONVERGED))
+        done = self._may_go_on(run) & ~has_gained(
+            run, curved.progress.earned + plain.progress.earned
+        )
         far = done & (run.value < 0) & stopping.is_far(run.best, self.params)
         falls_on = _lanes.rarely(far, lambda: self._falls_on(run), False)
-        verdict = jnp.where(terrain.bottomless | falls_on, int(Status.UNBOUNDED), verdict)
-        return run._replace(status=jnp.where(done, verdict, run.status))
+        too_fine = self.goal.tol < _tree.coarsest_eps(self.params)
+        run = run.ended(done & (terrain.bottomless | falls_on), Status.UNBOUNDED)
+        run = run.ended(done & (terrain.blocked | too_fine), Status.STALLED)
+        return run.ended(done, Status.CONVERGED)
 
     def solve(self) -> Run:
         """The whole run."""
         start = _tree.working(self.view.join(self.params))
         start = _tree.cast_like(self.view.domain.project(start), start)
         zero = _tree.scalar(0, start)
-        scale = Scale(zero, 0 * _flat.flatten(start))
+        scale = Scale(zero, jnp.zeros_like(_flat.flatten(start)))
         run = Run(start, zero, scale, jnp.int32(0), jnp.int32(_RUNNING), None)
         run = run._replace(log=self.recorder.empty(run.steps, run.value, self.answer(run)))
         return jax.lax.while_loop(lambda r: _lanes.in_any_lane(self._may_go_on(r)), self.round, run)

@@ -11,7 +11,7 @@ import numpy as np
 from optax_universal._compiler import _jit, _program
 from optax_universal._compiler._keys import Static
 from optax_universal._proximal import _composite
-from optax_universal._trees import _checks, _tree
+from optax_universal._trees import _checks, _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers import arguments, certificate, implicit
@@ -22,11 +22,12 @@ from optax_universal.drivers.problem import Minimisation, Problem
 from optax_universal.drivers.recorder import Recorder
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Status
+from optax_universal.methods.quasi_newton import FULL
 from optax_universal.penalties import Penalty
 
-# The default `tol` is this many rounding errors, but no less than the first of these. At a kink
-# each digit costs many more steps, so there it is no less than the second.
-_TOL_ROUNDINGS, _TOL, _ROUGH_TOL = 4, 1e-12, 1e-7
+# The default `tol` is this many rounding errors, but no less than the next. At kinks each digit
+# costs many more steps, so there it is no less than the third, or with a limited memory the fourth.
+_TOL_ROUNDINGS, _TOL, _ROUGH_TOL, _LARGE_ROUGH_TOL = 4, 1e-12, 1e-7, 1e-4
 # The rows of a history whose `record_every` is not given.
 _ROWS = 1000
 
@@ -55,7 +56,8 @@ def _compiled(
 def _goal(tol: Any, max_steps: Any, params: Tree) -> Goal:
     tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
     floor = _TOL_ROUNDINGS * _tree.coarsest_eps(params)
-    tols = (max(floor, _TOL), max(floor, _ROUGH_TOL)) if tol is None else (tol, tol)
+    rough = _ROUGH_TOL if _flat.length(params) <= FULL else _LARGE_ROUGH_TOL
+    tols = (max(floor, _TOL), max(floor, rough)) if tol is None else (tol, tol)
     if _checks.is_concrete(max_steps):
         max_steps = np.int32(min(_checks.count("max_steps", max_steps, 1), 2**31 - 1))
     else:

@@ -10,14 +10,18 @@ from optax_universal._trees._tree import Tree
 from optax_universal.methods.quasi_newton import search, sight
 from optax_universal.methods.quasi_newton.sight import Sight
 
-# A leg of `quasi_newton` ends after this many searches without a gain, and this part of the run:
-# a slow run may gain little in any few steps, and yet have far to go.
+# A leg of `quasi_newton` ends once this many searches have brought no gain, and neither has this
+# part of the run: a slow run may gain little in any few steps, and yet have far to go.
 PATIENCE, PATIENT_SHARE = 3, 0.1
 # It is given a further search for each variable, up to this many, if it starts with no curvature
-# at the answer. At a kink it gets this many for each, up to this many variables.
+# at the answer. On a rough loss it gets this many for each, up to this many variables.
 FRESH_VARIABLES, KINK_SEARCHES, KINK_VARIABLES = 10, 2, 50
-# Falls that only the slopes can see prolong a leg to at most this many times its patience.
+# Whatever the slopes promise, it ends after this many steps for each of those searches.
 UNSEEN = 10
+# With a limited memory, a rough leg hands over after this many steps, or this part of the run.
+HANDOVER, HANDOVER_SHARE = 100, 0.25
+# A leg of `auto` ends when this many steps, and the later half of it, have brought no gain.
+AUTO_PATIENCE = 200
 # A loss is rough if its values miss the parabolas by this part of their depth. A kink gives about
 # a half, and x**4 or exp(x) a tenth. A look keeps this weight with each later one.
 ROUGH, FADE = 0.15, 0.9
@@ -58,8 +62,8 @@ class Progress(NamedTuple):
     Attributes:
       mark: the value at the last gain.
       earned: the sum of the gains.
-      stale: the searches, or the steps of `auto`, since the last.
-      idle: those since the slopes last showed one.
+      stale: the steps since the last.
+      idle: the searches since the last, or since the slopes showed one that the values could not.
     """
 
     mark: jax.Array
@@ -72,17 +76,27 @@ class Progress(NamedTuple):
         return Progress(value, jnp.zeros_like(value), jnp.int32(0), jnp.int32(0))
 
     def after(
-        self, value: jax.Array, least: jax.Array, scale: Scale, move: jax.Array, counts: jax.Array
+        self, value: jax.Array, least: jax.Array, scale: Scale, move: jax.Array
     ) -> "Progress":
         """The progress once a `move` has led to `value`. A gain is a fall of more than `least`."""
         gain = self.mark - value
         gains = (gain > least) & ~scale.is_dust(value, gain, move)
-        stale, idle = (jnp.where(gains, 0, n + counts.astype(n.dtype)) for n in self[2:])
-        earned = self.earned + jnp.where(gains, gain, 0)
-        return Progress(jnp.where(gain > least, value, self.mark), earned, stale, idle)
+        return Progress(
+            mark=jnp.where(gain > least, value, self.mark),
+            earned=self.earned + jnp.where(gains, gain, 0),
+            stale=jnp.where(gains, 0, self.stale + 1),
+            idle=jnp.where(gains, 0, self.idle),
+        )
 
-    def is_over(self, patience: jax.Array) -> jax.Array:
-        return (self.idle >= patience) | (self.stale >= UNSEEN * patience)
+    def searched(self, last: search.Search, seen: Sight, least: jax.Array) -> "Progress":
+        """The progress after a search has ended with `seen`.
+
+        A large constant in the loss hides a fall from the values, but not from the slopes.
+        """
+        rounding, promised = seen.outcome.rounding, -last.slope
+        noise = jnp.finfo(least.dtype).eps ** 0.5 * rounding
+        hidden = (promised > jnp.maximum(least, noise)) & (promised < EARNEST * rounding)
+        return self._replace(idle=jnp.where(seen.accepted & hidden, 0, self.idle + 1))
 
 
 class Terrain(NamedTuple):
@@ -114,9 +128,7 @@ class Terrain(NamedTuple):
         outcome, eps = seen.outcome, jnp.finfo(fall.dtype).eps
         fell = search.falls(last, outcome)
         # A smooth loss misses its parabola too, on a move that is far too long.
-        tells = (
-            outcome.finite & (fell | seen.near) & (outcome.bend > sight.CLEAR * outcome.rounding)
-        )
+        tells = outcome.finite & (fell | seen.near) & seen.clear
         misfit = sight.unevenness(last, seen)
         sums = FADE * self.misfits + misfit, FADE * self.looks + 1
 
@@ -130,11 +142,28 @@ class Terrain(NamedTuple):
         )
 
 
-def patience(variables: int, steps: jax.Array, fresh: jax.Array, rough: jax.Array) -> jax.Array:
-    """The searches without a gain that end a leg of `quasi_newton`."""
-    more = jnp.where(fresh, min(variables, FRESH_VARIABLES), 0)
-    more = jnp.where(rough, KINK_SEARCHES * min(variables, KINK_VARIABLES), more)
-    return PATIENCE + more.astype(steps.dtype) + steps // round(1 / PATIENT_SHARE)
+def _part(share: float, steps: jax.Array) -> jax.Array:
+    return steps // round(1 / share)
+
+
+def is_spent(
+    progress: Progress, rough: jax.Array, variables: int, before: jax.Array, steps: jax.Array
+) -> jax.Array:
+    """Whether a leg of `quasi_newton` that began `before` so many steps gains no more."""
+    more = jnp.where(before > 0, min(variables, FRESH_VARIABLES), 0)
+    patience = PATIENCE + jnp.where(rough, KINK_SEARCHES * min(variables, KINK_VARIABLES), more)
+    waited = (progress.idle >= patience) | (progress.stale >= UNSEEN * patience)
+    return waited & (progress.stale >= _part(PATIENT_SHARE, steps))
+
+
+def hands_over(rough: jax.Array, before: jax.Array, steps: jax.Array) -> jax.Array:
+    """Whether a leg with a limited memory should give way to `auto`."""
+    return rough & (steps - before >= jnp.maximum(HANDOVER, _part(HANDOVER_SHARE, before)))
+
+
+def auto_is_spent(progress: Progress, before: jax.Array, steps: jax.Array) -> jax.Array:
+    """Whether a leg of `auto` gains no more."""
+    return progress.stale >= jnp.maximum(AUTO_PATIENCE, (steps - before) // 2)
 
 
 def is_huge(x: Tree) -> jax.Array:

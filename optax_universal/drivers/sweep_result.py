@@ -8,11 +8,15 @@ import jax
 import numpy as np
 
 from optax_universal._trees._tree import Tree
+from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
+
+# The ends at which a run's value says nothing of its problem's optimum.
+_FAILURES = Status.NON_FINITE, Status.UNBOUNDED, Status.INFEASIBLE
 
 
 def _is_solution(x: Any) -> bool:
-    return isinstance(x, Solution)
+    return isinstance(x, Solution | Result)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -35,10 +39,10 @@ class SweepResult:
 
     @property
     def failed(self) -> np.ndarray:
-        """For each run, whether a `Solution` in its result has the status `NON_FINITE`."""
+        """For each run, whether a driver in it ended `NON_FINITE`, `UNBOUNDED` or `INFEASIBLE`."""
         failed = np.zeros(self.shape, bool)
         for solution in filter(_is_solution, jax.tree.leaves(self.results, is_leaf=_is_solution)):
-            lanes = np.asarray(solution.status) == Status.NON_FINITE
+            lanes = np.isin(solution.status, _FAILURES)
             failed |= lanes.reshape(*self.shape, -1).any(-1)
         return failed
 
@@ -92,12 +96,12 @@ class SweepResult:
         def summary(x: Any) -> Any:
             if not _is_solution(x):
                 return x
-            fields = ("value", "gap", "steps", "status", "evaluations", "params")
+            fields = ("value", "gap", "violation", "steps", "status", "evaluations", "params")
             last = {k: v for k, v in x.history.items() if k not in ("step", "value")}
             ends = jax.tree.map(
                 lambda v: np.asarray(v).take(-1, len(self.shape)) if v.size else None, last
             )
-            return ends | {name: getattr(x, name) for name in fields}
+            return ends | {name: getattr(x, name) for name in fields if name in x._fields}
 
         tree = jax.tree.map(summary, self.results, is_leaf=_is_solution)
         return {
@@ -110,7 +114,7 @@ class SweepResult:
         """A pandas frame with a row for each run.
 
         Its columns are the axes and every result that is one number for each run. A
-        `Solution` gives its scalar fields and the last row of what `record` recorded.
+        `Solution` or a `Result` gives its scalar fields and the last row of what `record` recorded.
         """
         try:
             import pandas as pd

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.sweep_result import SweepResult
 
 __all__ = ["convergence"]
 
-Runs = Solution | SweepResult
+Runs = Solution | Result | SweepResult
 
 
 def _curves(runs: Any, label: str | None, metric: str) -> Iterator[tuple[str | None, Any, Any]]:
@@ -20,15 +21,15 @@ def _curves(runs: Any, label: str | None, metric: str) -> Iterator[tuple[str | N
         for name, item in runs.items():
             yield from _curves(item, str(name), metric)
         return
-    if isinstance(runs, list | tuple) and not isinstance(runs, Solution):
+    if isinstance(runs, list | tuple) and not isinstance(runs, Solution | Result):
         for item in runs:
             yield from _curves(item, label, metric)
         return
     solution = runs.results if isinstance(runs, SweepResult) else runs
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, Solution | Result):
         raise TypeError(
-            "`runs` must be a Solution, a sweep of Solutions, or a dict or list of those, got "
-            f"{type(solution).__name__}."
+            "`runs` must be a Solution or a Result, a sweep of them, or a dict or list of those, "
+            f"got {type(solution).__name__}."
         )
     steps, values = solution.history.get("step"), solution.history.get(metric)
     if steps is None or values is None or not steps.size or np.shape(values) != steps.shape:

@@ -77,9 +77,7 @@ class QuasiNewton(Method):
             stage=jnp.int32(START),
             search=search.begun(zero + 1),
             pairs=jnp.int32(0),
-            regime=jnp.int32(units.DOUBTING),
-            units=0 * x + 1,
-            evidence=units.Evidence(0 * x, 0 * x),
+            units=units.unlearnt(jnp.ones_like(x), units.DOUBTING),
             memory=Full.empty(x) if self.is_full(start) else Limited.empty(x, rows),
         )
 
@@ -120,54 +118,45 @@ class QuasiNewton(Method):
         )
 
     def _curvature(self, it: Iterates) -> Curvature:
-        return (Full if self.is_full(it.point) else Limited)(it.memory, it.units)
+        return (Full if self.is_full(it.point) else Limited)(it.memory, it.units.lengths)
+
+    def _units(self, it: Iterates, seen: Sight, pair: sight.Pair) -> units.Units:
+        """The units after `seen`. A failed trial teaches them only if they know nothing yet."""
+        terms, first = self._terms(it.point), pair.telling & (it.pairs == 0)
+        uneven = terms.take_units or self.is_full(it.point)
+        old = units.on_kink(it.units, first & sight.is_kinked(it.search, seen))
+        new = units.learnt(old, pair.s, pair.y, it.pairs + 1, uneven)
+        new = _tree.select(first | (pair.telling & seen.accepted), new, old)
+
+        def opening() -> units.Units:
+            x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
+            facts = x, grads, terms.value(x)
+            return _tree.select(
+                it.stage == START, units.plain(*facts), units.relative(*facts, uneven)
+            )
+
+        return _lanes.rarely(it.stage != SEARCH, opening, new)
 
     def _learnt(self, it: Iterates, seen: Sight) -> Iterates:
-        """The iterates with the curvature, the units and the search that follow from `seen`."""
-        terms, outcome, opening = self._terms(it.point), seen.outcome, it.stage != SEARCH
-        s, y, learns = sight.pair(it.search, seen)
-        if not self.is_full(it.point):
-            # This keeps the coordinates at a bound or at zero apart from the rest.
-            y = jnp.where(s == 0, 0, y)
-        learns &= ~opening
-        s, y = jnp.where(learns, s, 1), jnp.where(learns, y, 1)
-
-        uneven = terms.take_units or self.is_full(it.point)
-        evidence = units.gathered(it.evidence, s, y)
-        learnt = evidence, units.learnt(evidence, s, it.pairs + 1, it.regime, uneven)
-        on_kink = (
-            learns
-            & (it.pairs == 0)
-            & (it.regime == units.TRUSTING)
-            & sight.is_kinked(it.search, seen)
-        )
-        regime = jnp.where(on_kink, units.FROZEN, it.regime)
-        rescales = learns & (seen.accepted | (it.pairs == 0)) & (regime != units.FROZEN)
-        evidence, scales = _tree.select(rescales, learnt, (it.evidence, it.units))
-        x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
-        first = jnp.where(
-            it.stage == START,
-            units.plain(x, grads, terms.value(x)),
-            units.relative(x, grads, terms.value(x), uneven),
-        )
-        curvature = self._curvature(it).rescaled(jnp.where(opening, first, scales))
-        curvature = curvature.updated(s, y, it.pairs, learns).cleared(opening)
-
-        fresh = search.begun(jnp.where(learns | opening, 1, it.search.length))
-        going = search.continued(it.search, outcome, blind=it.pairs == 0)
+        """The iterates with the units, the curvature and the search that follow from `seen`."""
+        opening, pair = it.stage != SEARCH, sight.pair(it, seen)
+        scales = self._units(it, seen, pair)
+        curvature = self._curvature(it).rescaled(scales.lengths)
+        curvature = curvature.updated(pair.s, pair.y, it.pairs, pair.telling).cleared(opening)
+        # A length that no pair has taken over serves the next search too.
+        fresh = search.begun(jnp.where(pair.telling | opening, 1, it.search.length))
+        going = search.continued(it.search, seen.outcome, blind=it.pairs == 0)
         return it._replace(
-            search=_tree.select(seen.accepted | learns | opening, fresh, going),
-            pairs=jnp.where(opening, 0, it.pairs + learns.astype(jnp.int32)),
-            regime=jnp.where(opening & (it.stage != START), units.TRUSTING, regime),
-            units=curvature.units,
-            evidence=_tree.select(opening, _tree.zeros(evidence), evidence),
+            search=_tree.select(seen.accepted | pair.telling | opening, fresh, going),
+            pairs=jnp.where(opening, 0, it.pairs + pair.telling.astype(jnp.int32)),
+            units=scales,
             memory=curvature.memory,
         )
 
     def _minimum(self, it: Iterates) -> Proposal:
         """The minimum of the model, with its Hessian divided by the length of the trial."""
         terms, curvature = self._terms(it.point), self._curvature(it)
-        scales = it.units * jnp.sqrt(it.search.length)
+        scales = it.units.lengths * jnp.sqrt(it.search.length)
         model = Model(terms, _flat.flatten(it.point), scales * _flat.flatten(it.grads), scales)
         if terms.absent:
             move = -curvature.inverse_times(model.grads)

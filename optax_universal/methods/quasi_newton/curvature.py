@@ -106,6 +106,8 @@ class Limited(NamedTuple):
     def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, now: jax.Array) -> "Limited":
         S, Y, products = self.memory
         row = pairs % len(S)
+        # This keeps the coordinates that rest at a bound or at zero apart from the others.
+        y = jnp.where(s == 0, 0, y)
         S, Y = (M.at[row].set(jnp.where(now, v, M[row])) for M, v in ((S, s), (Y, y)))
         new = (jnp.arange(len(S), dtype=row.dtype) == row).astype(s.dtype)
         # R is triangular in order of age, so its inverse loses the oldest row as R does.

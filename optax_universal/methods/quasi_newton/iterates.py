@@ -7,7 +7,7 @@ import jax
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.quasi_newton.curvature import Memory
 from optax_universal.methods.quasi_newton.search import Search
-from optax_universal.methods.quasi_newton.units import Evidence
+from optax_universal.methods.quasi_newton.units import Units
 
 # What the trial is: the start; the answer once more, to begin again; a point a hair's breadth from
 # that; or a trial of the search.
@@ -28,9 +28,7 @@ class QuasiNewtonIterates(NamedTuple):
       stage: what the trial is.
       search: the state of the search.
       pairs: the number of pairs learnt since the last restart.
-      regime: how the units learn, as `units` lists.
-      units: the root of the diagonal guess of the inverse Hessian, as one vector.
-      evidence: what the units are learnt from.
+      units: the root of the diagonal guess of the inverse Hessian.
       memory: the curvature.
     """
 
@@ -44,9 +42,7 @@ class QuasiNewtonIterates(NamedTuple):
     stage: jax.Array
     search: Search
     pairs: jax.Array
-    regime: jax.Array
-    units: jax.Array
-    evidence: Evidence
+    units: Units
     memory: Memory
 
     def answer(self) -> Tree:

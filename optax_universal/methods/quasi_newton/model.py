@@ -9,7 +9,7 @@ from optax_universal._compiler import _program
 from optax_universal._proximal import _composite
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.domains import Domain, Unconstrained
+from optax_universal.domains import Box, Domain, Unconstrained
 from optax_universal.penalties import Penalty
 
 # Prox-gradient steps stay this far below the inverse of the curvature.
@@ -96,11 +96,25 @@ class Model(NamedTuple):
         end = self.terms.prox(free, self.units * step**0.5)
         return end, (end - free) / self.units
 
+    def sharp_prox(self, move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`prox`, with most of the rounding of `x` taken out of what it adds.
+
+        In float32 that error swamps the gentle slopes between stiff walls. The prox with a longer
+        step leads back to the same point from further out, where the error counts for less.
+        """
+        end, added = self.prox(move)
+        is_exact = self.terms.penalty is None and isinstance(self.terms.domain, Box)
+        if is_exact or end.dtype == jnp.float64:
+            return end, added
+        step = float(jnp.finfo(end.dtype).eps) ** -0.5
+        return end, self._replace(x=end).prox(-step * added, step)[1] / step
+
     def slope(self, end: jax.Array, bound: jax.Array) -> jax.Array:
         """The slope of the move to `end`, or a known `bound` on it where rounding hides it."""
         move, (_, penalty, like) = (end - self.x) / self.units, self.terms
         sizes = jnp.where(end == self.x, 0, jnp.abs(self.grads * (self.x / self.units)))
-        slope = self.grads @ move + jnp.finfo(end.dtype).eps * jnp.sum(sizes)
+        slope, rounding = self.grads @ move, 2 * jnp.finfo(end.dtype).eps * jnp.sum(sizes)
         if penalty is not None:
             slope += penalty._excess(_flat.unflatten(end, like), _flat.unflatten(self.x, like))
-        return jnp.minimum(slope, bound)
+            rounding += 2 * jnp.finfo(end.dtype).eps * jnp.abs(self.terms.value(self.x))
+        return jnp.clip(bound, slope - rounding, slope + rounding)

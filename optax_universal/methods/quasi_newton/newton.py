@@ -40,12 +40,13 @@ def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
 
     def residual(move: jax.Array) -> tuple[jax.Array, jax.Array]:
         grads = model.grads + B @ move
-        end, added = model.prox(move - grads)
+        end, added = model.sharp_prox(move - grads)
         return grads - added, end
 
     def step(carry: Any) -> Any:
         move, left, _, _, count = carry
-        jacobian, _ = jax.jacfwd(residual, has_aux=True)(move)
+        added = jax.jacfwd(lambda v: model.prox(v)[1])(move - model.grads - B @ move)
+        jacobian = B + added @ B - added
         newton = -jnp.linalg.solve(jacobian, left)
         direction = jnp.where((newton - B @ newton) @ left < 0, newton, -left)
         pull = direction - B @ direction

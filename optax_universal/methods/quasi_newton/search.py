@@ -35,6 +35,7 @@ class Search(NamedTuple):
       slope: what the objective would change by if the loss were linear.
       bend: the model's curvature along the move, `s @ B @ s / t`.
       short: the longest t that was too short, or 0.
+      rise: the change of the objective there.
       long: the shortest t that was too long, or 0.
       walled: whether the loss was not finite there.
       trials: the number of earlier trials.
@@ -44,6 +45,7 @@ class Search(NamedTuple):
     slope: jax.Array
     bend: jax.Array
     short: jax.Array
+    rise: jax.Array
     long: jax.Array
     walled: jax.Array
     trials: jax.Array
@@ -68,13 +70,14 @@ class Outcome(NamedTuple):
 def begun(length: jax.Array) -> Search:
     """A search whose first trial has this `length`."""
     zero = jnp.zeros_like(length)
-    return Search(length, zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0))
+    return Search(length, zero, zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0))
 
 
 def falls(search: Search, seen: Outcome) -> jax.Array:
     """Whether the objective fell enough: by its value, or within rounding by its slopes."""
     by_slopes = seen.bend <= -(1 + OVERSHOOT) * search.slope
-    by_value = seen.rise <= SUFFICIENT * search.slope
+    # A trial above a shorter one has passed a minimum, beyond which may lie another basin.
+    by_value = seen.rise <= jnp.minimum(SUFFICIENT * search.slope, search.rise + seen.rounding)
     return seen.finite & jnp.where(jnp.abs(seen.rise) <= seen.rounding, by_slopes, by_value)
 
 
@@ -115,6 +118,7 @@ def continued(search: Search, seen: Outcome, blind: jax.Array) -> Search:
     return search._replace(
         length=jnp.where((short > 0) & (long > 0), jnp.sqrt(short) * jnp.sqrt(long), length),
         short=short,
+        rise=jnp.where(fell, seen.rise, search.rise),
         long=long,
         walled=jnp.where(fell, search.walled, ~seen.finite),
         trials=search.trials + 1,

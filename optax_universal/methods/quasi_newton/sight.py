@@ -12,8 +12,9 @@ from optax_universal.methods.quasi_newton.iterates import SEARCH, QuasiNewtonIte
 
 # A value is trusted to this many of its rounding errors, and a misfit of this many corrects a pair.
 ROUNDING, RESOLVED = 4.0, 100.0
-# A bend of this many is clear of the noise of most losses, which may exceed that estimate.
-CLEAR = 10.0
+# A loss that cancels is noisier than that. A bend is clear of its noise at ε to this power times
+# as many: 11 in float32, where a kink shows little more, and 220 in float64.
+CLEAR = -0.15
 # The limits of the factor by which a pair is corrected.
 CORRECTION = 0.2, 5.0
 # A search that has shrunk this often has met a kink.
@@ -44,6 +45,19 @@ class Sight(NamedTuple):
         """Whether the move is so short that a smooth loss is a parabola along it."""
         return self.span <= 2 * jnp.finfo(self.span.dtype).eps ** 0.5
 
+    @property
+    def clear(self) -> jax.Array:
+        """Whether the values can show how the loss bends along the move."""
+        return self.outcome.bend > jnp.finfo(self.span.dtype).eps ** CLEAR * self.outcome.rounding
+
+
+class Pair(NamedTuple):
+    """A pair as `curvature` defines it, or ones unless it is `telling`."""
+
+    s: jax.Array
+    y: jax.Array
+    telling: jax.Array
+
 
 def look(it: QuasiNewtonIterates, loss: jax.Array, penalty: jax.Array, grads: Tree) -> Sight:
     """Compares the trial, which has this `loss`, `penalty` and gradient, with x."""
@@ -58,25 +72,26 @@ def look(it: QuasiNewtonIterates, loss: jax.Array, penalty: jax.Array, grads: Tr
     rounding += eps * jnp.sum(jnp.where(s == 0, 0, jnp.abs(old * x)))
     rise, rounding = (jnp.where(finite, v, 0) for v in (value - it.value, rounding))
     outcome = search.Outcome(finite, rise, s @ y, rounding)
-    length, size = _reduce.peaks(jnp.abs(s) / it.units, units.magnitudes(x) / it.units)
+    length, size = _reduce.peaks(*(v / it.units.lengths for v in (jnp.abs(s), units.magnitudes(x))))
     accepted = jnp.where(it.stage == SEARCH, search.accepts(it.search, outcome), finite)
     return Sight(value, s, y, length / size, outcome, accepted)
 
 
-def pair(last: search.Search, seen: Sight) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The pair that a trial of the search `last` gives, and whether it is worth learning.
+def pair(it: QuasiNewtonIterates, seen: Sight) -> Pair:
+    """The pair that a trial gives.
 
     An accepted one takes the curvature at the move's end, from the cubic through both ends (Zhang,
     Deng and Chen, 1999). One that failed close by shows a wall, which the next direction avoids.
     """
-    outcome = seen.outcome
+    last, outcome = it.search, seen.outcome
     bend, misfit = jnp.where(outcome.bend > 0, outcome.bend, 1), search.misfit(last, outcome)
     resolved = seen.accepted & (jnp.abs(misfit) > RESOLVED * outcome.rounding)
     factor = jnp.sqrt(jnp.where(resolved, jnp.clip(1 - 6 * misfit / bend, *CORRECTION), 1))
     s, y = seen.s / (jnp.sqrt(bend) * factor), seen.y * (factor / jnp.sqrt(bend))
     failed = ~search.falls(last, outcome) & (last.short == 0)
     telling = seen.accepted | (failed & (seen.near | (last.trials >= SHRINKINGS)))
-    return s, y, telling & (outcome.bend > 0) & _reduce.all_finite((s, y))
+    telling &= (it.stage == SEARCH) & (outcome.bend > 0) & _reduce.all_finite((s, y))
+    return Pair(jnp.where(telling, s, 1), jnp.where(telling, y, 1), telling)
 
 
 def unevenness(last: search.Search, seen: Sight) -> jax.Array:
@@ -87,4 +102,4 @@ def unevenness(last: search.Search, seen: Sight) -> jax.Array:
 
 def is_kinked(last: search.Search, seen: Sight) -> jax.Array:
     """Whether the move crossed a kink near one of its ends."""
-    return (seen.outcome.bend > CLEAR * seen.outcome.rounding) & (unevenness(last, seen) > 1 / 2)
+    return seen.clear & (unevenness(last, seen) > 1 / 2)

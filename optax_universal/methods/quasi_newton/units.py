@@ -21,23 +21,41 @@ DOUBT = 3.0
 # After a restart the first trial moves each coordinate by this part of itself.
 RESTART_SHARE = 0.03
 
-# The regimes. After a restart the units take their evidence at its word. If the restart is on a
-# kink they stay as they are: the walls would shrink them until the floor was lost in rounding.
+# A restart on a kink lengthens the units by this factor, and then keeps them. Set by the walls,
+# they would leave a step along the floor of a narrow valley lost in float32's rounding.
+KINK_BOOST = 30.0
+
+# The regimes: before the first restart; after one, when evidence is taken at its word; on a kink.
 DOUBTING, TRUSTING, FROZEN = range(3)
 
 
-class Evidence(NamedTuple):
-    """For each coordinate, the fading root of the summed squares of the pairs' entries."""
+class Units(NamedTuple):
+    """The units, as one vector, and what they are learnt from.
 
+    Attributes:
+      lengths: the units.
+      moves: for each coordinate, the fading root of the summed squares of the pairs' moves.
+      changes: the same for the changes of the gradient.
+      regime: how they learn.
+    """
+
+    lengths: jax.Array
     moves: jax.Array
     changes: jax.Array
+    regime: jax.Array
 
 
-def plain(x: jax.Array, grads: jax.Array, penalty: jax.Array) -> jax.Array:
+def unlearnt(lengths: jax.Array, regime: int) -> Units:
+    """Units with no evidence behind them."""
+    return Units(lengths, jnp.zeros_like(lengths), jnp.zeros_like(lengths), jnp.int32(regime))
+
+
+def plain(x: jax.Array, grads: jax.Array, penalty: jax.Array) -> Units:
     """Equal units, for the first step of a run."""
     size = _reduce.norm(x)
     slope = _reduce.norm(grads) + jnp.abs(penalty) / (1 + size)
-    return jnp.sqrt(jnp.maximum(1, FIRST_SHARE * size)) / jnp.sqrt(_tree.nonzero(slope)) + 0 * x
+    length = jnp.sqrt(jnp.maximum(1, FIRST_SHARE * size)) / jnp.sqrt(_tree.nonzero(slope))
+    return unlearnt(jnp.full_like(x, length), DOUBTING)
 
 
 def magnitudes(x: jax.Array) -> jax.Array:
@@ -46,7 +64,7 @@ def magnitudes(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, typical, jnp.abs(x) + jnp.finfo(x.dtype).eps ** 0.5 * typical)
 
 
-def relative(x: jax.Array, grads: jax.Array, penalty: jax.Array, uneven: bool) -> jax.Array:
+def relative(x: jax.Array, grads: jax.Array, penalty: jax.Array, uneven: bool) -> Units:
     """Units in which a step moves every coordinate by the same part of itself.
 
     After a restart they show a slope that a coordinate's scale has hidden so far.
@@ -56,32 +74,30 @@ def relative(x: jax.Array, grads: jax.Array, penalty: jax.Array, uneven: bool) -
         sizes, grads = (jnp.max(jnp.abs(v)) + 0 * v for v in (sizes, grads))
     effects = jnp.abs(grads) * sizes
     effects += eps * jnp.max(effects) + jnp.abs(penalty) / x.size
-    return sizes * RESTART_SHARE**0.5 / jnp.sqrt(_tree.nonzero(effects))
+    return unlearnt(sizes * RESTART_SHARE**0.5 / jnp.sqrt(_tree.nonzero(effects)), TRUSTING)
 
 
-def gathered(evidence: Evidence, s: jax.Array, y: jax.Array) -> Evidence:
-    """The evidence with one more pair. A coordinate that stood still has shown nothing."""
-    kept = FADE**0.5
-    return Evidence(
-        jnp.hypot(kept * evidence.moves, s),
-        jnp.hypot(kept * evidence.changes, jnp.where(s == 0, 0, y)),
-    )
+def learnt(units: Units, s: jax.Array, y: jax.Array, pairs: jax.Array, uneven: bool) -> Units:
+    """The units after pair number `pairs`. Their squares are as the moves over the changes.
 
-
-def learnt(
-    evidence: Evidence, s: jax.Array, pairs: jax.Array, regime: jax.Array, uneven: bool
-) -> jax.Array:
-    """Units whose squares are as the moves over the changes, and in which `s` has length 1.
-
-    On a separable quadratic those are the exact inverse curvatures. The length makes the guess
-    agree with the last pair along `s`, which is the bolder of the two usual scalings.
+    On a separable quadratic those are the exact inverse curvatures. They are scaled so that `s` has
+    length 1, which is the bolder of the two usual ways to make the guess agree with the last pair.
     """
+    moves = jnp.hypot(FADE**0.5 * units.moves, s)
+    # A coordinate that stood still has shown nothing.
+    changes = jnp.hypot(FADE**0.5 * units.changes, jnp.where(s == 0, 0, y))
     shape = jnp.ones_like(s)
     if uneven:
-        known = (evidence.moves > 0) & (evidence.changes > 0)
-        logs = jnp.where(known, jnp.log(evidence.moves) - jnp.log(evidence.changes), 0)
+        known, k = (moves > 0) & (changes > 0), pairs.astype(s.dtype)
+        logs = jnp.log(jnp.where(known, moves, 1)) - jnp.log(jnp.where(known, changes, 1))
         mean = jnp.sum(logs) / jnp.maximum(jnp.sum(known, dtype=s.dtype), 1)
-        k = pairs.astype(s.dtype)
-        power = jnp.where(regime == DOUBTING, k / (k + DOUBT), 1)
+        power = jnp.where(units.regime == DOUBTING, k / (k + DOUBT), 1)
         shape = jnp.exp(jnp.where(known, logs - mean, 0) * power / 2)
-    return shape * _reduce.norm(s / shape)
+    new = Units(shape * _reduce.norm(s / shape), moves, changes, units.regime)
+    return _tree.select(units.regime == FROZEN, units, new)
+
+
+def on_kink(units: Units, kinked: jax.Array) -> Units:
+    """The units, frozen if the first pair after a restart is `kinked`."""
+    frozen = units._replace(lengths=KINK_BOOST * units.lengths, regime=jnp.int32(FROZEN))
+    return _tree.select(kinked & (units.regime == TRUSTING), frozen, units)

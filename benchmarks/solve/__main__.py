@@ -1,0 +1,44 @@
+"""Prints the tables of docs/benchmarks/solve.md: all of them, or those named."""
+
+import argparse
+import pathlib
+
+import jax
+
+from benchmarks.solve import evaluations, times
+from benchmarks.speed.timing import show
+
+TABLES = {
+    table.__name__: table
+    for table in (
+        evaluations.on_cutest,
+        evaluations.on_convex_problems,
+        times.cheap_gradients,
+        times.costly_gradients,
+        times.many_fits,
+        times.first_call,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.solve", description=__doc__)
+    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
+    parser.add_argument(
+        "--data", type=pathlib.Path, help="a folder with cutest.txt and LIBSVM files"
+    )
+    parser.add_argument("--cache", type=pathlib.Path, help="the gradient benchmark's cache")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    jax.config.update("jax_enable_x64", True)
+    inputs = {"on_cutest": [options.data], "on_convex_problems": [options.data, options.cache]}
+    for name in options.tables or TABLES:
+        if name == "on_cutest" and options.data is None:
+            print("Without --data the CUTEst table is left out.")
+            continue
+        show(TABLES[name].__doc__, TABLES[name](*inputs.get(name, [])))
+
+
+if __name__ == "__main__":
+    main()
