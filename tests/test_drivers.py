@@ -1,5 +1,6 @@
 """The loop: stopping, history, resuming, failure, data and compilation."""
 
+import gc
 import itertools
 
 import jax
@@ -261,5 +262,8 @@ def test_a_closed_over_tracer_is_not_kept():
     def value(scale):
         return ou.minimize(lambda x: scale * (x - 9) ** 2, 0.0, UNIXGRAD, steps=2).value
 
+    # The check collects garbage many times, which is slow among all that other tests have left.
+    gc.freeze()
     with jax.checking_leaks():
         assert_close(jax.vmap(value)(jnp.array([1.0, 2.0])), 7.5**2 * np.array([1, 2]), 1e-9)
+    gc.unfreeze()

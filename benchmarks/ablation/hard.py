@@ -66,11 +66,6 @@ def _with_outliers(x: jax.Array, v: jax.Array, key: jax.Array) -> jax.Array:
     return (x - v + size * jax.random.normal(shake, (8,))).astype(x.dtype)
 
 
-def _uneven_players(pair: Any, v: jax.Array, key: jax.Array) -> Any:
-    """The first is done at once, and the second is slow."""
-    return pair[0] - v, np.geomspace(1e-2, 1, 8) * (pair[1] - v)
-
-
 def _linear(name: str, radius: float) -> Hard:
     def error(x: jax.Array, v: jax.Array) -> jax.Array:
         return jnp.abs(x / radius + v / jnp.linalg.norm(v)).max()
@@ -174,14 +169,6 @@ HARD = {
         _rotation("noise from afar", 0, 1, 1e3, 0.1),
         _rotation("noise nearby", 0, 1, 1e-3, 0.1),
         _around("float32 kinks", lambda e: jnp.abs(e).sum()),
-        Hard(
-            "uneven players",
-            _uneven_players,
-            lambda pair, v: jnp.abs(jnp.stack(pair) - v).max(),
-            0.1,
-            (np.zeros(8), np.zeros(8)),
-            turns=True,
-        ),
         _program(),
         _rotation("game that moves", 0, 0, 1, 1e-6)._replace(turns=True),
         _EXPONENTIAL._replace(

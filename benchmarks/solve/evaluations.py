@@ -87,7 +87,7 @@ def on_cutest(data: pathlib.Path) -> Table:
         solvers = SOLVERS | ({} if problem.bounds else UNBOUNDED_SOLVERS)
         runs = {name: _values(solver, problem) for name, solver in solvers.items()}
         best = min(values.min() for values, _ in runs.values())
-        goal = best + ACCURACY * (float(problem.loss(problem.start)) - best)
+        goal = best + ACCURACY * (float(problem.loss(jnp.asarray(problem.start))) - best)
         counts.append({name: _first_below(values, goal) for name, (values, _) in runs.items()})
         result = runs["`solve`"][1]
         ends.append((ou.Status(int(result.status)).name, bool(result.value <= goal)))

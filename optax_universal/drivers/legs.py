@@ -75,6 +75,7 @@ class Legs:
         self.problem, self.params, self.goal, self.recorder = problem, params, goal, recorder
         self.view = View(QuasiNewton(problem.domain, problem.penalty, None), params)
         self.quasi_newton: Any = self.view.method
+        self.full = self.quasi_newton.is_full(params)
         self.auto = Auto(self.view.domain, self.view.penalty)
         # Traced once, however many places call it.
         self.oracle = jax.jit(lambda point: problem.oracle(point, None))
@@ -105,10 +106,9 @@ class Legs:
             jnp.where(opening, value, run.scale.first),
             jnp.maximum(run.scale.reach, abs(x)),
         )
+        runs_off = taken & ~opening & stopping.runs_off(x, value, run.value)
         run = Run(best, value, Scale(first, reach), steps, run.status, run.log)
-        run = run.ended(
-            taken & ~opening & stopping.is_huge((x, jnp.minimum(value, 0))), Status.UNBOUNDED
-        )
+        run = run.ended(runs_off, Status.UNBOUNDED)
         log = self.recorder.noted(run.log, live, steps, value, lambda: self.answer(run))
         return run._replace(log=log)
 
@@ -126,21 +126,23 @@ class Legs:
             failed = leg.live & opening & ~seen.outcome.finite
             run = run.ended(failed & (before == 0), Status.NON_FINITE)
 
-            least = self.goal.tol * run.scale.of(run.value)
+            least = run.scale.least_gain(run.value, self.goal.tol, self.goal.rough_tol)
             progress = _tree.select(opening, Progress.at(run.value), leg.progress)
             ends_search = (old.stage == SEARCH) & (it.search.trials == 0)
             progress = _tree.select(
                 ends_search, progress.searched(old.search, seen, least), progress
             )
             least = jnp.maximum(least, seen.outcome.rounding)
-            progress = progress.after(run.value, least, run.scale, seen.s)
+            progress = progress.after(
+                run.value, least, run.scale, run.scale.is_dust(seen.s, seen.span)
+            )
             # Underflow keeps a run from the pole of a logarithm, but the gradient shows it.
             at_pole = leg.terrain._replace(bottomless=stopping.is_huge(grads))
             terrain = leg.terrain.after(old.search, seen, run.scale.first - run.value)
             terrain = _tree.select(old.stage == SEARCH, terrain, at_pole)
 
             over = stopping.is_spent(progress, terrain.rough, variables, before, run.steps)
-            if not method.is_full(run.best):
+            if not self.full:
                 over |= stopping.hands_over(terrain.rough, before, run.steps)
             live = leg.live & self._may_go_on(run) & ~(over | failed | (it.stage == RESTART))
             progress, terrain = _tree.select(leg.live, (progress, terrain), leg[2:4])
@@ -164,11 +166,12 @@ class Legs:
             lower = finite & (value < old.value - rounding)
             run = self._counted(old, leg.live, query, jnp.where(lower, value, jnp.inf))
             least = jnp.maximum(self.goal.rough_tol * run.scale.of(run.value), rounding)
-            move = _flat.flatten(_tree.sub(query, old.best))
-            progress = leg.progress.after(run.value, least, run.scale, move)
+            dust = run.scale.is_dust(_flat.flatten(_tree.sub(query, old.best)))
+            progress = leg.progress.after(run.value, least, run.scale, dust)
             shown = jax.tree.map(lambda g: jnp.where(finite, g, jnp.nan), grads)
             query, state = transformation.advance(method, shown, state)
-            over = stopping.auto_is_spent(progress, before, run.steps) | ~_reduce.all_finite(query)
+            over = stopping.auto_is_spent(progress, before, run.steps, self.full)
+            over |= ~_reduce.all_finite(query)
             live = leg.live & self._may_go_on(run) & ~over
             return _Leg(run, (query, state), progress, leg.terrain, live)
 
@@ -190,9 +193,9 @@ class Legs:
         tol = jnp.where(rough, self.goal.rough_tol, self.goal.tol)
 
         def has_gained(run: Run, earned: jax.Array) -> jax.Array:
-            return is_first | (earned > tol * run.scale.of(run.value))
+            return is_first | (earned > run.scale.least_gain(run.value, tol, self.goal.rough_tol))
 
-        pays = has_gained(curved.run, curved.progress.earned) & self.quasi_newton.is_full(run.best)
+        pays = has_gained(curved.run, curved.progress.earned) & self.full
         plain = self.plain_leg(curved.run, rough & ~pays)
         run = plain.run
         done = self._may_go_on(run) & ~has_gained(

@@ -18,10 +18,14 @@ PATIENCE, PATIENT_SHARE = 3, 0.1
 FRESH_VARIABLES, KINK_SEARCHES, KINK_VARIABLES = 10, 2, 50
 # Whatever the slopes promise, it ends after this many steps for each of those searches.
 UNSEEN = 10
-# With a limited memory, a rough leg hands over after this many steps, or this part of the run.
-HANDOVER, HANDOVER_SHARE = 100, 0.25
+# With a limited memory, a rough leg hands over after this many steps if it is the first, and else
+# after this part of the run. At first curvature pays even at kinks, which from afar look smooth.
+HANDOVER, HANDOVER_SHARE = 400, 0.25
 # A leg of `auto` ends when this many steps, and the later half of it, have brought no gain.
 AUTO_PATIENCE = 200
+# Where it does the main work it waits as long as the run has taken, up to this many steps: it
+# starts with no scale, and takes that long to get back to a good answer.
+AUTO_LONG_PATIENCE = 1000
 # A loss is rough if its values miss the parabolas by this part of their depth. A kink gives about
 # a half, and x**4 or exp(x) a tenth. A look keeps this weight with each later one.
 ROUGH, FADE = 0.15, 0.9
@@ -29,8 +33,9 @@ ROUGH, FADE = 0.15, 0.9
 EARNEST = 100.0
 # A trial that is not finite is a wall if it is within this many rounding errors of the point.
 TOUCHING = 16.0
-# A move is dust below this part of its coordinate's reach, or below the square of a rounding error.
-DUST = 1e-20
+# A move is dust below this part of its coordinate's reach, or below the square of a rounding error,
+# or if its length is below the second number's part of the point's.
+DUST, SETTLED = 1e-20, 1e-8
 
 
 class Scale(NamedTuple):
@@ -48,12 +53,15 @@ class Scale(NamedTuple):
         """The smaller of the value and its fall: neither an offset nor a bad start loosens it."""
         return jnp.minimum(jnp.abs(value), self.first - value)
 
-    def is_dust(self, value: jax.Array, gain: jax.Array, move: jax.Array) -> jax.Array:
-        """Whether a gain is nothing beside the run. Zeros can be approached until underflow."""
-        eps = jnp.finfo(value.dtype).eps
-        return (gain <= eps * (self.first - value)) & jnp.all(
-            jnp.abs(move) <= max(eps**2, DUST) * self.reach
-        )
+    def least_gain(self, value: jax.Array, tol: jax.Array, loose_tol: jax.Array) -> jax.Array:
+        """The fall that counts. `loose_tol` holds for one lost in the rounding of the run's."""
+        lost = jnp.finfo(value.dtype).eps * (self.first - value)
+        return jnp.clip(lost, tol * self.of(value), loose_tol * self.of(value))
+
+    def is_dust(self, move: jax.Array, span: jax.Array | float = 1.0) -> jax.Array:
+        """Whether a `move`, whose length is the part `span` of the point's, changes nothing."""
+        part = max(float(jnp.finfo(move.dtype).eps) ** 2, DUST)
+        return jnp.all(jnp.abs(move) <= part * self.reach) | (span <= SETTLED)
 
 
 class Progress(NamedTuple):
@@ -76,11 +84,16 @@ class Progress(NamedTuple):
         return Progress(value, jnp.zeros_like(value), jnp.int32(0), jnp.int32(0))
 
     def after(
-        self, value: jax.Array, least: jax.Array, scale: Scale, move: jax.Array
+        self, value: jax.Array, least: jax.Array, scale: Scale, dust: jax.Array
     ) -> "Progress":
-        """The progress once a `move` has led to `value`. A gain is a fall of more than `least`."""
+        """The progress once a move has led to `value`. A gain is a fall of more than `least`.
+
+        A value of zero can be approached until underflow. So a fall that is lost in the rounding
+        of the whole run's does not count if the move was `dust`.
+        """
         gain = self.mark - value
-        gains = (gain > least) & ~scale.is_dust(value, gain, move)
+        lost = gain <= jnp.finfo(value.dtype).eps * (scale.first - value)
+        gains = (gain > least) & ~(lost & dust)
         return Progress(
             mark=jnp.where(gain > least, value, self.mark),
             earned=self.earned + jnp.where(gains, gain, 0),
@@ -133,7 +146,7 @@ class Terrain(NamedTuple):
         sums = FADE * self.misfits + misfit, FADE * self.looks + 1
 
         earnest = -last.slope > EARNEST * (outcome.rounding + eps * fall)
-        deceived = seen.near & ~fell & earnest & (outcome.bend < -last.slope / 2)
+        deceived = seen.near & earnest & (outcome.rise >= 0) & (outcome.bend < -last.slope / 2)
         blocked = jnp.where(outcome.finite, deceived, seen.span <= TOUCHING * eps)
         return Terrain(
             *_tree.select(tells, sums, self[:2]),
@@ -158,18 +171,27 @@ def is_spent(
 
 def hands_over(rough: jax.Array, before: jax.Array, steps: jax.Array) -> jax.Array:
     """Whether a leg with a limited memory should give way to `auto`."""
-    return rough & (steps - before >= jnp.maximum(HANDOVER, _part(HANDOVER_SHARE, before)))
+    return rough & (
+        steps - before >= jnp.where(before > 0, _part(HANDOVER_SHARE, before), HANDOVER)
+    )
 
 
-def auto_is_spent(progress: Progress, before: jax.Array, steps: jax.Array) -> jax.Array:
+def auto_is_spent(progress: Progress, before: jax.Array, steps: jax.Array, full: bool) -> jax.Array:
     """Whether a leg of `auto` gains no more."""
-    return progress.stale >= jnp.maximum(AUTO_PATIENCE, (steps - before) // 2)
+    patience = AUTO_PATIENCE if full else jnp.clip(before, AUTO_PATIENCE, AUTO_LONG_PATIENCE)
+    return progress.stale >= jnp.maximum(patience, (steps - before) // 2)
 
 
 def is_huge(x: Tree) -> jax.Array:
     """Whether an entry is so close to overflow that no problem can have meant it."""
     limits = jnp.finfo(_tree.real_dtype(x))
     return _reduce.max_abs(x) > limits.max * limits.eps
+
+
+def runs_off(point: Tree, value: jax.Array, before: jax.Array) -> jax.Array:
+    """Whether a negative value is still falling from the one `before`, with overflow in sight."""
+    falls = (value < 0) & (before - value > -(jnp.finfo(value.dtype).eps ** 0.5) * value)
+    return falls & is_huge((point, value))
 
 
 def is_far(point: Tree, start: Tree) -> jax.Array:

@@ -22,8 +22,9 @@ from optax_universal.methods.quasi_newton.sight import Sight
 from optax_universal.methods.transformation import transformation
 from optax_universal.penalties import Penalty
 
-# Up to this many variables the curvature is full. With a domain a step then takes n**3 operations.
-FULL = 64
+# Up to this many variables the curvature is full. With a domain its n**3 operations then cost
+# about as much as a gradient on a million numbers.
+FULL = 96
 # Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
 # least and at most these. With a domain or a penalty a step goes through them several times.
 CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 20
@@ -210,7 +211,7 @@ def quasi_newton(
     Args:
       domain: any feasible set. `None` is no constraint.
       penalty: a term that is added to the loss and handled by its prox.
-      memory: the number of past steps that make the curvature. By default it is full up to 64
+      memory: the number of past steps that make the curvature. By default it is full up to 96
         variables, and beyond that has from 50 steps down to 10.
 
     Returns:

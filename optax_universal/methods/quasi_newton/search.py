@@ -14,15 +14,18 @@ from optax_universal._trees import _tree
 # Armijo's condition: the part of the promised fall that a trial must deliver.
 SUFFICIENT = 1e-4
 # Wolfe's: a trial is too short if the loss bends less than this part of what the model expects.
-BENDS = 0.1
+# Once a trial has been too long, the second is enough: an arc may have no point with the first.
+BENDS, BRACKETED_BENDS = 0.1, 1e-3
 # Where values cannot tell, a trial must not overshoot the minimum of its line by more than this.
 OVERSHOOT = 0.8
 # The factors by which a trial that is too short grows, and one that is too long shrinks.
 GROWTH, SHRINKAGE = (2.0, 10.0), (0.03, 0.7)
 # Until there is curvature the length is a blind guess, and the far limits reach this much further.
 BLIND = 30.0
-# Neither value nor slope says how far back the loss is finite.
-RETREAT = 0.1
+# Nothing says how far back the loss is finite. A search's n-th trial shrinks by the n-th power.
+RETREAT = 0.3
+# A fall is accepted, however short, if a trial this many times as long was not finite.
+NEAR_WALL = 2.0
 # After this many trials any fall is accepted; after twice as many the search is given up.
 TRIALS = 20
 
@@ -85,8 +88,10 @@ def accepts(search: Search, seen: Outcome) -> jax.Array:
     """Whether the trial ends the search."""
     # Otherwise the domain or the penalty ended the move, and would end a longer one too.
     held_by_model = search.bend > -BENDS * search.slope
-    too_short = (seen.bend < BENDS * search.bend) & held_by_model
-    return falls(search, seen) & (~too_short | search.walled | (search.trials >= TRIALS))
+    wanted = jnp.where(search.long > 0, BRACKETED_BENDS * search.bend, BENDS * search.bend)
+    too_short = (seen.bend < wanted) & held_by_model
+    at_wall = search.walled & (search.long < NEAR_WALL * search.length)
+    return falls(search, seen) & (~too_short | at_wall | (search.trials >= TRIALS))
 
 
 def misfit(search: Search, seen: Outcome) -> jax.Array:
@@ -113,7 +118,11 @@ def continued(search: Search, seen: Outcome, blind: jax.Array) -> Search:
     secant = jnp.where(seen.bend > 0, search.bend / _tree.nonzero(seen.bend), jnp.inf)
     growth = jnp.clip(secant, GROWTH[0], GROWTH[1] * reach)
     shrinkage = jnp.clip(_interpolated(search, seen), SHRINKAGE[0] / reach, SHRINKAGE[1])
-    shrinkage = jnp.where(seen.finite, shrinkage, RETREAT ** (1 + search.trials.astype(t.dtype)))
+    # If the domain ended the move, then a length this much shorter would have reached as far.
+    used = jnp.clip(search.bend / -search.slope, SHRINKAGE[0], 1)
+    shrinkage = jnp.where(
+        seen.finite, shrinkage, used * RETREAT ** (1 + search.trials.astype(t.dtype))
+    )
     length = t * jnp.where(fell, growth, shrinkage)
     return search._replace(
         length=jnp.where((short > 0) & (long > 0), jnp.sqrt(short) * jnp.sqrt(long), length),
