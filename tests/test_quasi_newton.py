@@ -48,7 +48,8 @@ def test_the_units_of_a_separable_quadratic_are_exact():
     curvature, s = np.geomspace(1e-8, 1e8, N), RNG.normal(size=N)
     s /= np.sqrt(s @ (curvature * s))
     first = units.unlearnt(jnp.ones(N), units.TRUSTING)
-    learnt = units.learnt(first, s, curvature * s, jnp.int32(1), uneven=True)
+    learnt = units.shaped(first, s, curvature * s, jnp.int32(1))
+    learnt = units.scaled(learnt, s, curvature * s, 0.0, full=True)
     assert_close(learnt.lengths**2 * curvature, np.ones(N), 1e-9)
 
 

@@ -56,7 +56,20 @@ AUTO_MIRROR_PROX: dict[str, Changes] = {
     "inheritance": {"iterates.INHERITANCE": 0.0},
 }
 
-VARIANTS = {"auto": AUTO, "auto_mirror_prox": AUTO_MIRROR_PROX}
+QUASI_NEWTON: dict[str, Changes] = {
+    "units for each coordinate": {"units.DOUBT": 1e30},
+    "doubt of the first pairs": {"units.DOUBT": 0.0},
+    "fading evidence": {"units.FADE": 1.0},
+    "bold share of full curvature": {"units.BOLD": 0.0},
+    "cautious share": {"units.BOLD": 1.0, "units.LIMITED_BOLD": 1.0},
+    "boldness at kinks": {"units.ROUGH": INF},
+    "correction of pairs by values": {"sight.RESOLVED": INF},
+    "wider limits while blind": {"search.BLIND": 1.0},
+    "lenient test in a bracket": {"search.BRACKETED_BENDS": 0.1},
+    "accurate full model": {"newton.STEPS": 1},
+}
+
+VARIANTS = {"auto": AUTO, "auto_mirror_prox": AUTO_MIRROR_PROX, "quasi_newton": QUASI_NEWTON}
 
 
 def _place(method: str, constant: str) -> tuple[Any, str]:

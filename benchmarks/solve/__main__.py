@@ -5,7 +5,7 @@ import pathlib
 
 import jax
 
-from benchmarks.solve import evaluations, times
+from benchmarks.solve import constants, evaluations, times
 from benchmarks.speed.timing import show
 
 TABLES = {
@@ -13,6 +13,7 @@ TABLES = {
     for table in (
         evaluations.on_cutest,
         evaluations.on_convex_problems,
+        constants.ablation,
         times.cheap_gradients,
         times.costly_gradients,
         times.many_fits,
@@ -32,12 +33,13 @@ def main() -> None:
     if unknown := set(options.tables) - set(TABLES):
         parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
     jax.config.update("jax_enable_x64", True)
-    inputs = {"on_cutest": [options.data], "on_convex_problems": [options.data, options.cache]}
+    data = [options.data]
+    inputs = {"on_cutest": data, "ablation": data, "on_convex_problems": [*data, options.cache]}
     for name in options.tables or TABLES:
-        if name == "on_cutest" and options.data is None:
-            print("Without --data the CUTEst table is left out.")
-            continue
-        show(TABLES[name].__doc__, TABLES[name](*inputs.get(name, [])))
+        if name in ("on_cutest", "ablation") and options.data is None:
+            print(f"Without --data the table {name} is left out.")
+        else:
+            show(TABLES[name].__doc__, TABLES[name](*inputs.get(name, [])))
 
 
 if __name__ == "__main__":

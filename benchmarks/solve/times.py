@@ -1,6 +1,7 @@
 """Wall time: to a given accuracy, for many small fits, and for a first call."""
 
 import functools
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,7 +20,7 @@ from benchmarks.speed.waiting import cold
 from benchmarks.speed.wall_time import Case, logistic_loss
 
 ACCURACY = 1e-6
-FITS, SCIPY_FITS = 10_000, 500
+FITS, SCIPY_FITS = 10_000, 2000
 
 
 def _runs(case: Case) -> tuple[dict[str, Callable[[], Any]], dict[str, int], float]:
@@ -45,8 +46,8 @@ def _runs(case: Case) -> tuple[dict[str, Callable[[], Any]], dict[str, int], flo
     return calls, {"solve": ours, "auto": auto, "end": int(whole.steps)}, target
 
 
-def _milliseconds(time: float | None) -> str:
-    return "" if time is None else f"{1e3 * time:.2f}" if time < 0.1 else f"{1e3 * time:,.0f}"
+def _milliseconds(taken: float) -> str:
+    return f"{1e3 * taken:.2f}" if taken < 0.1 else f"{1e3 * taken:,.0f}"
 
 
 def cheap_gradients() -> Table:
@@ -158,29 +159,34 @@ def many_fits() -> Table:
     truths = rng.uniform([1, 3, 0.5], [10, 7, 2], (FITS, 3))
     ys = curve(truths.T[:, :, None], np) + 0.1 * rng.normal(size=(FITS, 60))
     fit = jax.vmap(lambda y: ou.solve(loss, start, args=(y,), domain=ou.domains.Box(*bounds)))
-    options = {"jac": True, "method": "L-BFGS-B", "bounds": scipy.optimize.Bounds(*bounds)}
-    ours, theirs = [], []
-
-    def loop() -> None:
-        theirs.extend(
-            scipy.optimize.minimize(in_numpy, start, (y,), **options).fun for y in ys[:SCIPY_FITS]
-        )
-
+    jitted, results = jax.jit(jax.value_and_grad(loss)), []
     jax.clear_caches()
-    first = seconds(lambda: ours.append(fit(ys)) or ours)
-    again, looped = seconds(lambda: fit(ys)), seconds(loop) * FITS / SCIPY_FITS
-    converged = np.mean(ours[0].status == ou.Status.CONVERGED)
-    as_low = np.mean(ours[0].value[:SCIPY_FITS] <= np.array(theirs) * (1 + 1e-6))
-    return [
-        ["SciPy's seconds", "times faster", "compiled already", "`CONVERGED`", "as low as SciPy"],
+    first = seconds(lambda: results.append(fit(ys)) or results)
+    again, (ours,) = seconds(lambda: fit(ys)), results
+    converged = f"{np.mean(ours.status == ou.Status.CONVERGED):.1%}"
+    table = [
         [
-            f"{looped:.1f}",
-            f"{looped / first:.1f}",
-            f"{looped / again:.1f}",
-            f"{converged:.1%}",
-            f"{as_low:.1%}",
-        ],
+            "SciPy's gradient",
+            "its seconds",
+            "times faster",
+            "once compiled",
+            "as low",
+            "`CONVERGED`",
+        ]
     ]
+    for name, fun, jac in (
+        ("finite differences", lambda p, y: np.sum((curve(p, np) - y) ** 2), None),
+        ("JAX, jitted", jitted, True),
+        ("NumPy, by hand", in_numpy, True),
+    ):
+        options = {"jac": jac, "method": "L-BFGS-B", "bounds": scipy.optimize.Bounds(*bounds)}
+        began = time.perf_counter()
+        values = [scipy.optimize.minimize(fun, start, (y,), **options).fun for y in ys[:SCIPY_FITS]]
+        looped = (time.perf_counter() - began) * FITS / SCIPY_FITS
+        as_low = np.mean(ours.value[:SCIPY_FITS] <= np.array(values) * (1 + 1e-6))
+        times = (f"{looped / taken:.1f}" for taken in (1, first, again))
+        table.append([name, *times, f"{as_low:.1%}", converged])
+    return table
 
 
 def first_call() -> Table:

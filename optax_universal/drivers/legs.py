@@ -137,9 +137,10 @@ class Legs:
                 run.value, least, run.scale, run.scale.is_dust(seen.s, seen.span)
             )
             # Underflow keeps a run from the pole of a logarithm, but the gradient shows it.
-            at_pole = leg.terrain._replace(bottomless=stopping.is_huge(grads))
+            at_pole = opening & seen.outcome.finite & (run.value < 0) & stopping.is_huge(grads)
             terrain = leg.terrain.after(old.search, seen, run.scale.first - run.value)
-            terrain = _tree.select(old.stage == SEARCH, terrain, at_pole)
+            terrain = _tree.select(old.stage == SEARCH, terrain, leg.terrain)
+            terrain = terrain._replace(bottomless=terrain.bottomless | at_pole)
 
             over = stopping.is_spent(progress, terrain.rough, variables, before, run.steps)
             if not self.full:

@@ -27,7 +27,7 @@ from optax_universal.penalties import Penalty
 FULL = 96
 # Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
 # least and at most these. With a domain or a penalty a step goes through them several times.
-CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 20
+CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 30
 # The most steps on a limited model, and on a full one whose prox has no Jacobian.
 LIMITED_STEPS, FULL_STEPS = 30, 300
 
@@ -124,10 +124,13 @@ class QuasiNewton(Method):
     def _units(self, it: Iterates, seen: Sight, pair: sight.Pair) -> units.Units:
         """The units after `seen`. A failed trial teaches them only if they know nothing yet."""
         terms, first = self._terms(it.point), pair.telling & (it.pairs == 0)
-        uneven = terms.take_units or self.is_full(it.point)
+        full = self.is_full(it.point)
+        uneven = terms.take_units or full
         old = units.on_kink(it.units, first & sight.is_kinked(it.search, seen))
-        new = units.learnt(old, pair.s, pair.y, it.pairs + 1, uneven)
-        new = _tree.select(first | (pair.telling & seen.accepted), new, old)
+        new = units.shaped(old, pair.s, pair.y, it.pairs + 1) if uneven else old
+        new = units.scaled(new, pair.s, pair.y, sight.unevenness(it.search, seen), full)
+        learns = (first | (pair.telling & seen.accepted)) & (old.regime != units.FROZEN)
+        new = _tree.select(learns, new, old)
 
         def opening() -> units.Units:
             x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)

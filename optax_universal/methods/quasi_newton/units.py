@@ -18,6 +18,12 @@ FADE = 0.9
 # After k pairs the units are the power k / (k + DOUBT) of what the evidence says. One pair says
 # more about its own direction than about the coordinates.
 DOUBT = 3.0
+# There are two ways to scale the units to a pair, and the bold one gives longer steps. It has this
+# share with full curvature, which soon corrects a step that is too long, and else the second.
+BOLD, LIMITED_BOLD = 0.5, 0.0
+# Kinks would shrink cautious units to nothing, so at this roughness they are wholly bold. The
+# roughness is a mean of the pairs' unevenness, in which the old keeps the second number's weight.
+ROUGH, ROUGHNESS_FADE = 0.1, 0.8
 # After a restart the first trial moves each coordinate by this part of itself.
 RESTART_SHARE = 0.03
 
@@ -36,18 +42,21 @@ class Units(NamedTuple):
       lengths: the units.
       moves: for each coordinate, the fading root of the summed squares of the pairs' moves.
       changes: the same for the changes of the gradient.
+      roughness: how far the loss has lately been from a parabola.
       regime: how they learn.
     """
 
     lengths: jax.Array
     moves: jax.Array
     changes: jax.Array
+    roughness: jax.Array
     regime: jax.Array
 
 
 def unlearnt(lengths: jax.Array, regime: int) -> Units:
     """Units with no evidence behind them."""
-    return Units(lengths, jnp.zeros_like(lengths), jnp.zeros_like(lengths), jnp.int32(regime))
+    zeros = jnp.zeros_like(lengths)
+    return Units(lengths, zeros, zeros, _tree.scalar(0, lengths), jnp.int32(regime))
 
 
 def plain(x: jax.Array, grads: jax.Array, penalty: jax.Array) -> Units:
@@ -77,24 +86,30 @@ def relative(x: jax.Array, grads: jax.Array, penalty: jax.Array, uneven: bool) -
     return unlearnt(sizes * RESTART_SHARE**0.5 / jnp.sqrt(_tree.nonzero(effects)), TRUSTING)
 
 
-def learnt(units: Units, s: jax.Array, y: jax.Array, pairs: jax.Array, uneven: bool) -> Units:
-    """The units after pair number `pairs`. Their squares are as the moves over the changes.
+def shaped(units: Units, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Units:
+    """The units after pair number `pairs`, up to a factor: their squares are moves over changes.
 
-    On a separable quadratic those are the exact inverse curvatures. They are scaled so that `s` has
-    length 1, which is the bolder of the two usual ways to make the guess agree with the last pair.
+    On a separable quadratic those are the exact inverse curvatures.
     """
     moves = jnp.hypot(FADE**0.5 * units.moves, s)
     # A coordinate that stood still has shown nothing.
     changes = jnp.hypot(FADE**0.5 * units.changes, jnp.where(s == 0, 0, y))
-    shape = jnp.ones_like(s)
-    if uneven:
-        known, k = (moves > 0) & (changes > 0), pairs.astype(s.dtype)
-        logs = jnp.log(jnp.where(known, moves, 1)) - jnp.log(jnp.where(known, changes, 1))
-        mean = jnp.sum(logs) / jnp.maximum(jnp.sum(known, dtype=s.dtype), 1)
-        power = jnp.where(units.regime == DOUBTING, k / (k + DOUBT), 1)
-        shape = jnp.exp(jnp.where(known, logs - mean, 0) * power / 2)
-    new = Units(shape * _reduce.norm(s / shape), moves, changes, units.regime)
-    return _tree.select(units.regime == FROZEN, units, new)
+    known, k = (moves > 0) & (changes > 0), pairs.astype(s.dtype)
+    logs = jnp.log(jnp.where(known, moves, 1)) - jnp.log(jnp.where(known, changes, 1))
+    mean = jnp.sum(logs) / jnp.maximum(jnp.sum(known, dtype=s.dtype), 1)
+    power = jnp.where(units.regime == DOUBTING, k / (k + DOUBT), 1)
+    lengths = jnp.exp(jnp.where(known, logs - mean, 0) * power / 2)
+    return units._replace(lengths=lengths, moves=moves, changes=changes)
+
+
+def scaled(units: Units, s: jax.Array, y: jax.Array, unevenness: jax.Array, full: bool) -> Units:
+    """The units, between those in which `y` has length 1 and the bolder in which `s` has."""
+    roughness = ROUGHNESS_FADE * units.roughness + (1 - ROUGHNESS_FADE) * unevenness
+    share = jnp.minimum((BOLD if full else LIMITED_BOLD) + roughness / ROUGH, 1)
+    bold = _reduce.norm(s / units.lengths)
+    cautious = 1 / _reduce.norm(jnp.where(s == 0, 0, y) * units.lengths)
+    lengths = cautious * (bold / cautious) ** share * units.lengths
+    return units._replace(lengths=lengths, roughness=roughness)
 
 
 def on_kink(units: Units, kinked: jax.Array) -> Units:
