@@ -99,7 +99,24 @@ def test_released_pickles_open_and_go_on():
         assert_close(ou.minimize(loss, START, optimizer, resume=sol).params, BEST, 1e-3)
 
 
+def result():
+    return ou.solve(loss, START, domain=BOX, max_steps=40, record_every=10)
+
+
+def test_a_released_result_opens_whole(tmp_path):
+    saved, target = (SAVED / "result.msgpack").read_bytes(), jax.eval_shape(result)
+    opened = serialization.from_bytes(target, saved)
+    assert_close(serialization.to_state_dict(opened), serialization.msgpack_restore(saved), 0)
+    assert_close(pickle.loads((SAVED / "result.pickle").read_bytes()), opened, 0)
+    assert_close(through_orbax(jax.device_put(opened), jax.device_put(opened), tmp_path), opened, 0)
+    assert_close(opened.params, BEST, 1e-6)
+    assert "CONVERGED" in repr(opened)
+
+
 if __name__ == "__main__":
     for method in METHODS:
         if not (path := SAVED / f"{method}.msgpack").exists():
             path.write_bytes(serialization.to_bytes(solve(method, 3)))
+    for suffix, store in ("msgpack", serialization.to_bytes), ("pickle", pickle.dumps):
+        if not (path := SAVED / f"result.{suffix}").exists():
+            path.write_bytes(store(jax.device_get(result())))

@@ -126,6 +126,7 @@ def test_the_drivers_lower_for_accelerators(platform):
         return (
             [sol.params for sol in each],
             ou.sweep(run, {"radius": [1, 2]}, seeds=2).results,
+            ou.solve(least_squares, jnp.zeros(8), args=(A, b), domain=d.Box(0, 1)).params,
             ou.minimax(lambda u, v: u @ A @ v, (b, A[0]), domain=simplices).gap,
             ou.solve_vi(lambda m: m, A[:8], domain=d.Spectrahedron()).gap,
         )

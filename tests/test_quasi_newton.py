@@ -95,7 +95,7 @@ def test_the_model_is_minimised(kind, solver, condition):
     assert_close(
         (slope, bend), (grads @ move + terms.value(end) - terms.value(x), move @ B @ move), 1e-6
     )
-    assert slope + bend / 2 == pytest.approx(lowest - terms.value(x), rel=0.02)
+    assert slope + bend / 2 == pytest.approx(float(lowest - terms.value(x)), rel=0.02)
 
 
 def rosenbrock(x):
@@ -145,3 +145,5 @@ def test_bad_input():
     with pytest.raises(ValueError, match="noise of a `key`"):
         noisy = ou.minibatch(least_squares, 4)
         ou.minimize(noisy, x, optimizer, args=regression(), key=jax.random.key(0))
+    with pytest.raises(ValueError, match="`differentiate`"):
+        ou.minimize(rosenbrock, x, optimizer, differentiate="unrolled")

@@ -236,6 +236,14 @@ def test_sharded_data(kind):
     assert_close(result.params, np.linalg.lstsq(A, b)[0], 1e-6)
 
 
+def test_sharded_parameters():
+    with jax.set_mesh(jax.make_mesh((4,), ("i",), (AxisType.Explicit,))):
+        start = jax.device_put(np.zeros((8, 2)), P("i"))
+        result = ou.solve(lambda x: jnp.sum((x - 2) ** 2), start, domain=d.Box(0, 1), record=abs)
+    assert result.params.sharding.is_equivalent_to(start.sharding, 2)
+    assert np.all(np.asarray(result.params) == 1) and result.gap == 0
+
+
 def test_a_tree_of_many_kinds_in_strict_modes(capsys):
     def loss(p):
         wide = jnp.abs(p["z"] - (1 + 2j)) ** 2 + sum((x - i) ** 2 for i, x in enumerate(p["many"]))
@@ -265,3 +273,19 @@ def test_a_tree_of_many_kinds_in_strict_modes(capsys):
 def test_bad_input(options, error, words):
     with pytest.raises(error, match=words):
         ou.solve(**dict(fun=least_squares, params=X0, args=(A, b)) | options)
+
+
+def test_a_valley_far_from_the_start_is_followed_to_its_end():
+    """The first fall is 1e20 times all that follows, and the moves are a billionth of the point."""
+
+    def loss(x):
+        u, v = x - 1e9
+        return (
+            jnp.minimum(100 * (v - u**2) ** 2, 1e3 + (v - 1) ** 2)
+            + (1 - u) ** 2
+            + 1e-3 * (v - 1) ** 2
+        )
+
+    result = ou.solve(loss, np.zeros(2))
+    assert result.status == Status.CONVERGED
+    assert_close(result.params - 1e9, np.ones(2), 1e-4)

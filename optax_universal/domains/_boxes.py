@@ -80,7 +80,9 @@ def clip(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
 
 def corner(g: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """A minimiser of `g * x` between the bounds, finite where `g` is zero."""
-    return jnp.where(g > 0, low, jnp.where(g < 0, high, jnp.clip(g, low, high)))
+    # Made from `g`, so that each choice has its sharding.
+    held = jnp.clip(g, low, high)
+    return jnp.where(g > 0, jnp.minimum(held, low), jnp.where(g < 0, jnp.maximum(held, high), held))
 
 
 class Box(Bounds):

@@ -25,7 +25,7 @@ class Setup(NamedTuple):
       penalty: the penalty, if any.
       stays_feasible: whether the optimizer's answers lie in `domain`.
       steps_back: whether it recovers from a query where the function is not finite.
-      needs_exact_gradients: whether noise would mislead it.
+      compares_values: whether it compares the values of different steps.
       wraps_ours: whether one of our methods is hidden in an Optax wrapper.
       hides_constraints: whether such a method has a domain that the run cannot see.
     """
@@ -35,7 +35,7 @@ class Setup(NamedTuple):
     penalty: Penalty | None
     stays_feasible: bool = True
     steps_back: bool = False
-    needs_exact_gradients: bool = False
+    compares_values: bool = False
     wraps_ours: bool = False
     hides_constraints: bool = False
 
@@ -69,7 +69,7 @@ def _check_fits(method: Method, is_minimisation: bool) -> None:
 
 def _around(stepper: Stepper, method: Method) -> Setup:
     """The run of a `method` that moves all the parameters."""
-    traits = method.stays_feasible, method.steps_back, method.needs_exact_gradients
+    traits = method.stays_feasible, method.steps_back, method.compares_values
     return Setup(stepper, method.domain, method.penalty, *traits)
 
 

@@ -149,10 +149,15 @@ def run(
 
     params, frozen = arguments.split_params(params)
     setup = resolve(optimizer, default, params, domain, penalty, kind.is_minimisation)
-    if key is not None and setup.needs_exact_gradients:
+    if key is not None and setup.compares_values:
         raise ValueError(
             "`optimizer` searches by comparing values, which the noise of a `key` would mislead. "
             "Use the default optimizer, or leave out the noise."
+        )
+    if differentiate == "unrolled" and setup.compares_values:
+        raise ValueError(
+            "The searches of this `optimizer` have no useful derivative: "
+            'leave `differentiate` at "implicit".'
         )
     setup.domain._check_not_empty(params)
     function = kind.function_type(fun, args, frozen)

@@ -55,8 +55,8 @@ class Method(Node, abc.ABC):
     # Whether it needs `value`, and if so whether it needs `value_fn` too.
     needs_values: ClassVar[bool] = False
     needs_value_fn: ClassVar[bool] = True
-    # Whether noise would mislead it, and not merely slow it.
-    needs_exact_gradients: ClassVar[bool] = False
+    # Whether it compares the values of different steps, which noise would mislead.
+    compares_values: ClassVar[bool] = False
     # Whether it answers a gradient that is not finite by stepping back, while that may help.
     steps_back: ClassVar[bool] = False
     # Whether it can take a penalty, and a geometry other than the Euclidean one.

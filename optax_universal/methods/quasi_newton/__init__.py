@@ -1,6 +1,5 @@
 """A proximal BFGS method. docs/solve.md states the rule, and each piece has a module."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -39,7 +38,7 @@ class QuasiNewton(Method):
     static_fields = ("memory",)
     needs_values = True
     needs_value_fn = False
-    needs_exact_gradients = True
+    compares_values = True
     steps_back = True
     takes_penalty = True
     takes_any_geometry = True
@@ -53,7 +52,7 @@ class QuasiNewton(Method):
         super().__init__(domain, penalty)
         self.memory = None if memory is None else _checks.count("memory", memory, 1)
 
-    def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
+    def observing(self, params: Tree, value: jax.Array, value_fn: Any) -> Self:
         return self._replace(params=params, loss=jnp.asarray(_checks.scalar_result("value", value)))
 
     def is_full(self, like: Tree) -> bool:

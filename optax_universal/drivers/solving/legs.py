@@ -13,47 +13,22 @@ import jax.numpy as jnp
 from optax_universal._compiler import _lanes
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import stopping
 from optax_universal.drivers.problem import Problem
-from optax_universal.drivers.recorder import Recorder
 from optax_universal.drivers.solution import Status
-from optax_universal.drivers.stopping import Progress, Scale, Terrain
+from optax_universal.drivers.solving import stopping
+from optax_universal.drivers.solving.recorder import Recorder
+from optax_universal.drivers.solving.run import Goal, Run
+from optax_universal.drivers.solving.stopping import Progress, Terrain
 from optax_universal.methods import transformation
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.joined import View
 from optax_universal.methods.quasi_newton import QuasiNewton
 from optax_universal.methods.quasi_newton.iterates import RESTART, SEARCH, START
-from optax_universal.methods.quasi_newton.sight import ROUNDING
-
-_RUNNING = int(Status.MAX_STEPS)
+from optax_universal.methods.quasi_newton.search import Search
+from optax_universal.methods.quasi_newton.sight import ROUNDING, Sight
 
 # Along a ray with no floor, twice the distance about doubles a negative value.
 FALLS_ON = 1.25
-
-
-class Goal(NamedTuple):
-    """When to stop: `tol`, the one that holds on a rough loss, and the most steps."""
-
-    tol: jax.Array
-    rough_tol: jax.Array
-    max_steps: jax.Array
-
-
-class Run(NamedTuple):
-    """What outlasts a leg. `best` has joined leaves, and `status` is `MAX_STEPS` until the end."""
-
-    best: Tree
-    value: jax.Array
-    scale: Scale
-    steps: jax.Array
-    status: jax.Array
-    log: Any
-
-    def ended(self, now: jax.Array, status: Status) -> "Run":
-        """The run with this `status`, if it ends `now` and has not before."""
-        return self._replace(
-            status=jnp.where(now & (self.status == _RUNNING), int(status), self.status)
-        )
 
 
 class _Leg(NamedTuple):
@@ -74,7 +49,7 @@ class Legs:
     def __init__(self, problem: Problem, params: Tree, goal: Goal, recorder: Recorder) -> None:
         self.problem, self.params, self.goal, self.recorder = problem, params, goal, recorder
         self.view = View(QuasiNewton(problem.domain, problem.penalty, None), params)
-        self.quasi_newton: Any = self.view.method
+        self.quasi_newton = QuasiNewton(self.view.domain, self.view.penalty, None)
         self.full = self.quasi_newton.is_full(params)
         self.auto = Auto(self.view.domain, self.view.penalty)
         # Traced once, however many places call it.
@@ -89,70 +64,61 @@ class Legs:
         loss, grads = self.oracle(point)
         return self.view.join(point), loss, _tree.cast_like(self.view.join(grads), query)
 
-    def _may_go_on(self, run: Run) -> jax.Array:
-        return (run.status == _RUNNING) & (run.steps < self.goal.max_steps)
-
-    def _leg(self, run: Run, state: Any, wanted: Any) -> _Leg:
-        live = self._may_go_on(run) & wanted
+    def _leg(self, run: Run, state: Any, wanted: Any = True) -> _Leg:
+        live = run.goes_on(self.goal) & wanted
         return _Leg(run, state, Progress.at(run.value), Terrain.unknown(run.value), live)
 
-    def _counted(self, run: Run, live: jax.Array, best: Tree, value: jax.Array) -> Run:
-        """The run after a step in the `live` lanes, which take `best` unless it is worse."""
-        opening = run.steps == 0
-        taken = live & (opening | (value <= run.value))
-        best, value = _tree.select(taken, (best, value), (run.best, run.value))
-        x, steps = _flat.flatten(best), run.steps + live.astype(jnp.int32)
-        first, reach = (
-            jnp.where(opening, value, run.scale.first),
-            jnp.maximum(run.scale.reach, abs(x)),
-        )
-        runs_off = taken & ~opening & stopping.runs_off(x, value, run.value)
-        run = Run(best, value, Scale(first, reach), steps, run.status, run.log)
-        run = run.ended(runs_off, Status.UNBOUNDED)
-        log = self.recorder.noted(run.log, live, steps, value, lambda: self.answer(run))
+    def _stepped(self, leg: _Leg, best: Tree, value: jax.Array) -> Run:
+        run = leg.run.stepped(leg.live, best, value)
+        log = self.recorder.noted(run.log, leg.live, run.steps, run.value, lambda: self.answer(run))
         return run._replace(log=log)
+
+    def _judged(
+        self, leg: _Leg, run: Run, seen: Sight, following: Search
+    ) -> tuple[Progress, Terrain]:
+        """The evidence after a trial of `quasi_newton`, which has led to `run`."""
+        last, searching, least = (
+            leg.state.search,
+            leg.state.stage == SEARCH,
+            run.least_gain(self.goal),
+        )
+        progress = _tree.select(leg.state.stage <= RESTART, Progress.at(run.value), leg.progress)
+        searched = searching & (following.trials == 0)
+        progress = _tree.select(searched, progress.searched(last, seen, least), progress)
+        least, dust = (
+            jnp.maximum(least, seen.outcome.rounding),
+            run.scale.is_dust(seen.s, seen.span),
+        )
+        terrain = leg.terrain.after(last, seen, run.scale.first - run.value)
+        terrain = _tree.select(searching, terrain, leg.terrain)
+        return progress.after(run.value, least, run.scale, dust), terrain
 
     def curved_leg(self, run: Run) -> _Leg:
         """Runs `quasi_newton` until it is stuck, gains no more, or crawls on a rough loss."""
         method, before, variables = self.quasi_newton, run.steps, _flat.length(run.best)
 
         def step(leg: _Leg) -> _Leg:
-            old, run, opening = leg.state, leg.run, leg.state.stage <= RESTART
+            old, opening = leg.state, leg.state.stage <= RESTART
             point, loss, grads = self._evaluate(old.trial)
             it, seen = method.observing(point, loss, None).judged_step(grads, old)
             # A second evaluation of the answer may come out a rounding error higher.
-            value = jnp.where(before > 0, jnp.fmin(it.lowest, run.value), it.lowest)
-            run = self._counted(run, leg.live, _tree.select(opening, old.trial, it.best), value)
+            value = jnp.where(before > 0, jnp.fmin(it.lowest, leg.run.value), it.lowest)
+            run = self._stepped(leg, _tree.select(opening, old.trial, it.best), value)
             failed = leg.live & opening & ~seen.outcome.finite
             run = run.ended(failed & (before == 0), Status.NON_FINITE)
 
-            least = run.scale.least_gain(run.value, self.goal.tol, self.goal.rough_tol)
-            progress = _tree.select(opening, Progress.at(run.value), leg.progress)
-            ends_search = (old.stage == SEARCH) & (it.search.trials == 0)
-            progress = _tree.select(
-                ends_search, progress.searched(old.search, seen, least), progress
-            )
-            least = jnp.maximum(least, seen.outcome.rounding)
-            progress = progress.after(
-                run.value, least, run.scale, run.scale.is_dust(seen.s, seen.span)
-            )
-            # Underflow keeps a run from the pole of a logarithm, but the gradient shows it.
-            at_pole = opening & seen.outcome.finite & (run.value < 0) & stopping.is_huge(grads)
-            terrain = leg.terrain.after(old.search, seen, run.scale.first - run.value)
-            terrain = _tree.select(old.stage == SEARCH, terrain, leg.terrain)
+            progress, terrain = self._judged(leg, run, seen, it.search)
+            at_pole = opening & stopping.is_pole(run.value, grads)
             terrain = terrain._replace(bottomless=terrain.bottomless | at_pole)
-
             over = stopping.is_spent(progress, terrain.rough, variables, before, run.steps)
             if not self.full:
-                over |= stopping.hands_over(terrain.rough, before, run.steps)
-            live = leg.live & self._may_go_on(run) & ~(over | failed | (it.stage == RESTART))
+                over |= stopping.hands_over(terrain, before, run.steps)
+            live = leg.live & run.goes_on(self.goal) & ~(over | failed | (it.stage == RESTART))
             progress, terrain = _tree.select(leg.live, (progress, terrain), leg[2:4])
             return _Leg(run, it, progress, terrain, live)
 
         stage = jnp.where(before > 0, RESTART, START).astype(jnp.int32)
-        return _until_all_end(
-            step, self._leg(run, method.init(run.best)._replace(stage=stage), True)
-        )
+        return _until_all_end(step, self._leg(run, method.init(run.best)._replace(stage=stage)))
 
     def plain_leg(self, run: Run, wanted: jax.Array) -> _Leg:
         """Runs `auto`, in the lanes where it is `wanted`, until it gains no more."""
@@ -165,18 +131,22 @@ class Legs:
             finite = _reduce.all_finite((value, grads))
             rounding = ROUNDING * _tree.coarsest_eps(self.params) * jnp.abs(old.value)
             lower = finite & (value < old.value - rounding)
-            run = self._counted(old, leg.live, query, jnp.where(lower, value, jnp.inf))
-            least = jnp.maximum(self.goal.rough_tol * run.scale.of(run.value), rounding)
+            run = self._stepped(leg, query, jnp.where(lower, value, jnp.inf))
+            least = jnp.maximum(run.least_gain(self.goal, rough=True), rounding)
             dust = run.scale.is_dust(_flat.flatten(_tree.sub(query, old.best)))
             progress = leg.progress.after(run.value, least, run.scale, dust)
             shown = jax.tree.map(lambda g: jnp.where(finite, g, jnp.nan), grads)
             query, state = transformation.advance(method, shown, state)
             over = stopping.auto_is_spent(progress, before, run.steps, self.full)
             over |= ~_reduce.all_finite(query)
-            live = leg.live & self._may_go_on(run) & ~over
+            live = leg.live & run.goes_on(self.goal) & ~over
             return _Leg(run, (query, state), progress, leg.terrain, live)
 
         state = transformation.start_state(method, run.best)
+        if not self.full:
+            # With a short radius it would crawl among the kinks that stopped `quasi_newton`.
+            radius = jnp.maximum(state.iterates.radius, _reduce.norm(run.best))
+            state = state._replace(iterates=state.iterates._replace(radius=radius))
         query = method.query(state.iterates, method.clock(state.count, run.best))
         return _until_all_end(step, self._leg(run, (query, state), wanted))
 
@@ -191,17 +161,17 @@ class Legs:
         is_first, curved = run.steps == 0, self.curved_leg(run)
         terrain = curved.terrain
         rough = terrain.rough | terrain.blocked
-        tol = jnp.where(rough, self.goal.rough_tol, self.goal.tol)
 
         def has_gained(run: Run, earned: jax.Array) -> jax.Array:
-            return is_first | (earned > run.scale.least_gain(run.value, tol, self.goal.rough_tol))
+            return is_first | (earned > run.least_gain(self.goal, rough))
 
-        pays = has_gained(curved.run, curved.progress.earned) & self.full
-        plain = self.plain_leg(curved.run, rough & ~pays)
-        run = plain.run
-        done = self._may_go_on(run) & ~has_gained(
-            run, curved.progress.earned + plain.progress.earned
-        )
+        if self.full:
+            wanted = rough & ~has_gained(curved.run, curved.progress.earned)
+        else:
+            wanted = (rough & ~is_first) | stopping.hands_over(terrain, run.steps, curved.run.steps)
+        plain = self.plain_leg(curved.run, wanted)
+        run, earned = plain.run, curved.progress.earned + plain.progress.earned
+        done = run.goes_on(self.goal) & ~has_gained(run, earned)
         far = done & (run.value < 0) & stopping.is_far(run.best, self.params)
         falls_on = _lanes.rarely(far, lambda: self._falls_on(run), False)
         too_fine = self.goal.tol < _tree.coarsest_eps(self.params)
@@ -212,9 +182,8 @@ class Legs:
     def solve(self) -> Run:
         """The whole run."""
         start = _tree.working(self.view.join(self.params))
-        start = _tree.cast_like(self.view.domain.project(start), start)
-        zero = _tree.scalar(0, start)
-        scale = Scale(zero, jnp.zeros_like(_flat.flatten(start)))
-        run = Run(start, zero, scale, jnp.int32(0), jnp.int32(_RUNNING), None)
+        run = Run.at(_tree.cast_like(self.view.domain.project(start), start))
         run = run._replace(log=self.recorder.empty(run.steps, run.value, self.answer(run)))
-        return jax.lax.while_loop(lambda r: _lanes.in_any_lane(self._may_go_on(r)), self.round, run)
+        return jax.lax.while_loop(
+            lambda r: _lanes.in_any_lane(r.goes_on(self.goal)), self.round, run
+        )

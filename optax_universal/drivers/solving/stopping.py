@@ -16,26 +16,26 @@ PATIENCE, PATIENT_SHARE = 3, 0.1
 # It is given a further search for each variable, up to this many, if it starts with no curvature
 # at the answer. On a rough loss it gets this many for each, up to this many variables.
 FRESH_VARIABLES, KINK_SEARCHES, KINK_VARIABLES = 10, 2, 50
-# Whatever the slopes promise, it ends after this many steps for each of those searches.
+# Whatever dust and slopes show, it ends after this many steps for each of those searches.
 UNSEEN = 10
 # With a limited memory, a rough leg hands over after this many steps if it is the first, and else
 # after this part of the run. At first curvature pays even at kinks, which from afar look smooth.
 HANDOVER, HANDOVER_SHARE = 400, 0.25
-# A leg of `auto` ends when this many steps, and the later half of it, have brought no gain.
-AUTO_PATIENCE = 200
-# Where it does the main work it waits as long as the run has taken, up to this many steps: it
-# starts with no scale, and takes that long to get back to a good answer.
-AUTO_LONG_PATIENCE = 1000
+# A leg of `auto` ends when this many steps, and the later half of it, have brought no gain. Where
+# it does the main work it first moves away from the answer, and has twice the run, up to this.
+AUTO_PATIENCE, AUTO_LONG_PATIENCE = 200, 1000
 # A loss is rough if its values miss the parabolas by this part of their depth. A kink gives about
 # a half, and x**4 or exp(x) a tenth. A look keeps this weight with each later one.
 ROUGH, FADE = 0.15, 0.9
+# A move across many kinks misses by less, so this is enough for a handover.
+GRAINY = 0.04
 # A fall is promised in earnest if it is this many rounding errors.
 EARNEST = 100.0
 # A trial that is not finite is a wall if it is within this many rounding errors of the point.
 TOUCHING = 16.0
-# A move is dust below this part of its coordinate's reach, or below the square of a rounding error,
-# or if its length is below the second number's part of the point's.
-DUST, SETTLED = 1e-20, 1e-8
+# A move is dust below this part of each coordinate's reach, or a rounding error's square.
+# The second part is enough if the move is also that short beside the point as it is now.
+DUST, SETTLED = 1e-20, 1e-9
 
 
 class Scale(NamedTuple):
@@ -53,15 +53,15 @@ class Scale(NamedTuple):
         """The smaller of the value and its fall: neither an offset nor a bad start loosens it."""
         return jnp.minimum(jnp.abs(value), self.first - value)
 
-    def least_gain(self, value: jax.Array, tol: jax.Array, loose_tol: jax.Array) -> jax.Array:
-        """The fall that counts. `loose_tol` holds for one lost in the rounding of the run's."""
-        lost = jnp.finfo(value.dtype).eps * (self.first - value)
-        return jnp.clip(lost, tol * self.of(value), loose_tol * self.of(value))
+    def lost(self, value: jax.Array) -> jax.Array:
+        """The fall that is lost in the rounding of the whole run's."""
+        return jnp.finfo(value.dtype).eps * (self.first - value)
 
     def is_dust(self, move: jax.Array, span: jax.Array | float = 1.0) -> jax.Array:
         """Whether a `move`, whose length is the part `span` of the point's, changes nothing."""
-        part = max(float(jnp.finfo(move.dtype).eps) ** 2, DUST)
-        return jnp.all(jnp.abs(move) <= part * self.reach) | (span <= SETTLED)
+        least = max(float(jnp.finfo(move.dtype).eps) ** 2, DUST)
+        part = jnp.where(span <= SETTLED, _tree.scalar(SETTLED, move), least)
+        return jnp.all(jnp.abs(move) <= part * self.reach)
 
 
 class Progress(NamedTuple):
@@ -71,7 +71,7 @@ class Progress(NamedTuple):
       mark: the value at the last gain.
       earned: the sum of the gains.
       stale: the steps since the last.
-      idle: the searches since the last, or since the slopes showed one that the values could not.
+      idle: the searches since the last fall of that size, be it dust or seen by the slopes alone.
     """
 
     mark: jax.Array
@@ -92,13 +92,12 @@ class Progress(NamedTuple):
         of the whole run's does not count if the move was `dust`.
         """
         gain = self.mark - value
-        lost = gain <= jnp.finfo(value.dtype).eps * (scale.first - value)
-        gains = (gain > least) & ~(lost & dust)
+        gains = (gain > least) & ~(dust & (gain <= scale.lost(value)))
         return Progress(
             mark=jnp.where(gain > least, value, self.mark),
             earned=self.earned + jnp.where(gains, gain, 0),
             stale=jnp.where(gains, 0, self.stale + 1),
-            idle=jnp.where(gains, 0, self.idle),
+            idle=jnp.where(gain > least, 0, self.idle),
         )
 
     def searched(self, last: search.Search, seen: Sight, least: jax.Array) -> "Progress":
@@ -136,6 +135,10 @@ class Terrain(NamedTuple):
     def rough(self) -> jax.Array:
         return self.misfits > ROUGH * self.looks
 
+    @property
+    def grainy(self) -> jax.Array:
+        return self.misfits > GRAINY * self.looks
+
     def after(self, last: search.Search, seen: Sight, fall: jax.Array) -> "Terrain":
         """The terrain with one more trial of a search, in a run that has had this `fall`."""
         outcome, eps = seen.outcome, jnp.finfo(fall.dtype).eps
@@ -148,11 +151,15 @@ class Terrain(NamedTuple):
         earnest = -last.slope > EARNEST * (outcome.rounding + eps * fall)
         deceived = seen.near & earnest & (outcome.rise >= 0) & (outcome.bend < -last.slope / 2)
         blocked = jnp.where(outcome.finite, deceived, seen.span <= TOUCHING * eps)
+        misfits, looks = _tree.select(tells, sums, self[:2])
         return Terrain(
-            *_tree.select(tells, sums, self[:2]),
-            self.blocked | blocked,
-            self.bottomless | (seen.value == -jnp.inf),
+            misfits, looks, self.blocked | blocked, self.bottomless | (seen.value == -jnp.inf)
         )
+
+
+def is_pole(value: jax.Array, grads: Tree) -> jax.Array:
+    """Whether the gradient shows a logarithm's pole, from which underflow keeps the run."""
+    return (value < 0) & _reduce.all_finite(grads) & is_huge(grads)
 
 
 def _part(share: float, steps: jax.Array) -> jax.Array:
@@ -169,16 +176,15 @@ def is_spent(
     return waited & (progress.stale >= _part(PATIENT_SHARE, steps))
 
 
-def hands_over(rough: jax.Array, before: jax.Array, steps: jax.Array) -> jax.Array:
+def hands_over(terrain: Terrain, before: jax.Array, steps: jax.Array) -> jax.Array:
     """Whether a leg with a limited memory should give way to `auto`."""
-    return rough & (
-        steps - before >= jnp.where(before > 0, _part(HANDOVER_SHARE, before), HANDOVER)
-    )
+    allowed = jnp.where(before > 0, _part(HANDOVER_SHARE, before), HANDOVER)
+    return terrain.grainy & (steps - before >= allowed)
 
 
 def auto_is_spent(progress: Progress, before: jax.Array, steps: jax.Array, full: bool) -> jax.Array:
     """Whether a leg of `auto` gains no more."""
-    patience = AUTO_PATIENCE if full else jnp.clip(before, AUTO_PATIENCE, AUTO_LONG_PATIENCE)
+    patience = AUTO_PATIENCE if full else jnp.clip(2 * before, AUTO_PATIENCE, AUTO_LONG_PATIENCE)
     return progress.stale >= jnp.maximum(patience, (steps - before) // 2)
 
 

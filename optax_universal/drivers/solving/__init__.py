@@ -6,28 +6,24 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_universal._compiler import _jit, _program
 from optax_universal._compiler._keys import Static
 from optax_universal._proximal import _composite
-from optax_universal._trees import _checks, _flat, _tree
+from optax_universal._trees import _checks, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers import arguments, certificate, implicit
 from optax_universal.drivers.function import Loss, with_frozen
-from optax_universal.drivers.legs import Goal, Legs
 from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.drivers.problem import Minimisation, Problem
-from optax_universal.drivers.recorder import Recorder
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Status
-from optax_universal.methods.quasi_newton import FULL
+from optax_universal.drivers.solving.legs import Legs
+from optax_universal.drivers.solving.recorder import Recorder
+from optax_universal.drivers.solving.run import Goal
 from optax_universal.penalties import Penalty
 
-# The default `tol` is this many rounding errors, but no less than the next. At kinks each digit
-# costs many more steps, so there it is no less than the third, or with a limited memory the fourth.
-_TOL_ROUNDINGS, _TOL, _ROUGH_TOL, _LARGE_ROUGH_TOL = 4, 1e-12, 1e-7, 1e-4
 # The rows of a history whose `record_every` is not given.
 _ROWS = 1000
 
@@ -45,28 +41,13 @@ def _compiled(
     run = legs.solve()
     point, status, gap = legs.answer(run), run.status, _tree.scalar(jnp.inf, params)
     if certificate.has_gap(still):
-        gap = certificate.gap(still, point, *legs.oracle(point), None, run.steps, True)
+        loss, grads = legs.oracle(point)
+        gap = certificate.gap(still, point, loss, grads, None, run.steps, True)
         gap = jnp.where(status == Status.NON_FINITE, jnp.inf, gap)
         status = jnp.where(gap <= goal.tol * run.scale.of(run.value), int(Status.CONVERGED), status)
     history = recorder.history(run.log, run.steps, run.value, point)
     point, value = implicit.attach(problem, point, run.value, None)
     return Result(point, value, gap, jnp.zeros_like(gap), (), run.steps, status, history)
-
-
-def _goal(tol: Any, max_steps: Any, params: Tree) -> Goal:
-    tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
-    floor = _TOL_ROUNDINGS * _tree.coarsest_eps(params)
-    rough = _ROUGH_TOL if _flat.length(params) <= FULL else _LARGE_ROUGH_TOL
-    tols = (max(floor, _TOL), max(floor, rough)) if tol is None else (tol, tol)
-    if _checks.is_concrete(max_steps):
-        max_steps = np.int32(min(_checks.count("max_steps", max_steps, 1), 2**31 - 1))
-    else:
-        max_steps = jnp.maximum(max_steps, 1).astype(jnp.int32)
-    dtype = _tree.real_dtype(params)
-    tol, rough_tol = (
-        jnp.asarray(t, dtype) if isinstance(t, jax.Array) else dtype.type(t) for t in tols
-    )
-    return Goal(tol, rough_tol, max_steps)
 
 
 def solve(
@@ -118,7 +99,7 @@ def solve(
         )
     args = arguments.checked_data(fun, args, None)
     params, frozen = arguments.split_params(params)
-    goal = _goal(tol, max_steps, params)
+    goal = Goal.of(tol, max_steps, params)
     domain = Unconstrained() if domain is None else domain
     _composite.check(domain, penalty)
     domain._check_not_empty(params)
