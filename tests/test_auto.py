@@ -49,7 +49,7 @@ def transcription(gradient, x0, side, l1, steps):
         s, M, before = norm(u * (g - p)), min(k, 1000) * noisy, u
         if repeat:
             noisy, look = s > m / 4, 3 * look + 3
-        C = max(np.abs(g).max(), C * (1 if noisy or not g.any() else (k + 3) / (k + 5)))
+        C = max(np.abs(g).max(), C)
         momentum = (z - y) / u
         if s > 0 and momentum.any() and not repeat:
             beta, e = 10 / (t + 50), 0.65 * (1 if noisy else s / max(s, m))
@@ -58,9 +58,7 @@ def transcription(gradient, x0, side, l1, steps):
             u = np.clip(u * ratio**0.25, 1e-6, 1e6)
             travel = travel * before / u
         S = np.sqrt(S**2 * (1 if held else (k + 3) / (k + 3 + (30 if noisy else 8))) + s**2)
-        S = max(
-            S, 8 * 2.0**-52 * (1 + M) * norm(before * g), 0 if noisy else m * (k + 1) ** 0.5 / 4
-        )
+        S = max(S, 8 * 2.0**-52 * (1 + M) * norm(before * g))
         if held:
             p = g
             continue
@@ -82,8 +80,13 @@ def transcription(gradient, x0, side, l1, steps):
         theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
         for reason, applies, shrink, growth in (
             ("gained", theta > 0 and m < record / 5, 0.03, 0.5),
-            ("overshot", theta > 0.9 and k >= 0.3 * t, 0.25, 0.5),
-            ("long epoch", k >= 0.7 * t, 0.25, 1.5),
+            (
+                "overshot",
+                (theta > 0.9 and k >= 0.3 * t) or (m > max(4 * record, C / 10) and k >= 200),
+                0.25,
+                0.5,
+            ),
+            ("long epoch", k >= 0.7 * t, 0.25, 1),
         ):
             if applies and k > 0 and not noisy:
                 z, k, record, R = y, 0, m, R * (shrink if norm(descent) > 2.0**-39 * R else 1)
@@ -157,14 +160,14 @@ QUADRATIC, ABSOLUTE, QUARTIC, COSH, POISSON, LOPSIDED = range(len(SHAPES))
 
 
 def test_lopsided_kinks_in_float32(float32):
-    """Rounding decides where a run levels off, so this judges many."""
+    """The answer reaches the rounding floor and stays there, however the rounding falls."""
 
     def error(scale):
         gradient = lambda x, t: scale * jax.grad(SHAPES[LOPSIDED])(x - V)  # noqa: E731
         return jnp.abs(run(ou.auto(), gradient, jnp.zeros(8), 20_000)[1][10_000:] - V).max()
 
     errors = jax.vmap(error)(jnp.linspace(1, 2, 48))
-    assert np.mean(errors < 3e-5) > 1 / 3 and np.mean(errors < 1e-4) > 0.8
+    assert errors.max() < 3e-5
 
 
 def test_hard_unconstrained_problems_in_float32(float32):

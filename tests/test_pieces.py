@@ -92,7 +92,7 @@ def test_the_step_size():
 
 @pytest.mark.parametrize(
     ("slope", "uphill", "age", "radius", "step"),
-    [(1, 0.1, 5, 0.03, 1), (5, 0.95, 30, 0.25, 1), (5, -1, 70, 0.25, 3), (1, -0.1, 69, 1, 1)],
+    [(1, 0.1, 5, 0.03, 1), (5, 0.95, 30, 0.25, 1), (5, -1, 70, 0.25, 2), (1, -0.1, 69, 1, 1)],
     ids=["gained", "overshot", "long", "goes on"],
 )
 def test_restarts(slope, uphill, age, radius, step):
@@ -102,6 +102,14 @@ def test_restarts(slope, uphill, age, radius, step):
     assert_close((after.radius, step_size.step(after)), (radius, step), 1e-12)
     assert over == (radius < 1) == (after.age == 0) == np.all(after.leader == 0)
     assert not restart.if_over(changed(it, noisy=True), *arguments)[1]
+
+
+def test_an_old_epoch_restarts_when_its_slope_has_soured():
+    def is_over(slope, age):
+        it = iterates(slope=slope, record=10, age=age, radius=1, root=1)
+        return restart.if_over(it, course(), jnp.array(2.0), jnp.array(1e4), True)[1]
+
+    assert [is_over(41, 200), is_over(39, 200), is_over(41, 199)] == [True, False, False]
 
 
 def game(**fields):

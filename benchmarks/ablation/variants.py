@@ -17,8 +17,6 @@ AUTO: dict[str, Changes] = {
     "long lead under noise": {"iterates.NOISY_LEAD": 0.0},
     "head start": {"iterates.HEAD_START": 1.0},
     "surge guard": {"surge_guard.SURGE": INF},
-    "fading ceiling": {"surge_guard.CEILING_FADE": 0.0},
-    "slope floor": {"step_size.SLOPE_FLOOR": 0.0},
     "units": {"units.RATE": 0.0},
     "even shares": {"units.EVENNESS": 0.0},
     "warm-up": {"step_size.WARM_UP": 0},
@@ -31,10 +29,10 @@ AUTO: dict[str, Changes] = {
     "memory of the prox": {"step_size.LONGEST_MEMORY": 0},
     "restart on a gain": {"restart.GAIN": 0.0},
     "restart on an overshoot": {"restart.OVERSHOOT": INF},
+    "restart of a soured epoch": {"restart.SOUR": INF},
     "restart of a long epoch": {"restart.LONGEST": INF},
     "own radius after a gain": {"restart.AFTER_GAIN": 0.25},
     "shorter step after a swing": {"restart.STEP_AFTER_SWING": 1.0},
-    "longer step after calm": {"restart.STEP_AFTER_CALM": 1.0},
     "entropic release": {"restart.UNFINISHED": INF},
 }
 

@@ -80,7 +80,7 @@ class Auto(Method):
         it = units.learnt(geometry, it, seen, clock.t, repeat)
         it = it._replace(
             root=step_size.root(it, seen, memory, fades=(peak > 0) & ~held),
-            ceiling=surge_guard.ceiling(it, peak),
+            ceiling=jnp.maximum(it.ceiling, peak),
             record=jnp.maximum(it.record, 0),
         )
         moved, restarted = self._move(it, grads, memory, clock)

@@ -32,7 +32,7 @@ class AutoIterates(NamedTuple):
       slope: m, the length of the last gradient mapping.
       record: the slope at the last restart. While the run steps back from gradients that are
         not finite it has none, and this is minus their number.
-      ceiling: the largest entry of any recent gradient.
+      ceiling: the largest entry of any gradient so far.
       age: k, the number of steps since the last restart.
       probe: the number of the next gradient to be asked for twice.
       noisy: whether two gradients at one point have differed.

@@ -28,9 +28,6 @@ FORGETTING, NOISY_FORGETTING = 8.0, 30.0
 FADE = 3.0
 # S is at least this many rounding errors of the gradient, or the prox's error exceeds R.
 ROUNDING_FLOOR = 8.0
-# With exact gradients S is also at least this times m sqrt(k + 1), as if that part of the slope
-# were a surprise at each step. It keeps the step from running away on a kink's gentle side.
-SLOPE_FLOOR = 0.25
 # Under noise the prox remembers up to this many gradients: see `memory`.
 LONGEST_MEMORY = 1000
 # The step stays this far below overflow, which leaves room for the memory.
@@ -46,12 +43,11 @@ def memory(it: AutoIterates) -> jax.Array:
 
 
 def root(it: AutoIterates, seen: Reading, memory: jax.Array, fades: jax.Array) -> jax.Array:
-    """S: a fading root of summed squared surprises, held above two floors."""
+    """S: a fading root of summed squared surprises, held above rounding."""
     fading = jnp.sqrt(it.fading(it.either(FORGETTING, NOISY_FORGETTING)))
     summed = jnp.hypot(jnp.where(fades, fading, 1) * it.root, seen.surprise)
     rounding = ROUNDING_FLOOR * jnp.finfo(it.root.dtype).eps * (1 + memory) * seen.size
-    gentle = it.either(SLOPE_FLOOR * it.slope * jnp.sqrt(it.k + 1), 0)
-    return jnp.maximum(summed, jnp.maximum(rounding, gentle))
+    return jnp.maximum(summed, rounding)
 
 
 def warmed(it: AutoIterates, t: jax.Array) -> jax.Array:

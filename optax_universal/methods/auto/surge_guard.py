@@ -10,9 +10,6 @@ from optax_universal.methods.auto.iterates import AutoIterates
 # A gradient this many times the ceiling comes from up a wall, as on an exponential. Taken in, it
 # would shrink the steps for long.
 SURGE = 10.0
-# With exact gradients the ceiling fades as this power of the age, so that a wall which the run has
-# long left counts as one again. Otherwise a lopsided kink now and then throws the answer far off.
-CEILING_FADE = 2.0
 # The part of the travel and of the radius that a refusal keeps. It undoes one step's growth.
 RETREAT = 0.25
 # Each refusal raises the ceiling by this factor, so that a lasting rise is accepted in the end.
@@ -20,12 +17,6 @@ CONCESSION = 2.0
 # The gradients in a row that may be NaN or infinite. The n-th keeps RETREAT**n of the travel,
 # so by then it has shrunk by 1e-47 and the fault is not the step's.
 SETBACKS = 12
-
-
-def ceiling(it: AutoIterates, peak: jax.Array) -> jax.Array:
-    """C, the largest entry of any recent gradient, after one whose largest is `peak`."""
-    fading = jnp.where(it.noisy | (peak == 0), 1, it.fading(CEILING_FADE))
-    return jnp.maximum(fading * it.ceiling, peak)
 
 
 def is_surge(it: AutoIterates, peak: jax.Array, count: jax.Array) -> jax.Array:
