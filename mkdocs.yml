@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - choosing.md
+  - solve.md
   - domains.md
   - optax.md
   - drivers.md
@@ -10,8 +11,10 @@ nav:
   - auto.md
   - games.md
   - checkpoints.md
+  - scipy.md
   - jaxopt.md
   - Benchmarks:
+      - benchmarks/solve.md
       - benchmarks/gradients.md
       - benchmarks/speed.md
       - benchmarks/ablation.md

@@ -25,6 +25,8 @@ OPTIMIZERS = {
     "auto, no domain": ou.auto(),
     "auto_mirror_prox": ou.auto_mirror_prox(BALL),
 }
+# Each takes from 20 seconds to minutes to compile for 100 large leaves.
+IN_MANY_LEAVES = "unixgrad", "auto"
 OTHERS = {
     "unixgrad, per coordinate": ou.unixgrad(BALL, per_coordinate=True),
     "mirror_prox": ou.mirror_prox(0.1),
@@ -68,6 +70,9 @@ def large_update() -> Table:
         grads = [[jax.random.normal(key, (SIZE // leaves,)) for key in row] for row in keys]
         adam, _ = _updater(OPTIMIZERS["optax.adam"], grads)
         for row in table[1:]:
+            if leaves > 1 and row[0] not in IN_MANY_LEAVES:
+                row.insert(2, "")
+                continue
             ours, temporary = _updater(OPTIMIZERS[row[0]], grads)
             ratios = [seconds(ours) / seconds(adam) for _ in range(12)]
             row.insert(1 if leaves == 1 else 2, f"{statistics.median(ratios):.1f}")

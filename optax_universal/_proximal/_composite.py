@@ -5,11 +5,13 @@ pairs for which it is, and refuses the rest. A step is a scalar, or a tree of po
 per-coordinate steps, in which case distances are weighted by its reciprocal.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from optax_universal._compiler import _program
-from optax_universal._trees import _prefix, _reduce, _tree
+from optax_universal._trees import _flat, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Box, Domain, L1Ball, L2Ball, Product, Unconstrained
 from optax_universal.domains._simplices import SimplexSet
@@ -146,6 +148,15 @@ def prox(
     shrunk = jax.tree.map(jnp.divide, shrunk, stiffness)
     uniform = _tree.is_scalar(step) and not _needs_weights(penalty)
     return _tree.cast_like(_project(domain, shrunk, step, units, None if uniform else stiffness), x)
+
+
+def has_jacobian(domain: Domain, penalty: Penalty | None, like: Tree) -> bool:
+    """Whether the prox has a Jacobian in forward mode, which a user's may not."""
+
+    def flat_prox(terms: Any, x: jax.Array) -> jax.Array:
+        return _flat.flatten(prox(terms[0], terms[1], _flat.unflatten(x, like), _tree.scalar(1, x)))
+
+    return _program.has_jacobian(flat_prox, (domain, penalty), _flat.flatten(like))
 
 
 def mirror_step(domain: Domain, penalty: Penalty | None, z: Tree, g: Tree, step: Tree) -> Tree:

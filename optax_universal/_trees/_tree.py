@@ -4,11 +4,14 @@
 no change of dtype under any promotion rule, and means that do not stall.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from optax_universal._compiler import _lanes
 
 Tree: TypeAlias = Any
 
@@ -106,6 +109,11 @@ def select(condition: Any, x: Tree, y: Tree) -> Tree:
     if isinstance(condition, bool):
         return x if condition else y
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)
+
+
+def select_rarely(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
+    """`select(condition, x(), y)`, for an `x` that is seldom needed and then alone computed."""
+    return _lanes.rarely(condition, x, y)
 
 
 def products(x: Tree, y: Tree) -> Tree:

@@ -7,7 +7,6 @@ measured after they have been put in the frame's units.
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
 from optax_universal._proximal import _composite
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
@@ -113,7 +112,7 @@ class Mirror(Euclidean):
         return _tree.zeros(z)
 
     def follow(self, frame: Tree, z: Tree, jumped: jax.Array) -> Tree:
-        return _lanes.rarely(jumped, lambda: self.first_frame(z), frame)
+        return _tree.select_rarely(jumped, lambda: self.first_frame(z), frame)
 
 
 def geometry_of(domain: Domain, penalty: Penalty | None) -> Euclidean:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _lanes, _program
+from optax_universal._compiler import _program
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
@@ -108,7 +108,7 @@ class Method(Node, abc.ABC):
         """`x` without rounding errors that left the domain, if that is `needed`, which is rare."""
         if type(self.domain) is Unconstrained:
             return x
-        return _lanes.rarely(needed, lambda: _tree.cast_like(self.domain._mend(x), x), x)
+        return _tree.select_rarely(needed, lambda: _tree.cast_like(self.domain._mend(x), x), x)
 
     def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
         """The method with the loss at hand for one step. Called if `needs_values`."""

@@ -105,7 +105,8 @@ def advance(
 
     def step(iterates: Any) -> Any:
         clock = method.clock(state.count, like, phase)
-        return method.step(_tree.cast_like(grads, like), iterates, clock)
+        with _program.highest_precision():
+            return method.step(_tree.cast_like(grads, like), iterates, clock)
 
     # `peak` comes from the check on `params`, which reads the old iterates too.
     iterates = (

@@ -15,7 +15,6 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
@@ -182,7 +181,7 @@ class Adaptive(TwoQuery, SizedMethod):
             size = _tree.scalar(self.domain.dual_norm(grads), grads)
             return raised(root, size, size)
 
-        return _lanes.rarely(is_empty(root) | self.unbounded, measured, root)
+        return _tree.select_rarely(is_empty(root) | self.unbounded, measured, root)
 
     def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:
         seeded = iterates._replace(accumulated=self._seeded(iterates.accumulated, grads))

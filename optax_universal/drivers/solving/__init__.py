@@ -38,7 +38,8 @@ def _compiled(
     rows, every, progress = fixed.value
     recorder = Recorder(rows, every, record, progress)
     legs = Legs(still, params, goal, recorder)
-    run = legs.solve()
+    with _program.highest_precision():
+        run = legs.solve()
     point, status, gap = legs.answer(run), run.status, _tree.scalar(jnp.inf, params)
     if certificate.has_gap(still):
         loss, grads = legs.oracle(point)

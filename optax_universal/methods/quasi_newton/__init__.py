@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal._compiler import _lanes, _program
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
@@ -91,12 +90,11 @@ class QuasiNewton(Method):
         """`step`, and what it saw."""
         if _tree.coarsest_eps(self.params) > _tree.coarsest_eps(it.trial):
             it = it._replace(trial=_tree.cast_like(self.params, it.trial))
-        with _program.highest_precision():
-            penalty = self._terms(it.point).value(_flat.flatten(it.trial))
-            seen = sight.look(it, self.loss, penalty, grads)
-            moved = it._replace(point=it.trial, grads=grads, value=seen.value)
-            new = self._ranked(_tree.select(seen.accepted, moved, it), seen)
-            new = self._proposed(self._learnt(new, seen))
+        penalty = self._terms(it.point).value(_flat.flatten(it.trial))
+        seen = sight.look(it, self.loss, penalty, grads)
+        moved = it._replace(point=it.trial, grads=grads, value=seen.value)
+        new = self._ranked(_tree.select(seen.accepted, moved, it), seen)
+        new = self._proposed(self._learnt(new, seen))
         # There is nowhere to step back to.
         hopeless = (it.stage <= RESTART) & ~seen.outcome.finite
         spoilt = _tree.scale(jnp.where(hopeless, _tree.scalar(jnp.nan, grads), 1), new[:2])
@@ -138,7 +136,7 @@ class QuasiNewton(Method):
                 it.stage == START, units.plain(*facts), units.relative(*facts, uneven)
             )
 
-        return _lanes.rarely(it.stage != SEARCH, opening, new)
+        return _tree.select_rarely(it.stage != SEARCH, opening, new)
 
     def _learnt(self, it: Iterates, seen: Sight) -> Iterates:
         """The iterates with the units, the curvature and the search that follow from `seen`."""
@@ -168,7 +166,7 @@ class QuasiNewton(Method):
             products = curvature.hessian(), curvature.inverse_times
             return spectral.minimum(model, *products, LIMITED_STEPS)
         model, hessian, inverse = model.balanced(*curvature.matrices())
-        if terms.differentiable:
+        if _composite.has_jacobian(self.domain, self.penalty, it.point):
             return newton.minimum(model, hessian, inverse)
         return spectral.minimum(model, hessian.dot, inverse.dot, FULL_STEPS)
 
@@ -183,7 +181,7 @@ class QuasiNewton(Method):
         trial = _tree.select(goes_on, trial, it.best)
         nudges = it.stage == RESTART
         return it._replace(
-            trial=_lanes.rarely(nudges, lambda: _nudged(self.domain, it.best), trial),
+            trial=_tree.select_rarely(nudges, lambda: _nudged(self.domain, it.best), trial),
             stage=jnp.where(nudges, NUDGE, jnp.where(goes_on, SEARCH, RESTART)).astype(jnp.int32),
             search=it.search._replace(
                 slope=jnp.where(goes_on, slope, -1), bend=jnp.where(goes_on, bend, 1)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _program
 from optax_universal._proximal import _composite
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
@@ -41,12 +40,6 @@ class Terms(NamedTuple):
         is_real = _flat.length(self.like) == _tree.size(self.like)
         weighted = _composite.has_prox(self.domain, self.penalty, per_coordinate=True)
         return self.absent or (is_real and weighted)
-
-    @property
-    def differentiable(self) -> bool:
-        """Whether the prox has a Jacobian in forward mode, which a user's may not."""
-        x = _flat.flatten(self.like)
-        return _program.has_jacobian(lambda terms, v: terms.prox(v, x), self, x)
 
     def prox(self, x: jax.Array, units: jax.Array) -> jax.Array:
         """The prox with the steps `units**2`. They are all equal unless `take_units`."""
