@@ -62,6 +62,8 @@ class _Code:
 
     def __init__(self, program: core.Jaxpr, examples: Tree, results: Tree) -> None:
         # Newer versions of JAX attach the constants, which would keep data and tracers alive.
+        # Without them they count as arguments there, so their number is noted first.
+        self._constants = len(program.constvars)
         self._program = program.replace(constvars=program.constvars)
         self.arguments: Any = jax.tree.structure(examples)
         self.results: Any = jax.tree.structure(results)
@@ -77,7 +79,7 @@ class _Code:
 
     @functools.cached_property
     def opened(self) -> core.Jaxpr:
-        """The program, with the user's literals as further constants."""
+        """The program, whose arguments are its constants, the user's literals, and its own."""
         program, added = self._program, []
 
         def operand(equation: core.JaxprEqn, place: int) -> Any:
@@ -89,18 +91,20 @@ class _Code:
         rows = [
             e.replace(invars=[operand(e, i) for i in range(len(e.invars))]) for e in program.eqns
         ]
-        return program.replace(constvars=[*program.constvars, *added], eqns=rows)
+        variables = [*program.constvars, *program.invars]
+        variables[self._constants : self._constants] = added
+        names = program.debug_info.with_unknown_names()
+        return program.replace(constvars=[], invars=variables, eqns=rows, debug_info=names)
 
     def run(self, inputs: list[Any]) -> list[Any]:
         """Evaluates the program on its constants followed by its arguments."""
-        count = len(self.opened.constvars)
-        return jax.core.eval_jaxpr(self.opened, inputs[:count], *inputs[count:])
+        return jax.core.eval_jaxpr(self.opened, [], *inputs)
 
     def derivative_key(self) -> Hashable:
         """A key for what the user's derivative rules compute now."""
         if not self.rules:
             return None
-        types: list[Any] = [v.aval for v in (*self.opened.constvars, *self.opened.invars)]
+        types: list[Any] = [v.aval for v in self.opened.invars]
 
         def derivative(inputs: list[Any]) -> Any:
             def floats(values: list[Any]) -> list[Any]:
