@@ -1,6 +1,7 @@
 """Runs the notebooks and saves their outputs. With `--quick`, runs them small and saves nothing."""
 
 import argparse
+import base64
 import os
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import nbformat
 
 FOLDER = Path(__file__).parent
 SIZE_LIMIT = 1_000_000
+# The README shows the first figure of this notebook.
+SHOWN, COPY = "5_auto.ipynb", FOLDER.parent / "docs" / "figures" / "auto.png"
 
 
 def main() -> None:
@@ -22,6 +25,11 @@ def main() -> None:
         nbclient.NotebookClient(notebook, timeout=1200, record_timing=False).execute()
         if not flags.quick:
             nbformat.write(notebook, path)
+        if not flags.quick and path.name == SHOWN:
+            outputs = (o.get("data", {}) for c in notebook.cells for o in c.get("outputs", []))
+            COPY.write_bytes(
+                base64.b64decode(next(o["image/png"] for o in outputs if "image/png" in o))
+            )
         if path.stat().st_size > SIZE_LIMIT:
             raise SystemExit(f"{path.name} is over {SIZE_LIMIT} bytes: make its figures smaller.")
         print(f"{path.name} ran")

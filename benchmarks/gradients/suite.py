@@ -1,4 +1,4 @@
-"""The problems. Those in `held_out` played no part in the design of `auto`."""
+"""The problems. The constants of `auto` were not fitted to those in `held_out`."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def development(folder: pathlib.Path | None) -> Iterator[P]:
 
 
 def held_out(folder: pathlib.Path | None) -> Iterator[P]:
-    """Other data and other seeds, first run after the rule was fixed."""
+    """Other data and other seeds."""
     sparse = planted(design(101, 120, 400, correlation=0.4, decades=1), "labels", support=15)
     yield P("sparse logistic, l1 ball", "logistic", *sparse, "l1 ball", 8)
     A = design(102, 150, 80, condition=300)

@@ -69,7 +69,7 @@ class _Code:
         self.results: Any = jax.tree.structure(results)
         self.shapes = results
         key, self.rules = _keys.summarise(program, _is_input)
-        self._key = key, self.arguments, self.results
+        self._key = key, self._constants, self.arguments, self.results
 
     def __hash__(self) -> int:
         return hash(self._key)
