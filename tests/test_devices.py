@@ -71,8 +71,9 @@ def test_states_take_and_keep_the_sharding(name, kind):
 )
 def test_drivers_with_sharded_parameters(domain, kind):
     def solve(start):
+        # Two steps later the leader has arrived, and rounding decides whether `auto` restarts.
         return ou.minimize(
-            loss, start, domain=domain, steps=20, tol=0.0, record_every=5, record=abs
+            loss, start, domain=domain, steps=12, tol=0.0, record_every=3, record=abs
         )
 
     # No mesh is set here: the arrays alone say where they live.
