@@ -1,6 +1,6 @@
 """Universal first-order methods for JAX and Optax."""
 
-from optax_universal import domains, penalties, plot
+from optax_universal import constraints, domains, penalties, plot
 from optax_universal._proximal._prox import prox
 from optax_universal._sparse._matrix import sparse_matrix
 from optax_universal.drivers.minibatch import minibatch
@@ -38,6 +38,7 @@ __all__ = [
     "auto",
     "auto_mirror_prox",
     "axgd",
+    "constraints",
     "domains",
     "eval_params",
     "minibatch",

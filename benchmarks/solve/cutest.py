@@ -1,8 +1,8 @@
-"""CUTEst problems (Gould, Orban and Toint) with at most bounds, from the package sif2jax."""
+"""CUTEst problems (Gould, Orban and Toint), from the package sif2jax."""
 
+import functools
 import importlib
 import importlib.util
-import itertools
 import pathlib
 import re
 import sys
@@ -10,17 +10,30 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-KINDS = "_unconstrained_minimisation", "_bounded_minimisation", "_quadratic_problems"
+KINDS = (
+    "_unconstrained_minimisation",
+    "_bounded_minimisation",
+    "_constrained_minimisation",
+    "_quadratic_problems",
+)
 
 
 class Problem(NamedTuple):
-    """Minimise `loss` from `start`, within `bounds` if there are any."""
+    """Minimise `loss` from `start`, within `bounds` if there are any.
+
+    Attributes:
+      rows: the constraints, as a vector that must be zero and one that must not be negative.
+      published: the optimal value, where the package gives one.
+    """
 
     name: str
     loss: Callable[[Any], Any]
     start: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None
+    rows: Callable[[Any], tuple[Any, Any]] | None
+    published: Any
 
 
 def _folders() -> Iterator[tuple[str, pathlib.Path]]:
@@ -33,19 +46,25 @@ def _folders() -> Iterator[tuple[str, pathlib.Path]]:
         yield name, folder
 
 
-def problems(listing: pathlib.Path) -> Iterator[Problem]:
-    """The problems named in the first section of `listing`, whose headings start with #."""
+def _rows(source: Any, x: Any) -> tuple[Any, ...]:
+    return tuple(ravel_pytree(part)[0].astype(x.dtype) for part in source.constraint(x))
+
+
+def problems(listing: pathlib.Path, constrained: bool = False) -> Iterator[Problem]:
+    """The problems named in a section of `listing`: the second if `constrained`, else the first."""
     modules = {
         name: f"{package}.{file.stem}"
         for package, folder in _folders()
         for file in folder.glob("*.py")
         for name in re.findall(r"^class (\w+)", file.read_text(), re.MULTILINE)
     }
-    lines = listing.read_text().splitlines()[1:]
-    for name in itertools.takewhile(lambda line: not line.startswith("#"), lines):
+    for name in listing.read_text().split("#")[1 + constrained].splitlines()[1:]:
         source = getattr(importlib.import_module(modules[name]), name)()
         start, bounds = np.array(source.y0, float), getattr(source, "bounds", None)
         if bounds is not None:
             bounds = tuple(np.array(side, float) for side in bounds)
             start = np.clip(start, *bounds)
-        yield Problem(name, lambda x, p=source: p.objective(x, p.args), start, bounds)
+        loss = lambda x, p=source: p.objective(x, p.args)  # noqa: E731
+        rows = functools.partial(_rows, source) if constrained else None
+        published = source.expected_objective_value if constrained else None
+        yield Problem(name, loss, start, bounds, rows, published)

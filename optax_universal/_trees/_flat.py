@@ -44,3 +44,8 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(vector, np.cumsum([length(x) for x in leaves[:-1]], dtype=int))
     return jax.tree.unflatten(structure, map(leaf, parts, leaves))
+
+
+def probe(like: jax.Array, frequency: float = 1.0) -> jax.Array:
+    """A fixed vector that no problem is likely to treat specially."""
+    return jnp.cos(frequency * jnp.arange(1, like.size + 1, dtype=like.dtype))

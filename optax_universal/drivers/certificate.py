@@ -46,7 +46,7 @@ def _fall(slope: Tree, x: Tree, y: Tree) -> jax.Array:
     return _reduce.total_at_most(_tree.products(slope, _tree.sub(x, y)))
 
 
-def _descent(problem: Problem, x: Tree, slope: Tree) -> jax.Array:
+def descent(problem: Problem, x: Tree, slope: Tree) -> jax.Array:
     """A bound on how far `<slope, y> + penalty(y)` can fall from `y = x` in the domain."""
     domain, penalty = problem.domain, problem.penalty
     if penalty is None:
@@ -85,10 +85,10 @@ def gap(
         return _tree.scalar(jnp.inf, point)
     x = _tree.working(point)
     grads, value = _tree.cast_like(grads, x), _tree.scalar(value, x)
-    bound = jnp.maximum(_descent(problem, x, grads), 0)
+    bound = jnp.maximum(descent(problem, x, grads), 0)
     if model is not None:
         height = _reduce.dot(model.slope, x)
-        fall = _descent(problem, x, model.slope)
+        fall = descent(problem, x, model.slope)
         modelled = value - (model.intercept + height) + fall
         # Unlike the tangent's bound this one subtracts values, so it allows for their
         # rounding, and for the drift of a long mean.

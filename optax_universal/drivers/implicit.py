@@ -35,6 +35,15 @@ def _jvp(fn: Callable[[Tree], jax.Array], x: Tree, change: Tree, by_reverse: boo
         ) from error
 
 
+def _magnitude(matvec: linear.Linear, like: jax.Array) -> jax.Array:
+    """About the norm of a square matrix."""
+
+    def power(_: Any, v: jax.Array) -> jax.Array:
+        return matvec(v / _tree.nonzero(_reduce.norm(v)))
+
+    return _reduce.norm(jax.lax.fori_loop(0, _POWER_ROUNDS, power, _flat.probe(like)))
+
+
 class _FixedPoint:
     """The equation that `problem` sets for a real vector which stands for `point`."""
 
@@ -71,13 +80,7 @@ class _FixedPoint:
         Any step has the same fixed points. One of about 1/L conditions the system well.
         """
         x, hessian = self.x, self.jacobian(self.operator, self.x)
-        v = jax.lax.fori_loop(
-            0,
-            _POWER_ROUNDS,
-            lambda _, v: hessian(v / _tree.nonzero(_reduce.norm(v))),
-            linear.probe(x),
-        )
-        slope, rounding = _reduce.norm(v), linear.rounding_of(hessian, x)
+        slope, rounding = _magnitude(hessian, x), linear.rounding_of(hessian, x)
         flat_step = (1 + _reduce.norm(x)) / _tree.nonzero(_reduce.norm(self.operator(x)))
         step = jnp.where(slope > 0, 1 / _tree.nonzero(slope), flat_step)
 
@@ -93,7 +96,14 @@ class _FixedPoint:
         return step, rounding, regular | ~jumps
 
 
-def _tangents(
+def steepness(problem: Problem, point: Tree, size: int) -> jax.Array:
+    """About the Lipschitz constant at `point` of the operator, on its first `size` entries."""
+    equation = _FixedPoint(problem, point)
+    hessian, rest = equation.jacobian(equation.operator, equation.x), equation.x.size - size
+    return _magnitude(lambda v: hessian(jnp.pad(v, (0, rest)))[:size], equation.x[:size])
+
+
+def tangents(
     problem: Problem, point: Tree, value: jax.Array, changes: list[Any]
 ) -> tuple[Tree, jax.Array]:
     """How the solution and its value answer `changes` of the arrays in `problem`."""
@@ -124,12 +134,16 @@ def _tangents(
 
 
 def attach(
-    problem: Problem, point: Tree, value: jax.Array, refusal: str | None
+    problem: Problem,
+    point: Tree,
+    value: jax.Array,
+    refusal: str | None,
+    rule: Callable[..., tuple[Tree, jax.Array]] = tangents,
 ) -> tuple[Tree, jax.Array]:
     """`point` and `value`, with the derivatives of the exact solution and its value.
 
     Where the rule does not apply the derivatives are NaN. If there is a `refusal`, asking
-    for them raises it.
+    for them raises it. `rule` may stand in for `tangents`.
     """
     arrays, join = _program.split(problem)
 
@@ -137,13 +151,13 @@ def attach(
     def solution(arrays: list[Any], point: Tree, value: jax.Array) -> tuple[Tree, jax.Array]:
         return point, value
 
-    def solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
         if refusal is not None:
             raise TypeError(f'{refusal} Pass `differentiate="unrolled"`.')
         # Through `solution` itself, so that higher derivatives are right too.
         results = solution(*primals)
         with _program.highest_precision():
-            return results, _tangents(join(primals[0]), *results, tangents[0])
+            return results, rule(join(primals[0]), *results, changes[0])
 
     # Data that does not vary is left out: its slope may be infinite, and 0 * inf is NaN.
     solution.defjvp(solution_jvp, symbolic_zeros=True)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._compiler import _lanes
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _flat, _reduce, _tree
 
 Linear = Callable[[jax.Array], jax.Array]
 
@@ -19,17 +19,12 @@ _STUCK = 0.99
 _DENSE_LIMIT = 512
 
 
-def probe(like: jax.Array, frequency: float = 1.0) -> jax.Array:
-    """A fixed vector that no problem is likely to treat specially."""
-    return jnp.cos(frequency * jnp.arange(1, like.size + 1, dtype=like.dtype))
-
-
 def rounding_of(matvec: Linear, like: jax.Array) -> jax.Array:
     """The relative error of a product, seen in how far products are from adding up.
 
     It is that of the dtype, unless the hardware or the function multiplies more coarsely.
     """
-    u, v = probe(like), probe(like, 2**0.5)
+    u, v = _flat.probe(like), _flat.probe(like, 2**0.5)
     a, b, both = jax.lax.map(matvec, jnp.stack([u, v, u + v]))
     error = _reduce.norm(a + b - both) / _tree.nonzero(_reduce.norm((a, b)))
     return jnp.fmax(error, jnp.finfo(like.dtype).eps)

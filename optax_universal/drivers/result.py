@@ -15,10 +15,13 @@ _ADVICE = {
     Status.STALLED: (
         "no step helps, yet the test has not passed. `tol` may be below this precision. Otherwise "
         "the gradient promises a fall that does not come: look for a wrong custom derivative, a "
-        "jump, or a NaN right beside the answer, or use float64"
+        "jump, a NaN right beside the answer, or constraints that barely touch, or use float64"
     ),
     Status.UNBOUNDED: "the objective falls with no floor. Add a `domain` or a `penalty`",
-    Status.INFEASIBLE: "no point near the answer meets the constraints. Loosen their bounds",
+    Status.INFEASIBLE: (
+        "no point near the answer meets the constraints, and it misses them least. `multipliers` "
+        "holds each miss: loosen those bounds, or if they are not convex try another start"
+    ),
 }
 
 
@@ -32,7 +35,8 @@ class Result(NamedTuple):
       value: the loss plus the penalty there.
       gap: a proven bound on `value` minus the optimum of a convex problem; `inf` if none is known.
       violation: the most by which a constraint is missed. The `domain` is always met.
-      multipliers: an entry for each constraint, positive where its upper bound binds.
+      multipliers: an entry for each constraint, positive where its upper bound binds. After
+        `INFEASIBLE` it is the amount by which each row is missed.
       steps: the number of evaluations of the loss and its gradient.
       status: a `Status`, as an integer.
       history: `"step"`, `"value"` and the entries of `record`, as arrays with a row for each

@@ -14,6 +14,7 @@ from optax_universal._trees import _checks, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers import arguments, certificate, implicit
+from optax_universal.drivers.constrained import answer, bounds, given
 from optax_universal.drivers.function import Loss, with_frozen
 from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.drivers.problem import Minimisation, Problem
@@ -21,7 +22,7 @@ from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Status
 from optax_universal.drivers.solving.legs import Legs
 from optax_universal.drivers.solving.recorder import Recorder
-from optax_universal.drivers.solving.run import Goal
+from optax_universal.drivers.solving.run import Goal, Notes
 from optax_universal.penalties import Penalty
 
 # The rows of a history whose `record_every` is not given.
@@ -35,20 +36,32 @@ def _compiled(
     problem.domain.check(params)
     # No derivative enters the loop, so that it saves nothing.
     still, params, goal, record = _program.stop_gradient((problem, params, goal, record))
-    rows, every, progress = fixed.value
-    recorder = Recorder(rows, every, record, progress)
-    legs = Legs(still, params, goal, recorder)
+    recorder = Recorder(record, *fixed.value)
+
+    def oracle(point: Tree) -> tuple[jax.Array, Tree, Notes]:
+        loss, grads = still.oracle(point, None)
+        return loss, grads, Notes.none(point)
+
+    legs = Legs(still, oracle, params, goal, recorder)
     with _program.highest_precision():
         run = legs.solve()
     point, status, gap = legs.answer(run), run.status, _tree.scalar(jnp.inf, params)
     if certificate.has_gap(still):
-        loss, grads = legs.oracle(point)
+        loss, grads, _ = legs.oracle(point)
         gap = certificate.gap(still, point, loss, grads, None, run.steps, True)
         gap = jnp.where(status == Status.NON_FINITE, jnp.inf, gap)
         status = jnp.where(gap <= goal.tol * run.scale.of(run.value), int(Status.CONVERGED), status)
     history = recorder.history(run.log, run.steps, run.value, point)
     point, value = implicit.attach(problem, point, run.value, None)
     return Result(point, value, gap, jnp.zeros_like(gap), (), run.steps, status, history)
+
+
+def _history_size(max_steps: int, record_every: int | None) -> tuple[int, int]:
+    """The number of rows in a history, and the steps between two."""
+    most = _checks.count("max_steps", max_steps, 1)
+    every = -(-most // _ROWS) if record_every is None else record_every
+    every = _checks.count("record_every", every, 1)
+    return -(-most // every), every
 
 
 def solve(
@@ -58,25 +71,32 @@ def solve(
     args: tuple[Any, ...] = (),
     domain: Domain | None = None,
     penalty: Penalty | None = None,
+    constraints: Any = (),
+    multipliers: Any = None,
     tol: chex.Numeric | None = None,
     max_steps: int = 10_000,
     record_every: int | None = None,
     record: Callable[[Any], Any] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimises an exact loss plus `penalty` over `domain`, and stops by itself.
+    """Minimises an exact loss plus `penalty` over `domain`, subject to `constraints`.
 
-    It runs `quasi_newton`, and hands over to `auto` where kinks make curvature useless. It steps
-    back from NaN and infinity, and takes a loss that is not convex to a local minimum. It works
-    under `jit`, `vmap` and `sweep`. `grad` gives the derivative of the exact solution.
+    It runs `quasi_newton`, hands over to `auto` where kinks make curvature useless, and stops by
+    itself. It steps back from NaN and infinity, and takes a problem that is not convex to a local
+    minimum. It works under `jit`, `vmap` and `sweep`. `grad` gives the derivative of the exact
+    solution.
 
     Args:
       fun: `fun(params, *args)`, a scalar with no noise. It is evaluated only inside `domain`.
       params: the start, any pytree. It is converted to floats and projected.
       args: the data: arrays, data frames, SciPy's or JAX's sparse matrices, or any object.
-      domain: the feasible set.
+      domain: a set that holds at every step, or SciPy's `Bounds`.
       penalty: a term that is added to the loss and handled by its prox.
-      tol: the relative fall of the objective that is not worth having. `None` suits the dtype.
+      constraints: a list of what must hold at the end: `ou.constraints.Linear` and `Nonlinear`,
+        or SciPy's `LinearConstraint`, `NonlinearConstraint` and `Bounds`.
+      multipliers: a warm start for them, such as an earlier `Result.multipliers`.
+      tol: the relative fall of the objective that is not worth having, and the most by which a
+        constraint may be missed. `None` suits the dtype.
       max_steps: the most evaluations of the loss and its gradient.
       record_every: add a row to `Result.history` after every this many steps.
       record: `record(answer)`, a dict of further entries for each row.
@@ -101,20 +121,28 @@ def solve(
     args = arguments.checked_data(fun, args, None)
     params, frozen = arguments.split_params(params)
     goal = Goal.of(tol, max_steps, params)
+    constraints, box = given.by_place(constraints, multipliers), None
+    place = bounds.place_in(constraints) if domain is None and penalty is None else None
+    if place is not None:
+        domain = box = bounds.as_box(constraints.pop(place), params, f"constraints[{place}]")
+    elif given.is_scipy(domain, "Bounds"):
+        domain = bounds.as_box(domain, params, "domain")
     domain = Unconstrained() if domain is None else domain
     _composite.check(domain, penalty)
     domain._check_not_empty(params)
     problem = Minimisation(Loss(fun, args, frozen), params, None, domain, penalty)
 
-    rows = every = 0
-    if not (record is None and record_every is None):
-        most = _checks.count("max_steps", max_steps, 1)
-        every = _checks.count(
-            "record_every", -(-most // _ROWS) if record_every is None else record_every, 1
-        )
-        rows = -(-most // every)
+    kept = not (record is None and record_every is None)
+    fixed = Static((*(_history_size(max_steps, record_every) if kept else (0, 0)), bool(progress)))
     record = arguments.traced_record(record, frozen, params)
-    result = _compiled(problem, params, goal, record, Static((rows, every, bool(progress))))
+    rows = given.as_rows(constraints, params, args, frozen) if constraints else None
+    if rows is None:
+        result = _compiled(problem, params, goal, record, fixed)
+    else:
+        multipliers = given.first_multipliers(multipliers, constraints, rows, params)
+        result = answer.solve(problem, rows, params, multipliers, goal, record, fixed)
+    if box is not None and place is not None:
+        result = bounds.priced(box, place, problem, rows, result)
     if progress and _checks.is_concrete(result.steps):
         jax.effects_barrier()
     return result._replace(params=with_frozen(result.params, frozen))

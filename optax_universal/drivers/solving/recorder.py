@@ -25,7 +25,7 @@ class Recorder:
     """Writes a row after `every` so many steps, up to `rows` of them."""
 
     def __init__(
-        self, rows: int, every: int, record: Callable[[Tree], Any] | None, progress: bool
+        self, record: Callable[[Tree], Any] | None, rows: int, every: int, progress: bool
     ) -> None:
         self.rows, self.every, self.record = rows, every, record
         self.bar = Bar(None, "step") if progress else None

@@ -19,16 +19,19 @@ from optax_universal.methods.quasi_newton.sight import ROUNDING
 TOL, ROUGH_TOL, LARGE_ROUGH_TOL = 1e-12, 1e-7, 1e-4
 # It is no less than this for a fall that is lost in the rounding of the whole run's.
 LOST_TOL = 1e-6
+# The default tolerance on constraints is no less than this.
+ROW_TOL = 1e-8
 
 _RUNNING = int(Status.MAX_STEPS)
 
 
 class Goal(NamedTuple):
-    """When to stop: `tol`, the two that stand in for it as above, and the most steps."""
+    """When to stop: `tol`, the three that stand in for it as above, and the most steps."""
 
     tol: Any
     rough_tol: Any
     lost_tol: Any
+    row_tol: Any
     max_steps: Any
 
     @staticmethod
@@ -43,17 +46,40 @@ class Goal(NamedTuple):
         dtype, floor = _tree.real_dtype(params), ROUNDING * _tree.coarsest_eps(params)
         if tol is not None:
             tol = jnp.asarray(tol, dtype) if isinstance(tol, jax.Array) else dtype.type(tol)
-            return Goal(tol, tol, tol, max_steps)
+            return Goal(tol, tol, tol, tol, max_steps)
         rough = ROUGH_TOL if _flat.length(params) <= FULL else LARGE_ROUGH_TOL
-        tol, rough, lost = (dtype.type(max(t, floor)) for t in (TOL, rough, LOST_TOL))
-        return Goal(tol, rough, lost, max_steps)
+        tol, rough, lost, row = (dtype.type(max(t, floor)) for t in (TOL, rough, LOST_TOL, ROW_TOL))
+        return Goal(tol, rough, lost, row, max_steps)
+
+
+class Notes(NamedTuple):
+    """What a Lagrangian shows at a point beside its value. A plain loss shows zeros.
+
+    Attributes:
+      negligible: a fall that is not worth having from there.
+      cancelled: the size of terms that cancel in the value.
+      slope: the norm of the gradient of the loss alone.
+    """
+
+    negligible: jax.Array
+    cancelled: jax.Array
+    slope: jax.Array
+
+    @staticmethod
+    def none(like: Tree) -> "Notes":
+        zero = _tree.scalar(0, like)
+        return Notes(zero, zero, zero)
 
 
 class Run(NamedTuple):
-    """A run so far. `best` has joined leaves, and `status` is `MAX_STEPS` until the end."""
+    """A run so far. `best` has joined leaves, and `status` is `MAX_STEPS` until the end.
+
+    While `best` has not been evaluated, `value` is infinite and `scale.first` is the fall so far.
+    """
 
     best: Tree
     value: jax.Array
+    notes: Notes
     scale: Scale
     steps: jax.Array
     status: jax.Array
@@ -64,7 +90,14 @@ class Run(NamedTuple):
         """A run that has evaluated nothing, and has no log yet."""
         zero = _tree.scalar(0, start)
         scale = Scale(zero, jnp.zeros_like(_flat.flatten(start)))
-        return Run(start, zero, scale, jnp.int32(0), jnp.int32(_RUNNING), None)
+        return Run(
+            start, zero + jnp.inf, Notes.none(start), scale, jnp.int32(0), jnp.int32(_RUNNING), None
+        )
+
+    def reopened(self, fall: jax.Array) -> "Run":
+        """The run, set to go on with another objective as if it had had this `fall`."""
+        scale = self.scale._replace(first=fall)
+        return self._replace(value=jnp.full_like(fall, jnp.inf), scale=scale)
 
     def goes_on(self, goal: Goal) -> jax.Array:
         return (self.status == _RUNNING) & (self.steps < goal.max_steps)
@@ -73,7 +106,10 @@ class Run(NamedTuple):
         """The fall that counts."""
         tol, size = jnp.where(rough, goal.rough_tol, goal.tol), self.scale.of(self.value)
         lost = jnp.minimum(self.scale.lost(self.value), goal.lost_tol * size)
-        return jnp.maximum(tol * size, lost)
+        least, negligible = jnp.maximum(tol * size, lost), self.notes.negligible
+        return jnp.where(
+            (negligible > least) | ((negligible > 0) & ~jnp.asarray(rough)), negligible, least
+        )
 
     def ended(self, now: jax.Array, status: Status) -> "Run":
         """The run with this `status`, if it ends `now` and has not before."""
@@ -82,10 +118,11 @@ class Run(NamedTuple):
 
     def stepped(self, live: jax.Array, best: Tree, value: jax.Array) -> "Run":
         """The run after a step in the `live` lanes, which take `best` unless it is worse."""
-        opening = self.steps == 0
+        opening = self.value == jnp.inf
         taken = live & (opening | (value <= self.value))
         best, value = _tree.select(taken, (best, value), (self.best, self.value))
-        x, first = _flat.flatten(best), jnp.where(opening, value, self.scale.first)
+        x, first = _flat.flatten(best), self.scale.first + jnp.where(live & opening, value, 0)
         scale = Scale(first, jnp.maximum(self.scale.reach, jnp.abs(x)))
-        run = Run(best, value, scale, self.steps + live.astype(jnp.int32), self.status, self.log)
+        steps = self.steps + live.astype(jnp.int32)
+        run = self._replace(best=best, value=value, scale=scale, steps=steps)
         return run.ended(~opening & stopping.runs_off(x, value, self.value), Status.UNBOUNDED)

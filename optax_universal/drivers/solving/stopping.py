@@ -100,15 +100,20 @@ class Progress(NamedTuple):
             idle=jnp.where(gain > least, 0, self.idle),
         )
 
-    def searched(self, last: search.Search, seen: Sight, least: jax.Array) -> "Progress":
+    def searched(
+        self, last: search.Search, seen: Sight, least: jax.Array, keen: jax.Array
+    ) -> "Progress":
         """The progress after a search has ended with `seen`.
 
-        A large constant in the loss hides a fall from the values, but not from the slopes.
+        A large constant in the loss hides a fall from the values, but not from the slopes. A
+        `keen` leg takes those at their word: constraints need more digits than values have.
         """
         rounding, promised = seen.outcome.rounding, -last.slope
-        noise = jnp.finfo(least.dtype).eps ** 0.5 * rounding
+        noise = jnp.where(keen, 0, jnp.finfo(least.dtype).eps ** 0.5 * rounding)
         hidden = (promised > jnp.maximum(least, noise)) & (promised < EARNEST * rounding)
-        return self._replace(idle=jnp.where(seen.accepted & hidden, 0, self.idle + 1))
+        hidden &= seen.accepted
+        idle, stale = jnp.where(hidden, 0, self.idle + 1), jnp.where(hidden & keen, 0, self.stale)
+        return self._replace(idle=idle, stale=stale)
 
 
 class Terrain(NamedTuple):

@@ -13,7 +13,7 @@ from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.quasi_newton import newton, search, sight, spectral, units
 from optax_universal.methods.quasi_newton.curvature import Curvature, Full, Limited
-from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, SEARCH, START
+from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, RESUME, SEARCH, START
 from optax_universal.methods.quasi_newton.iterates import QuasiNewtonIterates as Iterates
 from optax_universal.methods.quasi_newton.model import Model, Proposal, Terms
 from optax_universal.methods.quasi_newton.sight import Sight
@@ -86,12 +86,12 @@ class QuasiNewton(Method):
     def step(self, grads: Tree, iterates: Iterates, clock: Clock) -> Iterates:
         return self.judged_step(grads, iterates)[0]
 
-    def judged_step(self, grads: Tree, it: Iterates) -> tuple[Iterates, Sight]:
-        """`step`, and what it saw."""
+    def judged_step(self, grads: Tree, it: Iterates, cancelled: Any = 0) -> tuple[Iterates, Sight]:
+        """`step`, and what it saw. `sight.look` explains `cancelled`."""
         if _tree.coarsest_eps(self.params) > _tree.coarsest_eps(it.trial):
             it = it._replace(trial=_tree.cast_like(self.params, it.trial))
         penalty = self._terms(it.point).value(_flat.flatten(it.trial))
-        seen = sight.look(it, self.loss, penalty, grads)
+        seen = sight.look(it, self.loss, penalty, grads, cancelled)
         moved = it._replace(point=it.trial, grads=grads, value=seen.value)
         new = self._ranked(_tree.select(seen.accepted, moved, it), seen)
         new = self._proposed(self._learnt(new, seen))
@@ -112,7 +112,7 @@ class QuasiNewton(Method):
         return it._replace(
             best=_tree.select(taken, it.trial, it.best),
             lowest=jnp.where(taken, lowest, it.lowest),
-            leading=jnp.where(opening, it.stage == START, it.leading | lower),
+            leading=jnp.where(opening, it.stage <= START, it.leading | lower),
         )
 
     def _curvature(self, it: Iterates) -> Curvature:
@@ -136,20 +136,20 @@ class QuasiNewton(Method):
                 it.stage == START, units.plain(*facts), units.relative(*facts, uneven)
             )
 
-        return _tree.select_rarely(it.stage != SEARCH, opening, new)
+        return _tree.select_rarely(_forgets(it), opening, new)
 
     def _learnt(self, it: Iterates, seen: Sight) -> Iterates:
         """The iterates with the units, the curvature and the search that follow from `seen`."""
         opening, pair = it.stage != SEARCH, sight.pair(it, seen)
         scales = self._units(it, seen, pair)
         curvature = self._curvature(it).rescaled(scales.lengths)
-        curvature = curvature.updated(pair.s, pair.y, it.pairs, pair.telling).cleared(opening)
+        curvature = curvature.updated(pair.s, pair.y, it.pairs, pair.telling).cleared(_forgets(it))
         # A length that no pair has taken over serves the next search too.
         fresh = search.begun(jnp.where(pair.telling | opening, 1, it.search.length))
         going = search.continued(it.search, seen.outcome, blind=it.pairs == 0)
         return it._replace(
             search=_tree.select(seen.accepted | pair.telling | opening, fresh, going),
-            pairs=jnp.where(opening, 0, it.pairs + pair.telling.astype(jnp.int32)),
+            pairs=jnp.where(_forgets(it), 0, it.pairs + pair.telling.astype(jnp.int32)),
             units=scales,
             memory=curvature.memory,
         )
@@ -189,10 +189,15 @@ class QuasiNewton(Method):
         )
 
 
+def _forgets(it: Iterates) -> jax.Array:
+    """Whether the units and the curvature begin anew at this trial."""
+    return (it.stage != SEARCH) & (it.stage != RESUME)
+
+
 def _nudged(domain: Domain, point: Tree) -> Tree:
     """`point`, moved a hair's breadth within the domain, and so off any kink or saddle."""
     x = _flat.flatten(point)
-    far = x + units.magnitudes(x) * jnp.cos(jnp.arange(1, x.size + 1, dtype=x.dtype))
+    far = x + units.magnitudes(x) * _flat.probe(x)
     far = _tree.cast_like(domain.project(_flat.unflatten(far, point)), point)
     return _tree.mix(point, far, jnp.finfo(x.dtype).eps ** 0.75)
 

@@ -1,6 +1,6 @@
 """What an evaluated trial shows beside the point where its search began."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,14 +59,19 @@ class Pair(NamedTuple):
     telling: jax.Array
 
 
-def look(it: QuasiNewtonIterates, loss: jax.Array, penalty: jax.Array, grads: Tree) -> Sight:
-    """Compares the trial, which has this `loss`, `penalty` and gradient, with x."""
+def look(
+    it: QuasiNewtonIterates, loss: jax.Array, penalty: jax.Array, grads: Tree, cancelled: Any
+) -> Sight:
+    """Compares the trial, which has this `loss`, `penalty` and gradient, with x.
+
+    `cancelled` is the size of terms in the loss that its value does not show.
+    """
     x, end, old, new = map(_flat.flatten, (it.point, it.trial, it.grads, grads))
     eps = float(jnp.finfo(x.dtype).eps)
     value = _tree.scalar(loss, x) + penalty
     finite = _reduce.all_finite((value, new))
     s, y = end - x, jnp.where(finite, new - old, 0)
-    sizes = jnp.abs(value - penalty) + jnp.abs(penalty)
+    sizes = jnp.abs(value - penalty) + jnp.abs(penalty) + cancelled
     rounding = ROUNDING * max(eps, _tree.coarsest_eps(_tree.as_floats(loss))) * sizes
     # The rounding of the point changes the value too.
     rounding += eps * jnp.sum(jnp.where(s == 0, 0, jnp.abs(old * x)))

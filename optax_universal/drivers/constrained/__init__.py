@@ -1,0 +1,1 @@
+"""What `solve` does about `constraints`. docs/constraints.md states the rule."""

@@ -1,0 +1,179 @@
+"""Checks the user's constraints, ours or SciPy's, and turns them into `Rows`."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from optax_universal._compiler import _program
+from optax_universal._trees import _checks, _flat, _prefix, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.constraints import Linear, Nonlinear
+from optax_universal.drivers import data
+from optax_universal.drivers.constrained.rows import Block, FunctionBlock, MatrixBlock, Rows
+from optax_universal.drivers.function import with_frozen
+
+
+def is_scipy(x: Any, name: str) -> bool:
+    """Whether `x` is a `scipy.optimize.<name>`. It cannot be unless the user has imported that."""
+    return isinstance(x, getattr(sys.modules.get("scipy.optimize"), name, ()))
+
+
+def by_place(constraints: Any, multipliers: Any) -> dict[int, Any]:
+    """`constraints` by their places, once `multipliers` are seen to match. One may stand alone."""
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    if multipliers is not None and not (
+        isinstance(multipliers, list | tuple) and len(multipliers) == len(constraints)
+    ):
+        raise ValueError(
+            f"`multipliers` must be a tuple with an entry for each of the {len(constraints)} "
+            "`constraints`, such as `Result.multipliers`."
+        )
+    return dict(enumerate(constraints))
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Says which argument a complaint is about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) in (TypeError, ValueError):
+            raise type(error)(f"In `{name}`: {error}") from error
+        error.add_note(f"This is in `{name}`, whose function must be written with jax.numpy.")
+        raise
+
+
+def _vector(point: Tree, *_: Any) -> jax.Array:
+    numbers = [x for x in jax.tree.leaves(point) if _program.is_array(x)]
+    return _flat.flatten(numbers)
+
+
+def _scipy_rows(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
+    return jnp.atleast_1d(jnp.asarray(fun(point)))
+
+
+def _as_ours(given: Any) -> Linear | Nonlinear:
+    if isinstance(given, Linear | Nonlinear):
+        return given
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ValueError(
+            "`keep_feasible` is set, but constraints hold only at the end. Leave it out, or "
+            "give the set as the `domain`, which holds at every step."
+        )
+    if is_scipy(given, "Bounds"):
+        return Nonlinear(_vector, given.lb, given.ub)
+    if is_scipy(given, "LinearConstraint"):
+        return Linear(given.A, given.lb, given.ub)
+    if is_scipy(given, "NonlinearConstraint"):
+        bounds = (b if np.ndim(b) == 0 else jnp.asarray(b) for b in (given.lb, given.ub))
+        return Nonlinear(Partial(_scipy_rows, Partial(given.fun)), *bounds)
+    raise TypeError(
+        f"expected a constraint, got {given!r}. Use ou.constraints.Linear or Nonlinear, or "
+        "SciPy's LinearConstraint, NonlinearConstraint or Bounds. SciPy's {'type': 'ineq', 'fun': "
+        "g} is Nonlinear(g, lower=0), and a set from ou.domains goes in `domain`."
+    )
+
+
+def _values(fn: Callable[..., Any], args: tuple[Any, ...], frozen: Tree, point: Tree) -> Tree:
+    values = jax.tree.map(jnp.asarray, fn(with_frozen(point, frozen), *args))
+    dtypes = {x.dtype for x in jax.tree.leaves(values)}
+    if not (dtypes and all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)):
+        raise TypeError(
+            f"`fn` must return real floats, but returned {jax.tree.map(jnp.result_type, values)}. "
+            "Return the quantity, not a comparison, and give its limits as `lower` and `upper`."
+        )
+    return values
+
+
+def _block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree) -> Block:
+    if isinstance(constraint, Nonlinear):
+        with _program.highest_precision():
+            return FunctionBlock(
+                _program.trace(Partial(_values, constraint.fn, args, frozen), params)
+            )
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        raise TypeError("`params` is complex. Use Nonlinear, with a function that returns reals.")
+    if (shape := constraint.matrix.shape)[-1] != _tree.size(params):
+        raise ValueError(
+            f"`matrix` has shape {shape}, and `params` has {_tree.size(params)} entries. Give a "
+            "column for each, or use Nonlinear to constrain a part of them."
+        )
+    return MatrixBlock(data.on_device([constraint.matrix])[0])
+
+
+def _spread(name: str, values: Tree, shapes: Tree, dtype: Any) -> Any:
+    """`values` for each entry of `shapes`, as one vector. It is NumPy's if they can be read."""
+    leaves, structure = jax.tree.flatten(shapes)
+    values = data.from_arrays(values)
+    xp: Any = np if _checks.is_concrete(values) else jnp
+    if getattr(values, "shape", None) == (_tree.size(shapes),):
+        return xp.asarray(values, dtype)
+
+    def fit(part: Any, shape: tuple[int, ...]) -> Any:
+        try:
+            return xp.broadcast_to(xp.asarray(part, dtype), shape).ravel()
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`{name}` has shape {jax.tree.map(np.shape, part)} where the constraint has shape "
+                f"{shape}. Give one number, or one for each row."
+            ) from None
+
+    parts = _prefix.split(name, values, structure)
+    return xp.concatenate([fit(part, x.shape) for part, x in zip(parts, leaves, strict=True)])
+
+
+def checked_bounds(lower: Tree, upper: Tree, shapes: Tree, dtype: Any) -> tuple[Any, Any]:
+    """The bounds for values of these `shapes`, as two vectors."""
+    lower, upper = _spread("lower", lower, shapes, dtype), _spread("upper", upper, shapes, dtype)
+    for name, bound, (wanted, holds) in (
+        ("lower", lower, _checks.LOWER_BOUND),
+        ("upper", upper, _checks.UPPER_BOUND),
+    ):
+        if _checks.is_concrete(bound) and not np.all(holds(bound)):
+            row = int(np.argmin(holds(bound)))
+            raise ValueError(f"`{name}` must be {wanted}, got {bound[row]} in row {row}.")
+    if not _checks.is_concrete((lower, upper)):
+        sound = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        return jnp.where(sound, lower, jnp.nan), jnp.where(sound, upper, jnp.nan)
+    if np.any(lower > upper):
+        row = int(np.argmax(lower > upper))
+        raise ValueError(
+            f"`lower` must not exceed `upper`, got {lower[row]} and {upper[row]} in row {row}."
+        )
+    return lower, upper
+
+
+def as_rows(constraints: dict[int, Any], params: Tree, args: Any, frozen: Tree) -> Rows:
+    """The `constraints` on points like `params`."""
+    blocks, bounds, dtype = [], [], _tree.real_dtype(params)
+    for place, given in constraints.items():
+        with blaming(f"constraints[{place}]"):
+            constraint = _as_ours(given)
+            blocks.append(_block(constraint, params, args, frozen))
+            shapes = jax.eval_shape(blocks[-1].__call__, params)
+            bounds.append(checked_bounds(constraint.lower, constraint.upper, shapes, dtype))
+    lower, upper = (_joined(side) for side in zip(*bounds, strict=True))
+    return Rows(blocks, lower, upper, params)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return (np if _checks.is_concrete(parts) else jnp).concatenate(parts)
+
+
+def first_multipliers(multipliers: Any, places: Iterable[int], rows: Rows, params: Tree) -> Any:
+    """The user's `multipliers` at these `places` as one vector, or zeros."""
+    dtype = _tree.real_dtype(params)
+    if multipliers is None:
+        return np.zeros(sum(rows.counts), dtype)
+    parts = []
+    for place, shapes in zip(places, rows.shapes(params), strict=True):
+        name, part = f"multipliers[{place}]", multipliers[place]
+        parts.append(_checks.array(name, _spread(name, part, shapes, dtype), _checks.FINITE))
+    return _joined(parts)

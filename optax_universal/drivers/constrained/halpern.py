@@ -1,0 +1,162 @@
+"""Restarted Halpern PDHG (Lu and Yang, 2024), with a step size for each variable and each row.
+
+It minimises `cost @ x` plus a penalty, on a domain, subject to affine rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal.drivers.constrained import scaling
+from optax_universal.drivers.constrained.rows import Rows
+from optax_universal.drivers.constrained.scaling import Scales
+from optax_universal.methods.quasi_newton.model import Terms
+
+# The step is this part of the longest that converges.
+MARGIN = 0.98
+# An epoch ends when its error is the first part of what it was, or the second and rising, or when
+# it is the third part of the run. All are cuPDLPx's.
+SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.5, 0.36
+# At a restart the step sizes go this part of the way, in logarithms, to proportion with how far
+# each entry has moved. One at rest counts as having gone this part of the usual way.
+ADAPTATION, RESTING = 0.5, 0.01
+
+
+class Pair(NamedTuple):
+    """A point and multipliers, with the rows there and the gradient of the Lagrangian.
+
+    Those two are affine in the first two, so a mean of pairs needs no product with the matrix.
+    """
+
+    x: jax.Array
+    y: jax.Array
+    values: jax.Array
+    grads: jax.Array
+
+
+class Steps(NamedTuple):
+    """The step sizes: `units**2 / balance` for x and `weights**2 * balance` for y.
+
+    Attributes:
+      boosts: what has been learnt, as factors on the first scales.
+      scales: the units and the weights, in which the matrix has a norm just below 1.
+    """
+
+    boosts: Scales
+    scales: Scales
+    balance: jax.Array
+
+
+class Epoch(NamedTuple):
+    """The iterates since a restart.
+
+    Attributes:
+      anchor: where it began.
+      pair: where the next step begins.
+      image: where the last step led, which is in the domain and is the answer.
+      length: the number of steps.
+      first: how far the first one went, in the norm in which none goes further than the last.
+      error: how far the latest one went.
+    """
+
+    steps: Steps
+    anchor: Pair
+    pair: Pair
+    image: Pair
+    length: jax.Array
+    first: jax.Array
+    error: jax.Array
+
+    @staticmethod
+    def at(pair: Pair, steps: Steps) -> "Epoch":
+        zero = jnp.zeros_like(steps.balance)
+        return Epoch(steps, pair, pair, pair, zero, zero, zero)
+
+    def is_over(self, earlier: jax.Array, count: jax.Array) -> jax.Array:
+        """Whether to restart after `count` steps of the run. The error was `earlier`, or 0."""
+        rising = (self.error <= NECESSARY * self.first) & (self.error > earlier) & (earlier > 0)
+        long = self.length >= LONGEST * count.astype(earlier.dtype)
+        return (self.error <= SUFFICIENT * self.first) | rising | long
+
+
+class Halpern:
+    """The method from the start `terms.like`, built and called inside `jit`.
+
+    Attributes:
+      scales: those that even out the matrix.
+    """
+
+    def __init__(self, cost: jax.Array, terms: Terms, rows: Rows) -> None:
+        self.cost, self.terms, self.rows = cost, terms, rows
+        self.even = not terms.take_units
+        self.scales = scaling.equilibrated(rows, terms.like, self.even)
+        self._transposed = jax.vjp(self.values, _flat.flatten(terms.like))[1]
+
+    def values(self, x: jax.Array) -> jax.Array:
+        """The rows at `x`."""
+        return self.rows(_flat.unflatten(x, self.terms.like))
+
+    def transposed(self, y: jax.Array) -> jax.Array:
+        """The product of the transposed matrix with `y`."""
+        return self._transposed(y)[0]
+
+    def _steps(self, boosts: Scales, balance: Any) -> Steps:
+        boosted = Scales(*map(jnp.multiply, self.scales, boosts))
+        units, weights = scaling.normalised(self.rows, self.terms.like, boosted, self.even)
+        return Steps(boosts, Scales(MARGIN * units, weights), balance)
+
+    def begun(self, y: jax.Array) -> Epoch:
+        """The first epoch, whose balance is the size of the cost over that of the bounds."""
+        x = _flat.flatten(self.terms.like)
+        steps = self._steps(Scales(jnp.ones_like(x), jnp.ones_like(y)), None)
+        bounds = jnp.maximum(*(jnp.abs(b) for b in self.rows.finite_bounds()))
+        units, weights = steps.scales
+        size = _tree.nonzero(_reduce.norm((weights * bounds, x / units)))
+        steps = steps._replace(balance=_tree.nonzero(_reduce.norm(units * self.cost)) / size)
+        return Epoch.at(Pair(x, y, self.values(x), self.cost + self.transposed(y)), steps)
+
+    def _image(self, pair: Pair, steps: Steps) -> Pair:
+        """One step of PDHG."""
+        units, weights = steps.scales.units / jnp.sqrt(steps.balance), steps.scales.weights
+        x = self.terms.prox(pair.x - units * (units * pair.grads), units)
+        values = self.values(x)
+        above, below = (
+            pair.y + steps.balance * weights * (weights * (2 * values - pair.values - bound))
+            for bound in (self.rows.upper, self.rows.lower)
+        )
+        y = jnp.clip(0, above, below)
+        return Pair(x, y, values, self.cost + self.transposed(y))
+
+    def advanced(self, epoch: Epoch) -> Epoch:
+        """The epoch after a step: the reflection in the image, drawn towards the anchor."""
+        image, (_, scales, balance) = self._image(epoch.pair, epoch.steps), epoch.steps
+        move = _tree.sub(image, epoch.pair)
+        primal, dual = move.x / scales.units, move.y / scales.weights
+        square = balance * (primal @ primal) + (dual @ dual) / balance - 2 * (move.y @ move.values)
+        error = jnp.sqrt(jnp.abs(square))
+        return epoch._replace(
+            pair=_tree.mix(_tree.add_scaled(image, 1, move), epoch.anchor, 1 / (epoch.length + 2)),
+            image=image,
+            length=epoch.length + 1,
+            first=jnp.where(epoch.length == 0, error, epoch.first),
+            error=error,
+        )
+
+    def restarted(self, epoch: Epoch) -> Epoch:
+        """A new epoch at the image, with longer steps for what has moved far in this one."""
+        move, old = _tree.sub(epoch.image, epoch.anchor), epoch.steps
+
+        def boosted(boosts: jax.Array, moves: jax.Array, scales: jax.Array) -> jax.Array:
+            moves = jnp.abs(moves / scales)
+            usual = _reduce.norm(moves) / moves.size**0.5
+            aim = jnp.where(usual > 0, moves / _tree.nonzero(usual) + RESTING, boosts)
+            return boosts * (aim / boosts) ** ADAPTATION
+
+        boosts = Scales(*map(boosted, old.boosts, move[:2], self.scales))
+        steps = self._steps(boosts._replace(units=old.boosts.units) if self.even else boosts, None)
+        primal, dual = steps.scales.lengths(move.x, move.y)
+        aim = jnp.where((primal > 0) & (dual > 0), dual / _tree.nonzero(primal), old.balance)
+        balance = old.balance * (aim / old.balance) ** ADAPTATION
+        return Epoch.at(epoch.image, steps._replace(balance=balance))

@@ -1,0 +1,240 @@
+"""`solve` with constraints, against closed forms, CVXPY and SciPy."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from jax.experimental import sparse
+
+import optax_universal as ou
+from optax_universal import Status
+from optax_universal import domains as d
+from optax_universal.constraints import Linear, Nonlinear
+from tests.common import assert_close, cvx_minimum, nothing_compiles
+
+RNG = np.random.default_rng(0)
+G, H, TARGET = RNG.normal(size=(8, 6)), RNG.uniform(0.1, 1, 8), 2 * RNG.normal(size=6)
+FACES = np.arange(1.0, 7)
+
+
+def distance(x, target=TARGET):
+    return jnp.sum((x - target) ** 2) / 2
+
+
+def project(matrix=G, lower=-np.inf, upper=H, start=0 * TARGET, **options):
+    """All calls with eight dense rows share one program."""
+    return ou.solve(distance, start, constraints=[Linear(matrix, lower, upper)], **options)
+
+
+def projection_by_cvxpy(upper=H):
+    limit = G @ (x := cp.Variable(6)) <= upper
+    return cvx_minimum(cp.sum_squares(x - TARGET) / 2, [limit]), x.value, limit.dual_value
+
+
+@pytest.mark.parametrize("scale", [1, 1e6, 1e-6, np.logspace(-6, 6, 8)], ids=np.size)
+def test_a_polyhedron_in_any_units(scale):
+    value, x, duals = projection_by_cvxpy()
+    result = project(G * np.reshape(scale, (-1, 1)), upper=H * scale)
+    assert result.status == Status.CONVERGED
+    assert_close((result.value, result.params), (value, x), 1e-6)
+    assert_close(result.multipliers[0] * scale, duals, 1e-5)
+    miss = G @ result.params - H
+    assert np.all(miss * scale <= np.maximum(1e-8, 1e-11 * scale))
+
+
+def test_repeated_dependent_and_empty_rows():
+    rows = np.r_[G[:2], G[:2], [G[0] + G[1], G[0] - 3 * G[1], 0 * G[0], G[0]]]
+    sides = rows @ np.ones(6)
+    result = project(rows, sides, sides)
+    assert result.status == Status.CONVERGED
+    assert_close(result.params, TARGET - np.linalg.pinv(rows) @ (rows @ TARGET - sides), 1e-7)
+    assert_close(result.multipliers[0] @ rows, TARGET - result.params, 1e-6)
+
+
+def test_a_warm_start_and_other_numbers_compile_nothing(caplog):
+    cold, nearby = project(), 1.0001 * H
+    with nothing_compiles(caplog):
+        short, loose = project(max_steps=7), project(tol=1e-3)
+    warm = project(upper=nearby, start=cold.params, multipliers=cold.multipliers)
+    assert (short.status, short.steps) == (Status.MAX_STEPS, 7)
+    assert warm.status == Status.CONVERGED and max(warm.steps, loose.steps) < cold.steps
+    assert_close(warm.params, projection_by_cvxpy(nearby)[1], 1e-6)
+
+
+def test_an_empty_set_gives_the_point_of_least_violation():
+    rows = np.r_[G[:7], [-3 * G[:7].sum(0)]]
+    result, x = project(rows, upper=-H), cp.Variable(6)
+    cvx_minimum(cp.sum_squares(cp.pos(rows @ x + H)))
+    misses = np.maximum(rows @ x.value + H, 0)
+    assert result.status == Status.INFEASIBLE and "misses them least" in repr(result)
+    assert_close((result.violation, result.multipliers[0]), (misses.max(), misses), 1e-4)
+
+
+def linear_program(cost, matrix, lower, upper):
+    """All calls in one precision share one program."""
+    limits = Linear(np.array(matrix, float), np.array(lower, float), np.array(upper, float))
+    options = dict(args=(np.array(cost, float),), domain=d.NonNegative(), constraints=limits)
+    return ou.solve(jnp.dot, np.zeros(3), **options)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_linear_programs(wide):
+    cube, free = [[1, 0, 0], [20, 1, 0], [200, 20, 1]], [-np.inf] * 3
+    with jax.enable_x64(wide):
+        klee_minty = linear_program([-100, -10, -1], cube, free, [1, 100, 1e4])
+        empty = linear_program([1, 1, 1], [[1, 1, 0]] * 3, [3, *free[1:]], [np.inf, 1, 9])
+        endless = linear_program([-1, -1, 1], [[1, -1, 0]] * 3, free, [1, 2, 3])
+    assert klee_minty.status == Status.CONVERGED
+    assert klee_minty.value == pytest.approx(-1e4, rel=1e-8 if wide else 2e-6)
+    assert float(klee_minty.value) + 1e4 <= klee_minty.gap < 1
+    assert_close(klee_minty.multipliers[0], np.array([0, 0, 1]), 1e-3)
+    assert (empty.status, endless.status) == (Status.INFEASIBLE, Status.UNBOUNDED)
+    assert_close(empty.multipliers[0], np.array([-1, 1, 0]), 1e-3)
+    assert empty.gap == endless.gap == np.inf
+
+
+def test_a_badly_scaled_sparse_program_against_highs():
+    rng = np.random.default_rng(1)
+    rows, units = 10 ** rng.uniform(-2, 2, (80, 1)), 10 ** rng.uniform(-2, 2, 150)
+    A = (scipy.sparse.random_array((80, 150), density=0.05, rng=rng) * rows / units).tocsr()
+    cost, upper = -rng.uniform(size=150) / units, rows[:, 0]
+    limits = [scipy.optimize.Bounds(0, 3 * units), scipy.optimize.LinearConstraint(A, ub=upper)]
+    result = ou.solve(lambda x: cost @ x, np.zeros(150), constraints=limits)
+    exact = scipy.optimize.linprog(cost, A, upper, bounds=np.c_[0 * units, 3 * units])
+    assert result.status == Status.CONVERGED and result.violation < 1e-8
+    assert result.value - exact.fun - 1e-9 <= result.gap < 1e-5
+    assert_close(result.params / units, exact.x / units, 1e-5)
+    assert_close(result.multipliers[1] * upper, -exact.ineqlin.marginals * upper, 1e-5)
+    reduced = exact.lower.marginals + exact.upper.marginals
+    assert_close(result.multipliers[0] * units, -reduced * units, 1e-5)
+
+
+def test_transport_with_a_tree_of_marginals():
+    costs, marginals = RNG.uniform(size=(4, 5)), {"in": np.full(5, 0.2), "out": np.r_[1:5] / 10}
+    sums = Nonlinear(lambda p: {"in": p.sum(0), "out": p.sum(1)}, marginals, marginals)
+    result = ou.solve(
+        lambda p: jnp.vdot(costs, p), np.zeros((4, 5)), domain=d.NonNegative(), constraints=[sums]
+    )
+    plan = cp.Variable((4, 5), nonneg=True)
+    limits = [cp.sum(plan, 0) == marginals["in"], cp.sum(plan, 1) == marginals["out"]]
+    cvx_minimum(cp.sum(cp.multiply(costs, plan)), limits)
+    assert result.status == Status.CONVERGED
+    assert_close(result.params, plan.value, 1e-6)
+    (prices,) = result.multipliers
+    assert np.min(costs + prices["in"] + prices["out"][:, None]) == pytest.approx(0, abs=1e-6)
+
+
+def test_the_die_of_greatest_entropy_over_a_sweep(float32):
+    def run(key, mean):
+        options = dict(domain=d.Simplex(), constraints=[Linear(FACES, mean, mean)], record_every=99)
+        return ou.solve(lambda p: -jax.scipy.special.entr(p).sum(), np.ones(6), **options)
+
+    swept = ou.sweep(run, {"mean": [5.5, 4.5, 7.0, np.nan]})
+    result = jax.tree.map(lambda x: x[:, 0], swept.results)
+    assert list(result.status) == [Status.CONVERGED] * 2 + [Status.INFEASIBLE, Status.NON_FINITE]
+    assert_close(result.params[:2, 5], np.array([0.66374, 0.34749]), 1e-4)
+    assert np.all(result.gap[:2] < 1e-3) and result.violation[2] == pytest.approx(1, abs=1e-4)
+    assert swept.best() == {"mean": 4.5} and swept.failed.sum() == 2
+    assert_close(result.history["violation"][:3, -1], result.violation[:3], 1e-6)
+
+
+def test_a_tree_with_a_domain_a_penalty_and_three_constraints():
+    def loss(p, target):
+        return distance(jnp.r_[p["a"], p["b"].ravel()], target)
+
+    limits = [
+        Linear(sparse.BCOO.fromdense(G[:2]), -0.1, 0.1),
+        Nonlinear(lambda p, target: (p["a"] @ p["a"], jnp.exp(p["b"]).sum()), upper=(0.2, 3.5)),
+        scipy.optimize.NonlinearConstraint(lambda p: p["b"][0, 0] - p["a"][1], 0.25, 0.25),
+    ]
+    terms = dict(domain=d.Box(-1, 1), penalty=ou.penalties.L1(0.3), constraints=limits)
+    result = ou.solve(loss, {"a": np.zeros(2), "b": np.zeros((2, 2))}, args=(TARGET,), **terms)
+
+    x = cp.Variable(6)
+    same = [G[:2] @ x <= 0.1, G[:2] @ x >= -0.1, cp.sum_squares(x[:2]) <= 0.2]
+    same += [cp.sum(cp.exp(x[2:])) <= 3.5, x[2] - x[1] == 0.25, cp.abs(x) <= 1]
+    value = cvx_minimum(cp.sum_squares(x - TARGET) / 2 + 0.3 * cp.norm1(x), same)
+    above, below, ball, soft, tied = (np.squeeze(c.dual_value) for c in same[:5])
+    assert result.status == Status.CONVERGED and result.value - value - 1e-8 <= result.gap < 1e-4
+    assert_close(result.params, {"a": x.value[:2], "b": x.value[2:].reshape(2, 2)}, 1e-5)
+    assert_close(result.multipliers, (above - below, (ball, soft), tied), 1e-4)
+
+
+def test_hock_and_schittkowskis_problem_71_as_scipy_states_it():
+    limits = [
+        scipy.optimize.NonlinearConstraint(jnp.prod, 25, np.inf),
+        scipy.optimize.NonlinearConstraint(lambda x: x @ x, 40, 40),
+    ]
+    loss, box = lambda x: x[0] * x[3] * x[:3].sum() + x[2], scipy.optimize.Bounds(1, 5)
+    result = ou.solve(loss, [1, 5, 5, 1], domain=box, constraints=limits)
+    assert result.status == Status.CONVERGED and result.gap == np.inf
+    assert result.value == pytest.approx(17.0140173, abs=1e-6)
+
+
+def test_derivatives_by_the_data_the_matrix_and_the_bounds():
+    def solve(target, matrix, upper, radius):
+        limits = [Linear(matrix, upper=upper), Nonlinear(lambda x, _: x @ x, upper=radius)]
+        return ou.solve(distance, np.zeros(6), args=(target,), constraints=limits)
+
+    def outputs(data):
+        result = solve(*data)
+        return jnp.r_[result.value, result.params], result
+
+    data, slopes_at = (TARGET, G, H, np.float64(0.9)), jax.jit(jax.jacrev(outputs, has_aux=True))
+    slopes, result = slopes_at(data)
+    assert result.multipliers[1] > 0.01 and np.sum(result.multipliers[0] > 0.01) >= 2
+    assert_close((-slopes[2][0], -slopes[3][0]), result.multipliers, 1e-7)
+    for place, slope in enumerate(slopes):
+        move = RNG.normal(size=np.shape(data[place]))
+        ahead, behind = (
+            slopes_at((*data[:place], data[place] + t * move, *data[place + 1 :]))[1]
+            for t in (1e-3, -1e-3)
+        )
+        change = np.r_[ahead.value - behind.value, ahead.params - behind.params] / 2e-3
+        assert_close(np.tensordot(slope, move, np.ndim(move)), change, 2e-3)
+    slopes, result = slopes_at((TARGET, G, H, np.float64(-1)))
+    assert result.status == Status.INFEASIBLE and np.isnan(slopes[0]).all()
+
+
+def test_nothing_large_is_formed():
+    def solve(x):
+        rows = Linear(scipy.sparse.eye_array(50_000, 100_000), upper=1)
+        return ou.solve(jnp.linalg.norm, x, constraints=[rows, Nonlinear(jnp.sin, lower=0.5)])
+
+    text = jax.jit(solve).lower(np.ones(100_000)).as_text()
+    assert "100000x" in text and "000x100000x" not in text and "000x50000x" not in text
+
+
+@pytest.mark.parametrize(
+    ("second", "error", "words"),
+    [
+        (Linear(G.T), ValueError, r"`matrix` has shape \(6, 8\)"),
+        (Linear(G, H[:3]), ValueError, r"`lower` has shape \(3,\)"),
+        (Linear(G, 0.5, H), ValueError, "`lower` must not exceed `upper`.* in row"),
+        (Linear(G, upper=np.nan), ValueError, "`upper` must be"),
+        (Nonlinear(jnp.sum, np.inf), ValueError, "`lower` must be"),
+        (Nonlinear(lambda x: {"a": x}, {"b": 0}), ValueError, "`lower`"),
+        (Nonlinear(lambda x: x > 0), TypeError, "not a comparison"),
+        (scipy.optimize.Bounds(np.zeros(5)), ValueError, r"`lower` has shape \(5,\)"),
+        (scipy.optimize.LinearConstraint(G, keep_feasible=True), ValueError, "`keep_feasible`"),
+        ({"type": "ineq", "fun": jnp.sum}, TypeError, r"Nonlinear\(g, lower=0\)"),
+        (d.Simplex(), TypeError, "goes in `domain`"),
+    ],
+)
+def test_an_error_says_which_constraint(second, error, words):
+    with pytest.raises(error, match=r"constraints\[1\]`: .*" + words):
+        ou.solve(distance, TARGET, constraints=[Linear(G), second])
+
+
+def test_other_bad_input():
+    with pytest.raises(ValueError, match="`multipliers` must be a tuple"):
+        ou.solve(distance, TARGET, multipliers=(H,))
+    with pytest.raises(ValueError, match=r"`multipliers\[0\]` has shape"):
+        project(multipliers=(H[:2],))
+    with pytest.raises(ValueError, match="`matrix` must be finite"):
+        Linear(G * np.nan)
+    with pytest.raises(TypeError, match="Use Nonlinear"):
+        Linear(jnp.sum)
