@@ -20,8 +20,9 @@ MARGIN = 0.98
 # it is the third part of the run. All are cuPDLPx's.
 SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.5, 0.36
 # At a restart the step sizes go this part of the way, in logarithms, to proportion with how far
-# each entry has moved. One at rest counts as having gone this part of the usual way.
-ADAPTATION, RESTING = 0.5, 0.01
+# each entry has moved. One at rest counts as having gone this part of the usual way:
+# less suits Netlib, and more suits large programs whose active set settles late.
+ADAPTATION, RESTING = 0.5, 0.03
 
 
 class Pair(NamedTuple):

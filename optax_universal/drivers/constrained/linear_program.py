@@ -21,9 +21,9 @@ from optax_universal.methods.quasi_newton.model import Terms
 
 # The steps between two looks at the tests, each of which costs about two steps.
 PERIOD = 20
-# A program that is small enough for full curvature is handed on after this many steps. There
-# `quasi_newton` needs far fewer, though each takes ten times as long.
-SMALL_STEPS = 2000
+# A program that is small enough for full curvature is handed on after this many steps, half the
+# default budget. There `quasi_newton` needs fewer, though each can take a hundred times as long.
+SMALL_STEPS = 5000
 # A direction looks like a ray if it is one to within ε to this power.
 RAY = 0.4
 # No step goes further than an epoch's first, so at this factor rounding has taken over.

@@ -1,0 +1,1 @@
+"""`solve` with constraints, against SLSQP, PDLP and their JAX versions."""

@@ -1,0 +1,33 @@
+"""Prints the tables of docs/benchmarks/constraints.md: all of them, or those named."""
+
+import argparse
+import pathlib
+
+import jax
+
+from benchmarks.constraints import large, linear, nonlinear
+from benchmarks.speed.timing import show
+
+WITH_DATA = nonlinear.on_cutest, nonlinear.springs, linear.on_netlib, linear.steps, linear.as_games
+TABLES = {table.__name__: table for table in (*WITH_DATA, nonlinear.times, large.growth)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.constraints", description=__doc__)
+    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
+    parser.add_argument("--data", type=pathlib.Path, help="a folder with cutest.txt and netlib/")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    jax.config.update("jax_enable_x64", True)
+    for table in map(TABLES.__getitem__, options.tables or TABLES):
+        if table not in WITH_DATA:
+            show(table.__doc__, table())
+        elif options.data is None:
+            print(f"Without --data the table {table.__name__} is left out.")
+        else:
+            show(table.__doc__, table(options.data))
+
+
+if __name__ == "__main__":
+    main()
