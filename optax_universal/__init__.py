@@ -15,6 +15,7 @@ from optax_universal.methods.adagrad_norm import adagrad_norm
 from optax_universal.methods.amsgrad import amsgrad
 from optax_universal.methods.auto import auto
 from optax_universal.methods.auto_mirror_prox import auto_mirror_prox
+from optax_universal.methods.auto_train import auto_train
 from optax_universal.methods.axgd import axgd
 from optax_universal.methods.mirror_prox import mirror_prox
 from optax_universal.methods.optimistic_mirror_descent import optimistic_mirror_descent
@@ -37,6 +38,7 @@ __all__ = [
     "amsgrad",
     "auto",
     "auto_mirror_prox",
+    "auto_train",
     "axgd",
     "constraints",
     "domains",

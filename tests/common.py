@@ -37,6 +37,7 @@ METHODS = {
     "quasi_newton_limited": lambda k, scale=1.0: ou.quasi_newton(k, memory=5),
     "auto": lambda k, scale=1.0: ou.auto(k),
     "auto_mirror_prox": lambda k, scale=1.0: ou.auto_mirror_prox(k),
+    "auto_train": lambda k, scale=1.0: ou.auto_train(k),
 }
 LINE_SEARCHES = (
     "universal_gradient",

@@ -21,7 +21,7 @@ def loss(x):
     return jnp.sum((ravel_pytree(x)[0] - FLAT) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [n for n in METHODS if n != "auto_train"])
 def test_a_tree_takes_the_steps_of_its_vector(name):
     optimizer = METHODS[name](d.L2Ball(3.0))
     expected = UNRAVEL(solve_by_hand(optimizer, loss, 0 * FLAT, 12))

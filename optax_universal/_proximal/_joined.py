@@ -35,14 +35,16 @@ def _joined_setting(name: str, value: Tree, joining: Joining, like: Tree) -> Tre
 
 
 class Joined:
-    """Joins leaves within each block of a product, or each player of a pair.
+    """Joins leaves within each block of a product, or each player of a pair, unless kept `apart`.
 
     Attributes:
       domain: the same set, for joined points.
       penalty: the same term, for joined points.
     """
 
-    def __init__(self, domain: d.Domain, penalty: Penalty | None, params: Tree) -> None:
+    def __init__(
+        self, domain: d.Domain, penalty: Penalty | None, params: Tree, apart: bool = False
+    ) -> None:
         is_pair = type(params) is tuple and len(params) == 2 and type(domain) is d.Unconstrained
         is_product = type(domain) is d.Product
         product: Any = domain if is_product else d.Product((domain, domain) if is_pair else domain)
@@ -50,7 +52,8 @@ class Joined:
 
         def joining_of(block: d.Domain, part: Tree) -> Joining:
             blind = type(block) in _SETTINGS and getattr(block, "axis", None) is None
-            return Joining(part if blind and isinstance(penalty, _Separable | None) else ())
+            joins = blind and isinstance(penalty, _Separable | None) and not apart
+            return Joining(part if joins else ())
 
         self._joinings = list(map(joining_of, product._blocks, parts))
         self.domain, self.penalty = domain, penalty

@@ -62,6 +62,8 @@ class Method(Node, abc.ABC):
     # Whether it can take a penalty, and a geometry other than the Euclidean one.
     takes_penalty: ClassVar[bool] = False
     takes_any_geometry: ClassVar[bool] = False
+    # Whether it reads the shape and the name of each leaf, so that none may be joined or cut.
+    sees_layers: ClassVar[bool] = False
     # The fields of the iterates that are long means of feasible points.
     running_means: ClassVar[tuple[str, ...]] = ("average",)
 

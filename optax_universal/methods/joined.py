@@ -14,7 +14,7 @@ class View(Joined):
     """`method` and its state as they are for the joined `params`."""
 
     def __init__(self, method: Method, params: Tree) -> None:
-        super().__init__(method.domain, method.penalty, params)
+        super().__init__(method.domain, method.penalty, params, apart=method.sees_layers)
         self.method = method._replace(domain=self.domain, penalty=self.penalty)
 
     def _map_state(self, fn: Callable[[Tree], Tree], state: MethodState) -> MethodState:

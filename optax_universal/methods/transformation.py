@@ -167,9 +167,8 @@ def _compiled_update(
         value, value_fn = loss
         loss = value, lambda x: value_fn(view.split(x))
     grads, point = view.join(_tree.cast_like(grads, state.iterates[0])), view.join(params)
-    moves, state = _step(
-        view.method, grads, view.join_state(state), point, loss, _streaming.has_huge_leaf(params)
-    )
+    huge = _streaming.has_huge_leaf(params) and not method.sees_layers
+    moves, state = _step(view.method, grads, view.join_state(state), point, loss, huge)
     return view.split(moves), view.split_state(state)
 
 

@@ -1,0 +1,1 @@
+"""Training small networks: `auto_train` against tuned peers."""

@@ -1,0 +1,99 @@
+"""The optimizers that `auto_train` is compared with, and the search for their best rates."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from optax import contrib
+
+from benchmarks.training.tasks import Maker, Task, train
+
+SEEDS = range(3)
+# The part of a run that warms up, and PyTorch's default decay for AdamW.
+WARM_UP, DECAY = 0.05, 0.01
+# Rates are tried at this ratio, from this one, until both neighbours of the best are worse.
+RATIO, FIRST_RATE = 2.0, 0.008
+
+
+def _cosine(rate: Any, steps: int) -> optax.Schedule:
+    shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, int(WARM_UP * steps), steps)
+    return lambda count: rate * shape(count)
+
+
+def _last(state: Any, params: Any) -> Any:
+    return params
+
+
+def adamw(rate: Any, steps: int) -> Any:
+    return optax.adamw(_cosine(rate, steps), weight_decay=DECAY), _last
+
+
+def _as_matrices(params: Any) -> Any:
+    """Muon's view of each kernel. Embeddings and vectors are left to its Adam."""
+
+    def view(path: Any, x: jax.Array) -> contrib.MuonDimensionNumbers | None:
+        if path[-1].key != "kernel":
+            return None
+        inputs = 1 if path[-2].key in ("query", "key", "value") else x.ndim - 1
+        return contrib.MuonDimensionNumbers(tuple(range(inputs)), tuple(range(inputs, x.ndim)))
+
+    return jax.tree.map_with_path(view, params)
+
+
+def muon(rate: Any, steps: int) -> Any:
+    options = dict(weight_decay=DECAY, adam_weight_decay=DECAY, consistent_rms=0.2)
+    schedule = _cosine(rate, steps)
+    return contrib.muon(schedule, muon_weight_dimension_numbers=_as_matrices, **options), _last
+
+
+def prodigy(rate: Any, steps: int) -> Any:
+    """It finds its own rate, and has the schedule that its authors advise."""
+    schedule = _cosine(1.0, steps)
+    return contrib.prodigy(schedule, weight_decay=DECAY, safeguard_warmup=True), _last
+
+
+def schedule_free(rate: Any, steps: int) -> Any:
+    def schedule(count: jax.Array) -> jax.Array:
+        return rate * jax.numpy.minimum((count + 1) / (WARM_UP * steps), 1)
+
+    base = optax.adamw(schedule, b1=0.0, weight_decay=DECAY)
+    return contrib.schedule_free(base, schedule), contrib.schedule_free_eval_params
+
+
+PEERS: dict[str, Maker] = {
+    "AdamW": adamw,
+    "Muon": muon,
+    "schedule-free AdamW": schedule_free,
+    "Prodigy": prodigy,
+}
+
+
+def _best(loss: Callable[[int], float], power: int) -> int:
+    while (better := min((power, power + 1, power - 1), key=loss)) != power:
+        power = better
+    return power
+
+
+def tuned(task: Task, make: Maker) -> tuple[float, float | None]:
+    """The mean validation loss over the seeds at the best rate, and that rate.
+
+    The first seed finds the rate. For AdamW, which sets the target, all seeds then confirm it.
+    """
+
+    @functools.cache
+    def loss(power: int, seed: int) -> float:
+        value = float(train(task, make, FIRST_RATE * RATIO**power, seed)[1])
+        return value if math.isfinite(value) else math.inf
+
+    def mean(power: int) -> float:
+        return float(np.mean([loss(power, seed) for seed in SEEDS]))
+
+    if make is prodigy:
+        return mean(0), None
+    power = _best(lambda power: loss(power, 0), 0)
+    power = _best(mean, power) if make is adamw else power
+    return mean(power), FIRST_RATE * RATIO**power
