@@ -4,6 +4,8 @@ nav:
   - index.md
   - choosing.md
   - solve.md
+  - constraints.md
+  - training.md
   - domains.md
   - optax.md
   - drivers.md
@@ -15,6 +17,8 @@ nav:
   - jaxopt.md
   - Benchmarks:
       - benchmarks/solve.md
+      - benchmarks/constraints.md
+      - benchmarks/training.md
       - benchmarks/gradients.md
       - benchmarks/speed.md
       - benchmarks/ablation.md

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import optax_universal as ou
 
@@ -39,12 +40,28 @@ METHODS = {
     "auto_mirror_prox": lambda k, scale=1.0: ou.auto_mirror_prox(k),
     "auto_train": lambda k, scale=1.0: ou.auto_train(k),
 }
+# The tests that every method gets are `thorough` for these, which share their code with the rest.
+VARIANTS = {
+    "unixgrad_per_coordinate",
+    "adagrad_norm",
+    "mirror_prox",
+    "optimistic_mirror_descent",
+    "axgd",
+    "amsgrad",
+    "universal_gradient",
+    "quasi_newton_limited",
+}
 LINE_SEARCHES = (
     "universal_gradient",
     "universal_fast_gradient",
     "quasi_newton",
     "quasi_newton_limited",
 )
+
+
+def cases(names):
+    """`names` as parameters of a test, with their marks."""
+    return [pytest.param(n, marks=[pytest.mark.thorough] * (n in VARIANTS)) for n in names]
 
 
 def _size(domain):

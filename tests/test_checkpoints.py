@@ -15,7 +15,7 @@ import pytest
 from flax import serialization
 
 import optax_universal as ou
-from tests.common import METHODS, assert_close, step_fn
+from tests.common import METHODS, assert_close, cases, step_fn
 
 SAVED = Path(__file__).parent / "saved" / "v1"
 BOX = ou.domains.Box(-1, 1)
@@ -23,7 +23,6 @@ START = {"w": np.zeros(2, np.float32), "b": np.float32(0)}
 BEST = {"w": np.array([0.5, 1.0]), "b": -0.25}
 
 pytestmark = pytest.mark.usefixtures("float32")
-every_method = pytest.mark.parametrize("name", METHODS)
 
 
 def loss(p):
@@ -45,7 +44,7 @@ def through_flax(tree, target, folder):
     return serialization.from_bytes(target, serialization.to_bytes(tree))
 
 
-@every_method
+@pytest.mark.parametrize("name", cases(METHODS))
 def test_a_loop_resumes_between_the_two_queries(name, tmp_path):
     optimizer = METHODS[name](BOX)
     step, fresh = jax.jit(step_fn(optimizer, loss)), (jax.device_put(START), optimizer.init(START))
@@ -78,7 +77,7 @@ def test_a_run_shorter_than_a_record_can_be_saved(tmp_path):
     assert_close(run(15, restored), run(20), 1e-6)
 
 
-@every_method
+@pytest.mark.parametrize("name", METHODS)
 def test_a_released_state_opens_whole_and_goes_on(name):
     optimizer, saved = METHODS[name](BOX), (SAVED / f"{name}.msgpack").read_bytes()
     sol = serialization.from_bytes(jax.eval_shape(lambda: solve(name, 3)), saved)

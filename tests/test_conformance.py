@@ -8,11 +8,13 @@ import pytest
 
 import optax_universal as ou
 from optax_universal import domains as d
-from tests.common import LINE_SEARCHES, METHODS, assert_close, loop, solve_by_hand, step_fn
+from tests.common import LINE_SEARCHES, METHODS, assert_close, cases, loop, solve_by_hand, step_fn
 
-every_method = pytest.mark.parametrize("name", METHODS)
+every_method = pytest.mark.parametrize("name", cases(METHODS))
 # A wrapper that hides leaves or averages gradients cannot adapt `value_fn` to match.
-gradient_methods = pytest.mark.parametrize("name", [n for n in METHODS if n not in LINE_SEARCHES])
+gradient_methods = pytest.mark.parametrize(
+    "name", cases(n for n in METHODS if n not in LINE_SEARCHES)
+)
 
 BOX = d.Box(-1, 1)
 TARGET = {"w": np.array([0.5, 3.0, -0.25]), "b": np.array(-2.0)}
@@ -48,7 +50,7 @@ def test_wrappers(name):
     assert_close(solve_by_hand(wrapped, loss, start(), 15), expected, 1e-9)
 
 
-@pytest.mark.parametrize("name", [*LINE_SEARCHES, "unixgrad", "auto"])
+@pytest.mark.parametrize("name", cases([*LINE_SEARCHES, "unixgrad", "auto"]))
 def test_wrappers_that_pass_the_loss_on(name):
     injected = optax.inject_hyperparams(lambda side: METHODS[name](d.Box(-side, side)))(1.0)
     wrapped = optax.apply_if_finite(optax.chain(optax.clip(1e3), injected), 3)

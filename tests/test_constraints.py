@@ -80,7 +80,7 @@ def linear_program(cost, matrix, lower, upper):
     return ou.solve(jnp.dot, np.zeros(3), **options)
 
 
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_linear_programs(wide):
     cube, free = [[1, 0, 0], [20, 1, 0], [200, 20, 1]], [-np.inf] * 3
     with jax.enable_x64(wide):
@@ -112,6 +112,7 @@ def test_a_badly_scaled_sparse_program_against_highs():
     assert_close(result.multipliers[0] * units, -reduced * units, 1e-5)
 
 
+@pytest.mark.thorough
 def test_transport_with_a_tree_of_marginals():
     costs, marginals = RNG.uniform(size=(4, 5)), {"in": np.full(5, 0.2), "out": np.r_[1:5] / 10}
     sums = Nonlinear(lambda p: {"in": p.sum(0), "out": p.sum(1)}, marginals, marginals)
@@ -127,6 +128,7 @@ def test_transport_with_a_tree_of_marginals():
     assert np.min(costs + prices["in"] + prices["out"][:, None]) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_die_of_greatest_entropy_over_a_sweep(float32):
     def run(key, mean):
         options = dict(domain=d.Simplex(), constraints=[Linear(FACES, mean, mean)], record_every=99)
@@ -163,6 +165,7 @@ def test_a_tree_with_a_domain_a_penalty_and_three_constraints():
     assert_close(result.multipliers, (above - below, (ball, soft), tied), 1e-4)
 
 
+@pytest.mark.thorough
 def test_hock_and_schittkowskis_problem_71_as_scipy_states_it():
     limits = [
         scipy.optimize.NonlinearConstraint(jnp.prod, 25, np.inf),

@@ -11,14 +11,14 @@ from flax import linen, nnx
 from flax.training.train_state import TrainState
 
 import optax_universal as ou
-from tests.common import LINE_SEARCHES, METHODS, assert_close
+from tests.common import LINE_SEARCHES, METHODS, assert_close, cases
 
 X = np.random.default_rng(0).normal(size=(50, 2))
 Y = X @ np.array([[0.5], [-0.25]]) + 0.125
 BOX = ou.domains.Box(-1, 1)
 STEPS = 600
 
-every_method = pytest.mark.parametrize("name", METHODS)
+every_method = pytest.mark.parametrize("name", cases(METHODS))
 pytestmark = pytest.mark.usefixtures("float32")
 
 
@@ -27,7 +27,7 @@ def error(predict):
 
 
 # `apply_gradients` has no way to pass the loss on to a line search.
-@pytest.mark.parametrize("name", [n for n in METHODS if n not in LINE_SEARCHES])
+@pytest.mark.parametrize("name", cases(n for n in METHODS if n not in LINE_SEARCHES))
 def test_flax_train_state(name):
     model = linen.Dense(1)
     params = model.init(jax.random.key(0), X)

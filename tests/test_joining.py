@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 import optax_universal as ou
 from optax_universal import domains as d
-from tests.common import METHODS, assert_close, solve_by_hand
+from tests.common import METHODS, assert_close, cases, solve_by_hand
 
 RNG = np.random.default_rng(0)
 TARGET = {f"w{i}": RNG.normal(size=(i,) * (i % 3)) for i in range(9)}
@@ -21,7 +21,7 @@ def loss(x):
     return jnp.sum((ravel_pytree(x)[0] - FLAT) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", [n for n in METHODS if n != "auto_train"])
+@pytest.mark.parametrize("name", cases(n for n in METHODS if n != "auto_train"))
 def test_a_tree_takes_the_steps_of_its_vector(name):
     optimizer = METHODS[name](d.L2Ball(3.0))
     expected = UNRAVEL(solve_by_hand(optimizer, loss, 0 * FLAT, 12))

@@ -63,7 +63,9 @@ HARD = {
 
 
 @pytest.mark.parametrize(
-    ("name", "wide"), [(name, False) for name in HARD] + [(name, True) for name in [*HARD][:4]]
+    ("name", "wide"),
+    [(name, False) for name in HARD]
+    + [pytest.param(name, True, marks=pytest.mark.thorough) for name in [*HARD][:4]],
 )
 def test_hard_problems_with_the_defaults(name, wide):
     loss, start, domain, best = HARD[name]
@@ -137,6 +139,7 @@ def test_a_large_sparse_lasso_is_evaluated_inside_its_domain_once_a_step():
     assert result.value == pytest.approx(values.min(), rel=1e-14)
 
 
+@pytest.mark.thorough
 def test_a_large_rough_problem_is_handed_over():
     data, z = regression(360, 120), cp.Variable(120)
     optimum = cvx_minimum(cp.norm1(data[0] @ z - data[1]) / 360)
@@ -167,7 +170,7 @@ VERDICTS = [
 ]
 
 
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_verdicts(wide):
     losses, expected = zip(*VERDICTS, strict=True)
     with jax.enable_x64(wide):
@@ -229,6 +232,7 @@ def test_the_derivative_of_a_ridge():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.thorough
 def test_sharded_data(kind):
     with jax.set_mesh(mesh := jax.make_mesh((4,), ("i",), (kind,))):
         data = jax.device_put((A, b), NamedSharding(mesh, P("i")))

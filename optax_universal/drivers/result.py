@@ -31,7 +31,7 @@ class Result(NamedTuple):
     Read it by field name. Its layout is a saved format: see docs/checkpoints.md.
 
     Attributes:
-      params: the best point found.
+      params: the answer. Without constraints it is the best point found.
       value: the loss plus the penalty there.
       gap: a proven bound on `value` minus the optimum of a convex problem; `inf` if none is known.
       violation: the most by which a constraint is missed. The `domain` is always met.
