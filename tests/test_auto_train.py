@@ -97,6 +97,33 @@ def test_a_network_with_a_zero_head_in_bfloat16_beats_adam(float32):
     assert answer["head"].dtype == jnp.bfloat16 and loss(answer) < min(loss(adam), 0.01 * Y.var())
 
 
+def test_batch_statistics_fit_the_answer_once_they_are_refreshed(float32):
+    class Net(linen.Module):
+        @linen.compact
+        def __call__(self, x, train):
+            x = linen.BatchNorm(not train, momentum=0.9)(linen.Dense(16)(x))
+            return linen.Dense(1)(linen.relu(x))
+
+    def loss(params, stats, noise=0, train=True):
+        out, stats = Net().apply({"params": params, **stats}, X, train, mutable="batch_stats")
+        return jnp.mean((out - Y - noise) ** 2), stats
+
+    def step(carry, noise):
+        params, stats, state = carry
+        grads, stats = jax.grad(loss, has_aux=True)(params, stats, noise)
+        updates, state = optimizer.update(grads, state, params)
+        return (optax.apply_updates(params, updates), stats, state), None
+
+    optimizer, stats = ou.auto_train(), Net().init(jax.random.key(0), X, True)
+    params, noise = stats.pop("params"), jax.random.normal(jax.random.key(1), (300, *Y.shape))
+    params, stale, state = jax.lax.scan(step, (params, stats, optimizer.init(params)), noise)[0]
+    answer = ou.eval_params(state, params)
+    fresh = jax.lax.fori_loop(0, 50, lambda _, stats: loss(answer, stats)[1], stale)
+    exact = loss(answer, stale)[0]
+    misses = [abs(loss(answer, stats, train=False)[0] / exact - 1) for stats in (fresh, stale)]
+    assert exact < 0.1 * Y.var() and misses[0] < 1e-3 < 1e-2 < misses[1]
+
+
 def test_a_rare_token_is_learnt_and_an_unused_one_is_left(float32):
     tokens, targets = np.repeat([0, 1, 2], [1000, 10, 1]), RNG.normal(size=(50, 4)) / 10
     start = jnp.asarray(RNG.normal(size=(50, 4)) / 10)
