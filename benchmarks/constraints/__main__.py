@@ -5,6 +5,7 @@ import pathlib
 
 import jax
 
+from benchmarks import command
 from benchmarks.constraints import large, linear, nonlinear
 from benchmarks.speed.timing import show
 
@@ -14,13 +15,10 @@ TABLES = {table.__name__: table for table in (*WITH_DATA, nonlinear.times, large
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.constraints", description=__doc__)
-    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--data", type=pathlib.Path, help="a folder with cutest.txt and netlib/")
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(TABLES):
-        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    options = command.parse(parser, TABLES)
     jax.config.update("jax_enable_x64", True)
-    for table in map(TABLES.__getitem__, options.tables or TABLES):
+    for table in map(TABLES.__getitem__, options.tables):
         if table not in WITH_DATA:
             show(table.__doc__, table())
         elif options.data is None:

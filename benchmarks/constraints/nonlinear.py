@@ -20,8 +20,9 @@ from optax_universal.drivers.constrained import course, lagrangian, rounds
 
 VIOLATION, ACCURACY = 1e-5, 1e-4
 PEER_ITERATIONS, PEER_TOL = 1000, 1e-10
-# Under `vmap` the slowest lane sets the time, so there slsqp-jax stops early.
-LANES, TIMED_ITERATIONS = 1000, 30
+# Under `vmap` the slowest lane sets the time, so there slsqp-jax stops early. It is also timed on
+# fewer lanes and scaled up, since all of them take it many minutes.
+LANES, FEWER_LANES, TIMED_ITERATIONS = 1000, 100, 30
 # The optima of these convex problems are -log(log(10)) and 1/4. sif2jax gives lower values.
 MISPRINTED = "HS34", "HS35MOD"
 
@@ -151,19 +152,20 @@ def _timed(p: Problem, starts: np.ndarray) -> Table:
     slsqp = _slsqp(p)
     best, rows = slsqp(p.start).fun, {}
 
-    def row(compiling: float, one: Any, many: Any) -> list[float]:
+    def row(compiling: float, one: Any, many: Any, starts: np.ndarray) -> list[float]:
         ends = functools.cache(functools.partial(many, starts))
         alone, together = race({"": functools.partial(one, p.start)}, 3)[""], seconds(ends)
         solved = np.mean([_reaches(_value(p, x), best) for x in np.array(ends())])
-        return [compiling, 1e3 * alone, together, solved]
+        return [compiling, 1e3 * alone, together * LANES / len(starts), solved]
 
-    rows["SLSQP"] = row(0, lambda x: slsqp(x).x, lambda xs: [slsqp(x).x for x in xs])
-    for name, solve in {
-        "`solve`": lambda x: _ours(p, x).params,
-        "slsqp-jax": lambda x: _slsqp_jax(p, x, TIMED_ITERATIONS).value,
-    }.items():
+    rows["SLSQP"] = row(0, lambda x: slsqp(x).x, lambda xs: [slsqp(x).x for x in xs], starts)
+    for name, solve, lanes in (
+        ("`solve`", lambda x: _ours(p, x).params, starts),
+        ("slsqp-jax", lambda x: _slsqp_jax(p, x, TIMED_ITERATIONS).value, starts[:FEWER_LANES]),
+    ):
         one = functools.cache(lambda solve=solve: jax.jit(solve).lower(p.start).compile())
-        rows[name] = row(seconds(one), one(), jax.jit(jax.vmap(solve)).lower(starts).compile())
+        compiling, many = seconds(one), jax.jit(jax.vmap(solve)).lower(lanes).compile()
+        rows[name] = row(compiling, one(), many, lanes)
         print(f"<!-- {p.name} {rows} -->", flush=True)
     styles = ".0f", ".1f", ".2f", ".0%"
     return [

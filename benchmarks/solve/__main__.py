@@ -5,6 +5,7 @@ import pathlib
 
 import jax
 
+from benchmarks import command
 from benchmarks.solve import constants, evaluations, times
 from benchmarks.speed.timing import show
 
@@ -24,18 +25,15 @@ TABLES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.solve", description=__doc__)
-    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument(
         "--data", type=pathlib.Path, help="a folder with cutest.txt and LIBSVM files"
     )
     parser.add_argument("--cache", type=pathlib.Path, help="the gradient benchmark's cache")
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(TABLES):
-        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    options = command.parse(parser, TABLES)
     jax.config.update("jax_enable_x64", True)
     data = [options.data]
     inputs = {"on_cutest": data, "ablation": data, "on_convex_problems": [*data, options.cache]}
-    for name in options.tables or TABLES:
+    for name in options.tables:
         if name in ("on_cutest", "ablation") and options.data is None:
             print(f"Without --data the table {name} is left out.")
         else:

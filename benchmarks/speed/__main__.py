@@ -6,6 +6,7 @@ import platform
 
 import jax
 
+from benchmarks import command
 from benchmarks.speed import drivers, sparse, updates, waiting, wall_time
 from benchmarks.speed.timing import show
 
@@ -28,10 +29,7 @@ TABLES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
-    names = parser.parse_args().tables or list(TABLES)
-    if unknown := set(names) - set(TABLES):
-        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    names = command.parse(parser, TABLES).tables
     device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}")
     for name in names:

@@ -2,6 +2,7 @@
 
 import argparse
 
+from benchmarks import command
 from benchmarks.speed.timing import show
 from benchmarks.training import costs, losses
 
@@ -10,11 +11,8 @@ TABLES = {table.__name__: table for table in (losses.against_peers, losses.desig
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.training", description=__doc__)
-    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(TABLES):
-        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
-    for name in options.tables or TABLES:
+    options = command.parse(parser, TABLES)
+    for name in options.tables:
         show(TABLES[name].__doc__, TABLES[name]())
 
 
