@@ -32,7 +32,7 @@ def transcription(grad, start, steps, decay):
     """The rule of docs/training.md, for a 35 x 40 matrix and a vector, with sums and an SVD."""
     x, z, m, sums = list(start), list(start), [0, 0], [0, 0]
     sizes = 0.064 * np.sqrt(np.mean(start[0] ** 2)), 0.016
-    fall = record = stakes = 0
+    fall = record = stakes = noise = 0
     for t in range(1, steps + 1):
         y = [0.4 * a + 0.6 * b for a, b in zip(x, z, strict=True)]
         g, moves = grad(y), []
@@ -43,22 +43,26 @@ def transcription(grad, start, steps, decay):
             moves.append(sizes[i] * ahead / np.sqrt(sums[i] / t))
         moves = np.r_[whitened(moves[0][:18]), whitened(moves[0][18:])], moves[1][0]
         fall = max(0, fall + 6 / (t + 5) * sum(np.vdot(g[i], x[i] - z[i]) for i in (0, 1)))
-        record, stakes = max(record, fall), stakes + sum(map(np.vdot, g, moves)) ** 2
+        stake, foreseen = sum(map(np.vdot, g, moves)), sum(map(np.vdot, m, moves))
+        record, stakes = max(record, fall), stakes + stake**2
+        noise = 0.98 * noise + 0.02 * (0.6 * stake - foreseen)
+        rate = decay or 0.03 * (noise > 0)
         pace = np.clip(2 * record / stakes**0.5, 0.15 / t**0.5, 1)
-        z = [z[0] - pace * (moves[0] + 4 * decay * sizes[0] * y[0]), z[1] - pace * moves[1]]
+        z = [z[0] - pace * (moves[0] + 4 * rate * sizes[0] * y[0]), z[1] - pace * moves[1]]
         x = [a + 6 / (t + 5) * (b - a) for a, b in zip(x, z, strict=True)]
     return x
 
 
-def test_the_rule():
+@pytest.mark.parametrize("decay", [0.3, None])
+def test_the_rule(decay):
     start, target = [RNG.normal(size=(35, 40)) / 5, np.zeros(40)], RNG.normal(size=(35, 40))
 
     def grad(p):
         miss = p[0] + p[1] - target
         return [miss, miss.sum(0)]
 
-    params, state = loop(ou.auto_train(weight_decay=0.3), None, start, 40, grad)
-    assert_close(ou.eval_params(state, params), transcription(grad, start, 40, 0.3), 1e-8)
+    params, state = loop(ou.auto_train(weight_decay=decay), None, start, 40, grad)
+    assert_close(ou.eval_params(state, params), transcription(grad, start, 40, decay), 1e-8)
     assert optax.tree.size(state) < 3.1 * optax.tree.size(start)
 
 
@@ -132,6 +136,27 @@ def test_a_rare_token_is_learnt_and_an_unused_one_is_left(float32):
     )
     assert_close(answer[:3], targets[:3], 5e-3)
     assert_close(answer[3:], start[3:], 0)
+
+
+def test_only_a_given_decay_shrinks_a_frozen_matrix():
+    start = {"frozen": np.ones((2, 3)), "bias": np.ones(3)}
+    for decay in None, 0.1:
+        answer = solve_by_hand(ou.auto_train(weight_decay=decay), lambda p: p["bias"][0], start, 9)
+        assert np.all(answer["frozen"] == 1 if decay is None else answer["frozen"] < 1)
+        assert np.all(answer["bias"][1:] == 1)
+
+
+def test_the_default_decay_acts_under_noise_and_leaves_an_exact_minimum():
+    def answer(noise, **options):
+        def loss(w, key):
+            return jnp.sum((w - 1 - noise * jax.random.normal(key, w.shape)) ** 2)
+
+        start, key = np.full((3, 4), 0.5), jax.random.key(0)
+        return ou.minimize(loss, start, ou.auto_train(**options), steps=3000, key=key).params
+
+    assert_close(answer(0.0), np.ones((3, 4)), 1e-6)
+    assert_close(answer(1.0), answer(1.0, weight_decay=0.03), 5e-3)
+    assert answer(1.0).mean() < answer(1.0, weight_decay=0.0).mean() - 0.01
 
 
 def test_a_constrained_matrix_beside_a_free_one_reaches_the_projection():

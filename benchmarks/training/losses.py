@@ -10,7 +10,7 @@ import optax_universal as ou
 from benchmarks import variants
 from benchmarks.speed.timing import Table, geometric_mean
 from benchmarks.training import peers, tasks
-from optax_universal.methods.auto_train import layers, pace
+from optax_universal.methods.auto_train import decay, layers, pace
 
 rule = importlib.import_module("optax_universal.methods.auto_train")
 
@@ -25,12 +25,15 @@ DESIGNS: dict[str, variants.Changes] = {
     "half the boldness": {(pace, "BOLDNESS"): 1},
     "twice the boldness": {(pace, "BOLDNESS"): 4},
     "levels with a short memory": {(rule, "LEVEL_POWER"): 8},
+    "no weight decay": {(decay, "DEFAULT"): 0},
+    "a weight decay of 0.1": {(decay, "DEFAULT"): 0.1},
     "a query 0.1 of the way": {(rule, "QUERY"): 0.1},
     "a query at the leader": {(rule, "QUERY"): 1},
 }
 # The quick tasks that pull the constants in different directions.
 DESIGN_TASKS = (
     "regression",
+    "regression, long, zero head",
     "digits, tiny batch",
     "digits, few enough to overfit",
     "digits, fine-tuned a little",

@@ -13,7 +13,7 @@ from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.methods.auto_train import whitening
+from optax_universal.methods.auto_train import decay, whitening
 from optax_universal.methods.auto_train.layers import Layer, layers_of
 from optax_universal.methods.auto_train.pace import Pace
 from optax_universal.methods.base import Clock, Method
@@ -29,8 +29,6 @@ QUERY = 0.6
 # A column's level is a mean with weights t to this power, as in AdaGrad. It remembers the early
 # gradients, so steps shrink as the data are fitted. A shorter memory fits closer, and overfits.
 LEVEL_POWER = 0.0
-# Under noise AdamW steps about a quarter of its rate, so this makes `weight_decay` mean the same.
-DECAY_UNIT = 4.0
 
 
 class AutoTrainIterates(NamedTuple):
@@ -43,6 +41,7 @@ class AutoTrainIterates(NamedTuple):
       levels: the usual size of the momentum in each column of each leaf, as one vector.
       full_steps: the size of an entry of a full step, for each leaf.
       pace: what sets the part of that step which is taken.
+      noise: positive while the gradients look like samples.
     """
 
     average: Tree
@@ -51,6 +50,7 @@ class AutoTrainIterates(NamedTuple):
     levels: jax.Array
     full_steps: jax.Array
     pace: Pace
+    noise: jax.Array
 
     def answer(self) -> Tree:
         return self.average
@@ -86,9 +86,11 @@ class AutoTrain(Method):
     name = "auto_train"
     sees_layers = True
 
-    def __init__(self, domain: Domain | None, weight_decay: chex.Numeric) -> None:
+    def __init__(self, domain: Domain | None, weight_decay: chex.Numeric | None) -> None:
         super().__init__(domain)
-        self.weight_decay = _checks.number("weight_decay", weight_decay, _checks.NON_NEGATIVE)
+        if weight_decay is not None:
+            weight_decay = _checks.number("weight_decay", weight_decay, _checks.NON_NEGATIVE)
+        self.weight_decay = weight_decay
 
     def validate(self) -> None:
         super().validate()
@@ -103,7 +105,7 @@ class AutoTrain(Method):
         levels = jnp.zeros(sum(layer.columns for layer in layers), zero.dtype)
         steps = _tree.scalar(list(map(Layer.full_step, layers, jax.tree.leaves(start))), start)
         pace = Pace(zero, zero, zero)
-        return AutoTrainIterates(start, start, _tree.zeros(start), levels, steps, pace)
+        return AutoTrainIterates(start, start, _tree.zeros(start), levels, steps, pace, zero)
 
     def _projected(self, it: AutoTrainIterates, layers: list[Layer]) -> Tree:
         """The leader in the domain, in the norm in which its step was the steepest."""
@@ -128,14 +130,19 @@ class AutoTrain(Method):
         move = _tree.scale(as_tree(it.full_steps), direction)
 
         share, lead = _share(ANSWER_POWER, clock.t), _tree.sub(it.leader, it.average)
-        rise, stake = _reduce.totals(_tree.products(grads, lead), _tree.products(grads, move))
+        pairs = (grads, lead), (grads, move), (momentum, move)
+        rise, stake, foreseen = _reduce.totals(*(_tree.products(*pair) for pair in pairs))
         pace = it.pace.after(-share * rise, stake)
 
-        decays = DECAY_UNIT * _tree.scalar(self.weight_decay, levels) * it.full_steps
-        decays = jnp.where(np.array([layer.is_vector for layer in layers]), 0, decays)
-        move = _tree.add_scaled(move, as_tree(decays), self.query(it, clock))
+        noise = decay.noise_after(it.noise, stake, foreseen)
+        queries = jax.tree.leaves(self.query(it, clock))
+        rows = zip(layers, _by_leaf(levels, layers), queries, strict=True)
+        decaying = as_tree(decay.decaying(self.weight_decay is None, *row) for row in rows)
+        rates = as_tree(decay.rate(self.weight_decay, noise) * it.full_steps)
+        move = _tree.add_scaled(move, rates, decaying)
+
         leader = _tree.add_scaled(it.leader, -pace.at(clock.t), move)
-        it = it._replace(leader=leader, momentum=momentum, levels=levels, pace=pace)
+        it = it._replace(leader=leader, momentum=momentum, levels=levels, pace=pace, noise=noise)
         leader = self._projected(it, layers)
         average = _tree.average(it.average, leader, share, clock.count)
         return it._replace(average=average, leader=leader)
@@ -145,7 +152,7 @@ class AutoTrain(Method):
 
 
 def auto_train(
-    domain: Domain | None = None, *, weight_decay: chex.Numeric = 0.0
+    domain: Domain | None = None, *, weight_decay: chex.Numeric | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Trains a network with no learning rate and no schedule. Read the answer with `eval_params`.
 
@@ -158,6 +165,8 @@ def auto_train(
       domain: a set with a weighted projection. Constrained leaves are not whitened, so use a
         `Product` to leave the others free.
       weight_decay: decoupled, and on about the scale of AdamW's. Biases and gains have none.
+        `None` is 0.03 while the gradients look noisy, and else 0. It spares weights that are
+        constrained or have had no gradient.
 
     Returns:
       A transformation whose `update` needs `params`.
