@@ -105,7 +105,7 @@ def test_a_badly_scaled_sparse_program_against_highs():
     result = ou.solve(lambda x: cost @ x, np.zeros(150), constraints=limits)
     exact = scipy.optimize.linprog(cost, A, upper, bounds=np.c_[0 * units, 3 * units])
     assert result.status == Status.CONVERGED and result.violation < 1e-8
-    assert result.value - exact.fun - 1e-9 <= result.gap < 1e-5
+    assert result.value - exact.fun - 1e-9 <= result.gap < 1e-7
     assert_close(result.params / units, exact.x / units, 1e-5)
     assert_close(result.multipliers[1] * upper, -exact.ineqlin.marginals * upper, 1e-5)
     reduced = exact.lower.marginals + exact.upper.marginals

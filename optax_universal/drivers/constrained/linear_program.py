@@ -3,6 +3,7 @@
 It can end a run only as `CONVERGED`. Every other verdict is left to `rounds`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from optax_universal._compiler import _lanes
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers.constrained.halpern import Epoch, Halpern, Pair
+from optax_universal.drivers.constrained.halpern import Epoch, Halpern, Pair, Steps
 from optax_universal.drivers.constrained.rows import Rows
 from optax_universal.drivers.constrained.tolerance import RESOLVED, Tolerance
 from optax_universal.drivers.solution import Status
@@ -31,7 +32,10 @@ SWAMPED = 10.0
 
 
 class _Carry(NamedTuple):
-    """`reach` is the largest size that each variable has had, and `terms` is as in `Springs`."""
+    """`reach` is the largest size that each variable has had, and `terms` is as in `Springs`.
+
+    `was_stuck` tells whether rounding has stopped the steps before.
+    """
 
     run: Run
     epoch: Epoch
@@ -39,6 +43,7 @@ class _Carry(NamedTuple):
     terms: jax.Array
     live: jax.Array
     lost: jax.Array
+    was_stuck: jax.Array
 
 
 class LinearProgram:
@@ -100,13 +105,16 @@ class LinearProgram:
         moves, sizes = (jnp.stack(scales.lengths(p.x, p.y)) for p in (move, image))
         return jnp.all(moves <= self.eps**RESOLVED * sizes) | (epoch.error > SWAMPED * epoch.first)
 
-    def _restarted(self, carry: _Carry) -> _Carry:
-        lost = self._looks_hopeless(carry.epoch)
+    def _restarted(self, carry: _Carry, first: Steps) -> _Carry:
+        """Lopsided step sizes magnify rounding, so a stuck run tries its `first` ones once more."""
+        lost, stuck = self._looks_hopeless(carry.epoch), self._is_stuck(carry.epoch)
+        epoch = self.method.restarted(carry.epoch)
         return carry._replace(
-            epoch=self.method.restarted(carry.epoch),
+            epoch=epoch._replace(steps=_tree.select(stuck, first, epoch.steps)),
             terms=self._row_terms(carry.epoch.image),
-            live=~(lost | self._is_stuck(carry.epoch)),
+            live=~(lost | (stuck & carry.was_stuck)),
             lost=lost,
+            was_stuck=carry.was_stuck | stuck,
         )
 
     def _stepped(self, carry: _Carry) -> _Carry:
@@ -128,13 +136,13 @@ class LinearProgram:
             run=run, epoch=epoch, reach=jnp.maximum(carry.reach, abs(epoch.image.x))
         )
 
-    def _period(self, carry: _Carry) -> _Carry:
+    def _period(self, first: Steps, carry: _Carry) -> _Carry:
         earlier, carry = carry.epoch.error, self._stepped(carry)
         run = carry.run.ended(carry.live & self._is_optimal(carry), Status.CONVERGED)
         live = carry.live & run.goes_on(self.legs.goal)
         live &= (run.steps < SMALL_STEPS) | (not self.legs.full)
         carry, over = carry._replace(run=run, live=live), carry.epoch.is_over(earlier, run.steps)
-        return _tree.select_rarely(live & over, lambda: self._restarted(carry), carry)
+        return _tree.select_rarely(live & over, lambda: self._restarted(carry, first), carry)
 
     def _point(self, epoch: Epoch) -> Tree:
         return _tree.cast_like(_flat.unflatten(epoch.image.x, self.start), self.start)
@@ -142,8 +150,9 @@ class LinearProgram:
     def solve(self, run: Run, multipliers: jax.Array) -> tuple[Run, Any]:
         """The `run` and the multipliers, once it has ended or has to be handed on."""
         epoch, live = self.method.begun(multipliers), run.goes_on(self.legs.goal)
-        first = _Carry(run, epoch, abs(epoch.pair.x), self._row_terms(epoch.pair), live, ~live)
-        end = jax.lax.while_loop(lambda c: _lanes.in_any_lane(c.live), self._period, first)
+        terms, period = self._row_terms(epoch.pair), functools.partial(self._period, epoch.steps)
+        first = _Carry(run, epoch, abs(epoch.pair.x), terms, live, ~live, jnp.asarray(False))
+        end = jax.lax.while_loop(lambda c: _lanes.in_any_lane(c.live), period, first)
         best = self.legs.view.join(_flat.unflatten(end.epoch.image.x, self.start))
         found = best, self._answer(end.epoch).y
         best, multipliers = _tree.select(end.lost, (run.best, multipliers), found)
