@@ -30,7 +30,8 @@ def _may_join(x: jax.Array) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _cut(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
+def cut(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
+    """The consecutive parts of `vector` that have these `shapes`."""
     sizes = list(map(math.prod, shapes))
 
     def parts(vector: jax.Array, starts: list[jax.Array]) -> list[jax.Array]:
@@ -42,7 +43,8 @@ def _cut(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Arr
         ]
 
     # While the starts are unknown, parts of one shape share a kernel.
-    return _memory.apart(parts, vector, list(np.cumsum([0, *sizes[:-1]], dtype=np.int32)))
+    starts = jax.lax.optimization_barrier(list(np.cumsum([0, *sizes[:-1]], dtype=np.int32)))
+    return _memory.apart(parts, vector, starts)
 
 
 class Joining:
@@ -76,7 +78,6 @@ class Joining:
             return joined
         leaves = dict(zip(self._apart, joined[len(self._groups) :], strict=True))
         for group, vector in zip(self._groups, joined, strict=False):
-            leaves.update(
-                zip(group, _cut(vector, tuple(self._shapes[i] for i in group)), strict=True)
-            )
+            parts = cut(vector, tuple(self._shapes[i] for i in group))
+            leaves.update(zip(group, parts, strict=True))
         return self._structure.unflatten(leaves[i] for i in sorted(leaves))

@@ -23,10 +23,22 @@ def _in_any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Arr
     return in_any_lane(flag), False
 
 
+@jax.custom_batching.custom_vmap
+def _given_any_lane(flag: jax.Array) -> jax.Array:
+    """`flag`, where `in_any_lane(flag)` holds. With no `vmap` the compiler is told it is true."""
+    return jnp.ones_like(flag)
+
+
+@_given_any_lane.def_vmap
+def _given_any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return flag, batched[0]
+
+
 def rarely(flag: jax.Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
     """`compute()` if `flag` else `usual`, at no cost while no lane needs it."""
 
     def chosen() -> Tree:
-        return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), compute(), usual)
+        here = _given_any_lane(flag)
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(here, a, b), compute(), usual)
 
     return jax.lax.cond(in_any_lane(flag), chosen, lambda: usual)
