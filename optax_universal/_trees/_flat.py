@@ -1,5 +1,6 @@
 """A pytree as one real vector."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from optax_universal._compiler import _joining
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
 
@@ -44,6 +46,11 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(vector, np.cumsum([length(x) for x in leaves[:-1]], dtype=int))
     return jax.tree.unflatten(structure, map(leaf, parts, leaves))
+
+
+def pieces(array: jax.Array, shapes: Iterable[tuple[int, ...]]) -> list[jax.Array]:
+    """The entries of `array`, in their order, as arrays of these `shapes`."""
+    return _joining.cut(array.ravel(), tuple(shapes))
 
 
 def probe(like: jax.Array, frequency: float = 1.0) -> jax.Array:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from optax_universal._proximal import _composite
-from optax_universal._trees import _checks, _reduce, _tree
+from optax_universal._trees import _checks, _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.auto_train import decay, whitening
@@ -69,12 +68,12 @@ def _levels(old: jax.Array, matrices: list[jax.Array], t: jax.Array) -> jax.Arra
 
 def _by_leaf(levels: jax.Array, layers: list[Layer]) -> list[jax.Array]:
     """`levels` as one row for each leaf."""
-    return jnp.split(levels[None], np.cumsum([x.columns for x in layers[:-1]], dtype=int), axis=1)
+    return _flat.pieces(levels, ((1, layer.columns) for layer in layers))
 
 
-def _directions(layers: list[Layer], matrices: list[jax.Array], levels: jax.Array) -> Tree:
+def _directions(layers: list[Layer], matrices: list[jax.Array], levels: list[jax.Array]) -> Tree:
     """The `matrices` over their `levels`, and whitened unless a projection has to follow."""
-    scaled = dict(enumerate(map(jnp.divide, matrices, _by_leaf(_tree.nonzero(levels), layers))))
+    scaled = dict(enumerate(map(jnp.divide, matrices, map(_tree.nonzero, levels))))
     chosen = [i for i, layer in enumerate(layers) if layer.is_free and min(layer.shape) > 1]
     white = whitening.whitened([scaled[i] for i in chosen])
     return list((scaled | dict(zip(chosen, white, strict=True))).values())
@@ -126,8 +125,10 @@ class AutoTrain(Method):
         ahead = jax.tree.leaves(_tree.mix(grads, momentum, MOMENTUM))
         matrices = list(map(Layer.matrix, layers, ahead))
         levels = _levels(it.levels, matrices, clock.t)
-        direction = as_tree(map(Layer.leaf, layers, _directions(layers, matrices, levels), leaves))
-        move = _tree.scale(as_tree(it.full_steps), direction)
+        rows = _by_leaf(levels, layers)
+        direction = as_tree(map(Layer.leaf, layers, _directions(layers, matrices, rows), leaves))
+        full_steps = as_tree(_flat.pieces(it.full_steps, [()] * len(layers)))
+        move = _tree.scale(full_steps, direction)
 
         share, lead = _share(ANSWER_POWER, clock.t), _tree.sub(it.leader, it.average)
         pairs = (grads, lead), (grads, move), (momentum, move)
@@ -136,9 +137,9 @@ class AutoTrain(Method):
 
         noise = decay.noise_after(it.noise, stake, foreseen)
         queries = jax.tree.leaves(self.query(it, clock))
-        rows = zip(layers, _by_leaf(levels, layers), queries, strict=True)
-        decaying = as_tree(decay.decaying(self.weight_decay is None, *row) for row in rows)
-        rates = as_tree(decay.rate(self.weight_decay, noise) * it.full_steps)
+        entries = functools.partial(decay.decaying, self.weight_decay is None)
+        decaying = as_tree(map(entries, layers, rows, queries))
+        rates = _tree.scale(decay.rate(self.weight_decay, noise), full_steps)
         move = _tree.add_scaled(move, rates, decaying)
 
         leader = _tree.add_scaled(it.leader, -pace.at(clock.t), move)

@@ -23,7 +23,7 @@ MEMORY = 50
 
 def noise_after(noise: jax.Array, stake: jax.Array, foreseen: jax.Array) -> jax.Array:
     """The evidence of noise, with what one gradient and the momentum each promised for a move."""
-    return noise + (FORESEEN * stake - foreseen - noise) / MEMORY
+    return _tree.mix(noise, FORESEEN * stake - foreseen, 1 / MEMORY)
 
 
 def rate(weight_decay: chex.Numeric | None, noise: jax.Array) -> jax.Array:

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from optax_universal._trees import _tree
+from optax_universal._trees import _flat, _tree
 
 # The most rows in a band. The cost of a band is that of a batch of about this many examples, where
 # a whole matrix would cost several times its width.
@@ -50,8 +49,7 @@ def whitened(matrices: Sequence[jax.Array]) -> list[jax.Array]:
     height = max(stack.shape[1] for stack in stacks)
     spare = [(0, height - stack.shape[1]) for stack in stacks]
     grams = [jnp.pad(x @ x.mT, ((0, 0), s, s)) for x, s in zip(stacks, spare, strict=True)]
-    cuts = np.cumsum([len(stack) for stack in stacks[:-1]], dtype=int)
-    whiteners = jnp.split(_whiteners(jnp.concatenate(grams)), cuts)
+    whiteners = _flat.pieces(_whiteners(jnp.concatenate(grams)), (gram.shape for gram in grams))
     return [
         (w[:, : x.shape[1], : x.shape[1]] @ x).reshape(-1, x.shape[2])[: len(matrix)]
         for w, x, matrix in zip(whiteners, stacks, matrices, strict=True)
