@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 import optax_universal as ou
 from optax_universal import domains as d
+from optax_universal._compiler._joining import Joining
 from tests.common import METHODS, assert_close, cases, solve_by_hand
 
 RNG = np.random.default_rng(0)
@@ -56,6 +57,13 @@ def test_arithmetic_does_not_grow_with_the_leaves(optimizer):
         return jax.jit(optimizer.update).lower(params, state, params).as_text().count("multiply")
 
     assert products(60) == products(40)
+
+
+def test_the_compiler_does_not_learn_where_each_leaf_starts():
+    """If it did, leaves of one shape would each have a kernel of their own."""
+    joining = Joining([jnp.zeros((2, 3))] * 12)
+    text = jax.jit(joining.split).lower([jnp.zeros(72)]).compile().as_text()
+    assert " dynamic-slice(" in text and " slice(" not in text
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])

@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from optax_universal._compiler import Tree
+from optax_universal._compiler import Tree, _constants
 
 _RELEASE = "0.10.2"
 # XLA hands longer sums to a library, as it does all products of two matrices.
@@ -117,7 +117,6 @@ def call(fn: Callable[[], Tree]) -> Tree:
     if program.effects or not all(map(_is_plain, program.eqns)):
         results = jax.core.eval_jaxpr(program, traced.consts)
     else:
-        names = program.debug_info.with_unknown_names()
-        opened = program.replace(constvars=[], invars=program.constvars, debug_info=names)
-        results = _call.bind(*traced.consts, program=core.ClosedJaxpr(opened, ()))
+        opened = core.ClosedJaxpr(_constants.as_arguments(program), ())
+        results = _call.bind(*traced.consts, program=opened)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from optax_universal._compiler import Tree, _keys
+from optax_universal._compiler import Tree, _constants, _keys
 
 
 def is_array(x: Any) -> bool:
@@ -61,10 +61,8 @@ class _Code:
     """The operations of a `Program`."""
 
     def __init__(self, program: core.Jaxpr, examples: Tree, results: Tree) -> None:
-        # Newer versions of JAX attach the constants, which would keep data and tracers alive.
-        # Without them they count as arguments there, so their number is noted first.
         self._constants = len(program.constvars)
-        self._program = program.replace(constvars=program.constvars)
+        self._program = _constants.as_arguments(program)
         self.arguments: Any = jax.tree.structure(examples)
         self.results: Any = jax.tree.structure(results)
         self.shapes = results
@@ -91,10 +89,10 @@ class _Code:
         rows = [
             e.replace(invars=[operand(e, i) for i in range(len(e.invars))]) for e in program.eqns
         ]
-        variables = [*program.constvars, *program.invars]
+        variables = list(program.invars)
         variables[self._constants : self._constants] = added
         names = program.debug_info.with_unknown_names()
-        return program.replace(constvars=[], invars=variables, eqns=rows, debug_info=names)
+        return program.replace(invars=variables, eqns=rows, debug_info=names)
 
     def run(self, inputs: list[Any]) -> list[Any]:
         """Evaluates the program on its constants followed by its arguments."""

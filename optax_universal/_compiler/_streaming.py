@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from optax_universal._compiler import Tree, _blocks, _lanes, _reductions
+from optax_universal._compiler import Tree, _blocks, _constants, _lanes, _reductions
 
 # Up to this many entries a temporary stays in the cache.
 HUGE = 1 << 16
@@ -146,11 +146,7 @@ def has_huge_leaf(tree: Tree) -> bool:
 def in_place(step: Callable[[Tree], Tree], fields: Tree, after: jax.Array) -> Tree:
     """`step(fields)`, the new values of a tuple of trees, written once `after` is known."""
     traced = jax.make_jaxpr(lambda _, fields: step(fields))(after, fields)
-    # Newer versions of JAX attach the constants, which here are tracers.
-    inner = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
-    variables = [*inner.constvars, *inner.invars]
-    names = inner.debug_info.with_unknown_names()
-    program = core.ClosedJaxpr(inner.replace(constvars=[], invars=variables, debug_info=names), ())
+    program = core.ClosedJaxpr(_constants.as_arguments(traced.jaxpr), ())
     paths, old = zip(*jax.tree.leaves_with_path(fields), strict=True)
     plain = core.jaxpr_as_fun(program)
 

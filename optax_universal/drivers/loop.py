@@ -17,6 +17,7 @@ from optax_universal._compiler import _lanes, _one_kernel
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers import certificate
+from optax_universal.drivers import history as histories
 from optax_universal.drivers.certificate import Plane
 from optax_universal.drivers.problem import Problem
 from optax_universal.drivers.progress import Bar
@@ -209,7 +210,7 @@ class Loop:
         else:
             point = self.answer(run)
             value = self.problem.objective(point)
-        return {"step": run.steps, "value": value} | (self.record(point) if self.record else {})
+        return histories.row(run.steps, value, point, self.record)
 
     def iterate(self, run: _Run, start: Tree, origin: jax.Array) -> tuple[_Run, dict[str, Any]]:
         """Runs the loop. `origin` is the number of steps before it, the same in all lanes."""
@@ -220,8 +221,7 @@ class Loop:
         bar_every = max(1, bodies // 100)
         history: dict[str, Any] = {}
         if plan.record_every is not None:
-            # Copies of the first row, all to be overwritten, have the sharding that rows need.
-            history = jax.tree.map(lambda x: jax.lax.broadcast(x, (plan.records,)), self.row(run))
+            history = histories.blank(self.row(run), plan.records)
 
         def rows_by(taken: jax.Array) -> jax.Array:
             assert plan.record_every is not None
@@ -266,11 +266,7 @@ class Loop:
 
         if plan.records and self.tol is not None:
             # Rows after an early stop repeat the last point.
-            def pad(rows: jax.Array, last: jax.Array) -> jax.Array:
-                written = jnp.arange(plan.records, dtype=jnp.int32) < rows_by(taken_by(index))
-                return jnp.where(jnp.expand_dims(written, range(1, rows.ndim)), rows, last[None])
-
-            history = jax.tree.map(pad, history, self.row(run))
+            history = histories.padded(history, rows_by(taken_by(index)), self.row(run))
         if plan.stand_in:
             history = jax.tree.map(lambda x: x[None], self.row(run))
         if bar is not None:

@@ -1,6 +1,5 @@
 """A whole run with constraints, from the first evaluation to the `Result`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,13 +13,12 @@ from optax_universal.drivers.constrained import optimality
 from optax_universal.drivers.constrained.linear_program import LinearProgram
 from optax_universal.drivers.constrained.rounds import Rounds
 from optax_universal.drivers.constrained.rows import Rows
+from optax_universal.drivers.history import Record
 from optax_universal.drivers.problem import Problem
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Status
 from optax_universal.drivers.solving.recorder import Recorder
 from optax_universal.drivers.solving.run import Goal, Run
-
-Record = Callable[[Tree], Any] | None
 
 
 def _run(rounds: Rounds, multipliers: jax.Array) -> tuple[Run, jax.Array]:
@@ -34,7 +32,7 @@ def _run(rounds: Rounds, multipliers: jax.Array) -> tuple[Run, jax.Array]:
     sound = _reduce.all_finite((run.value, grads, rows.excess(rows(start)), multipliers))
     run = run.ended(~sound, Status.NON_FINITE)
     if all(rows.affine) and _dependence.is_affine(lambda x: problem.oracle(x, None)[0], start):
-        run, multipliers = LinearProgram(legs, rows, start, loss, grads).solve(run, multipliers)
+        run, multipliers = LinearProgram(legs, rows, start, multipliers, loss, grads).solve(run)
     return rounds.solve(run, multipliers)
 
 

@@ -3,7 +3,6 @@
 It can end a run only as `CONVERGED`. Every other verdict is left to `rounds`.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from optax_universal._compiler import _lanes
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers.constrained.halpern import Epoch, Halpern, Pair, Steps
+from optax_universal.drivers.constrained.halpern import Epoch, Halpern, Pair
 from optax_universal.drivers.constrained.rows import Rows
 from optax_universal.drivers.constrained.tolerance import RESOLVED, Tolerance
 from optax_universal.drivers.solution import Status
@@ -47,14 +46,27 @@ class _Carry(NamedTuple):
 
 
 class LinearProgram:
-    """The problem of `legs`, whose `loss` and `grads` at `start` are given, inside `jit`."""
+    """The problem of `legs`, whose `loss` and `grads` at `start` are given, inside `jit`.
 
-    def __init__(self, legs: Legs, rows: Rows, start: Tree, loss: jax.Array, grads: Tree) -> None:
+    Attributes:
+      first: the epoch that begins at `start` and the given `multipliers`.
+    """
+
+    def __init__(
+        self,
+        legs: Legs,
+        rows: Rows,
+        start: Tree,
+        multipliers: jax.Array,
+        loss: jax.Array,
+        grads: Tree,
+    ) -> None:
         self.legs, self.rows, self.start, self.eps = legs, rows, start, _tree.coarsest_eps(start)
         self.terms = Terms(legs.problem.domain, legs.problem.penalty, _tree.working(start))
         self.cost = _flat.flatten(grads)
         self.offset = loss - self.cost @ _flat.flatten(start)
         self.method = Halpern(self.cost, self.terms, rows)
+        self.first = self.method.begun(multipliers)
 
     def _value(self, x: jax.Array) -> jax.Array:
         return self.offset + self.cost @ x + self.terms.value(x)
@@ -105,12 +117,12 @@ class LinearProgram:
         moves, sizes = (jnp.stack(scales.lengths(p.x, p.y)) for p in (move, image))
         return jnp.all(moves <= self.eps**RESOLVED * sizes) | (epoch.error > SWAMPED * epoch.first)
 
-    def _restarted(self, carry: _Carry, first: Steps) -> _Carry:
-        """Lopsided step sizes magnify rounding, so a stuck run tries its `first` ones once more."""
+    def _restarted(self, carry: _Carry) -> _Carry:
+        """Lopsided step sizes magnify rounding, so a stuck run tries its first ones once more."""
         lost, stuck = self._looks_hopeless(carry.epoch), self._is_stuck(carry.epoch)
         epoch = self.method.restarted(carry.epoch)
         return carry._replace(
-            epoch=epoch._replace(steps=_tree.select(stuck, first, epoch.steps)),
+            epoch=epoch._replace(steps=_tree.select(stuck, self.first.steps, epoch.steps)),
             terms=self._row_terms(carry.epoch.image),
             live=~(lost | (stuck & carry.was_stuck)),
             lost=lost,
@@ -136,26 +148,26 @@ class LinearProgram:
             run=run, epoch=epoch, reach=jnp.maximum(carry.reach, abs(epoch.image.x))
         )
 
-    def _period(self, first: Steps, carry: _Carry) -> _Carry:
+    def _period(self, carry: _Carry) -> _Carry:
         earlier, carry = carry.epoch.error, self._stepped(carry)
         run = carry.run.ended(carry.live & self._is_optimal(carry), Status.CONVERGED)
         live = carry.live & run.goes_on(self.legs.goal)
         live &= (run.steps < SMALL_STEPS) | (not self.legs.full)
         carry, over = carry._replace(run=run, live=live), carry.epoch.is_over(earlier, run.steps)
-        return _tree.select_rarely(live & over, lambda: self._restarted(carry, first), carry)
+        return _tree.select_rarely(live & over, lambda: self._restarted(carry), carry)
 
     def _point(self, epoch: Epoch) -> Tree:
         return _tree.cast_like(_flat.unflatten(epoch.image.x, self.start), self.start)
 
-    def solve(self, run: Run, multipliers: jax.Array) -> tuple[Run, Any]:
+    def solve(self, run: Run) -> tuple[Run, Any]:
         """The `run` and the multipliers, once it has ended or has to be handed on."""
-        epoch, live = self.method.begun(multipliers), run.goes_on(self.legs.goal)
-        terms, period = self._row_terms(epoch.pair), functools.partial(self._period, epoch.steps)
-        first = _Carry(run, epoch, abs(epoch.pair.x), terms, live, ~live, jnp.asarray(False))
-        end = jax.lax.while_loop(lambda c: _lanes.in_any_lane(c.live), period, first)
+        epoch, live = self.first, run.goes_on(self.legs.goal)
+        terms = self._row_terms(epoch.pair)
+        carry = _Carry(run, epoch, abs(epoch.pair.x), terms, live, ~live, jnp.asarray(False))
+        end = jax.lax.while_loop(lambda c: _lanes.in_any_lane(c.live), self._period, carry)
         best = self.legs.view.join(_flat.unflatten(end.epoch.image.x, self.start))
         found = best, self._answer(end.epoch).y
-        best, multipliers = _tree.select(end.lost, (run.best, multipliers), found)
+        best, multipliers = _tree.select(end.lost, (run.best, epoch.pair.y), found)
         reach = _flat.flatten(self.legs.view.join(_flat.unflatten(end.reach, self.start)))
         reach = jnp.where(end.lost, run.scale.reach, reach)
         return end.run._replace(best=best, scale=run.scale._replace(reach=reach)), multipliers

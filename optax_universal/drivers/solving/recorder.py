@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optax_universal._compiler import _lanes
 from optax_universal._trees._tree import Tree
+from optax_universal.drivers import history
 from optax_universal.drivers.progress import Bar
 
 # The steps between two calls to the host for the bar.
@@ -24,19 +25,14 @@ class Log(NamedTuple):
 class Recorder:
     """Writes a row after `every` so many steps, up to `rows` of them."""
 
-    def __init__(
-        self, record: Callable[[Tree], Any] | None, rows: int, every: int, progress: bool
-    ) -> None:
+    def __init__(self, record: history.Record, rows: int, every: int, progress: bool) -> None:
         self.rows, self.every, self.record = rows, every, record
         self.bar = Bar(None, "step") if progress else None
 
-    def _row(self, steps: jax.Array, value: jax.Array, point: Tree) -> dict[str, Any]:
-        return {"step": steps, "value": value} | (self.record(point) if self.record else {})
-
     def empty(self, steps: jax.Array, value: jax.Array, point: Tree) -> Log:
         """A log for runs like this one."""
-        row = self._row(steps, value, point) if self.rows else {}
-        return Log(jax.tree.map(lambda x: jax.lax.broadcast(x, (self.rows,)), row), jnp.int32(0))
+        row = history.row(steps, value, point, self.record) if self.rows else {}
+        return Log(history.blank(row, self.rows), jnp.int32(0))
 
     def noted(
         self,
@@ -61,7 +57,7 @@ class Recorder:
             )
 
         def write(rows: Tree) -> Tree:
-            return jax.tree.map(put, rows, self._row(steps, value, point()))
+            return jax.tree.map(put, rows, history.row(steps, value, point(), self.record))
 
         return Log(jax.lax.cond(_lanes.in_any_lane(due), write, lambda rows: rows, rows), ticks)
 
@@ -71,9 +67,5 @@ class Recorder:
             self.bar.advance(log.ticks % _BAR_EVERY, finished=True)
         if not self.rows:
             return {}
-        written = jnp.arange(self.rows, dtype=jnp.int32) < steps // self.every
-
-        def pad(column: jax.Array, last: jax.Array) -> jax.Array:
-            return jnp.where(jnp.expand_dims(written, range(1, column.ndim)), column, last[None])
-
-        return jax.tree.map(pad, log.rows, self._row(steps, value, point))
+        last = history.row(steps, value, point, self.record)
+        return history.padded(log.rows, steps // self.every, last)

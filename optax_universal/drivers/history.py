@@ -1,0 +1,31 @@
+"""A history is a tree of columns, each with a row for every record."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees._tree import Tree
+
+Record = Callable[[Tree], Any] | None
+
+
+def row(steps: jax.Array, value: jax.Array, point: Tree, record: Record) -> dict[str, Any]:
+    """What is recorded of `point`."""
+    return {"step": steps, "value": value} | (record(point) if record else {})
+
+
+def blank(first: dict[str, Any], length: int) -> dict[str, Any]:
+    """Columns to be overwritten. Copies of the `first` row have the sharding that rows need."""
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, (length,)), first)
+
+
+def padded(columns: dict[str, Any], written: jax.Array, last: dict[str, Any]) -> dict[str, Any]:
+    """The `columns`, with the `last` row repeated after so many that were `written`."""
+
+    def pad(column: jax.Array, entry: jax.Array) -> jax.Array:
+        kept = jnp.arange(len(column), dtype=jnp.int32) < written
+        return jnp.where(jnp.expand_dims(kept, range(1, column.ndim)), column, entry[None])
+
+    return jax.tree.map(pad, columns, last)
