@@ -59,9 +59,10 @@ LINE_SEARCHES = (
 )
 
 
-def cases(names):
+def cases(names, slow=()):
     """`names` as parameters of a test, with their marks."""
-    return [pytest.param(n, marks=[pytest.mark.thorough] * (n in VARIANTS)) for n in names]
+    thorough = VARIANTS.union(slow)
+    return [pytest.param(n, marks=[pytest.mark.thorough] * (n in thorough)) for n in names]
 
 
 def _size(domain):

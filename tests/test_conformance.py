@@ -175,7 +175,7 @@ def test_awkward_starts_and_scales_in_float32(name, float32):
     assert np.all(np.linalg.norm(first_queries, axis=1) <= 2 + rounding)
 
 
-@every_method
+@pytest.mark.parametrize("name", cases(METHODS, slow=["quasi_newton"]))
 def test_a_million_steps_in_float32(name, float32):
     target, simplex = np.array([0.7, 0.5, 0.1, -1.0]), d.Simplex()
     sol = ou.minimize(
