@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -175,6 +176,88 @@ def test_hock_and_schittkowskis_problem_71_as_scipy_states_it():
     result = ou.solve(loss, [1, 5, 5, 1], domain=box, constraints=limits)
     assert result.status == Status.CONVERGED and result.gap == np.inf
     assert result.value == pytest.approx(17.0140173, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("unit", "start", "factor", "pull"),
+    [
+        (1, 1e-30, 1, 1),
+        (1, 1e-12, 1, 1),
+        (1e9, 0, 1, 1),
+        (1e-9, 0, 1, 1),
+        (1, 1e-30, 1, 0),
+        (1e9, 0, 1, 0),
+        (1e-12, 0, 1, 0),
+        (1, 0, 1e-14, 0),
+    ],
+)
+def test_a_start_that_says_nothing_of_the_scale(unit, start, factor, pull):
+    """With no `pull` the loss is flat at the origin, which is then not feasible."""
+    unit, factor, target = np.float64(unit), np.float64(factor), pull * TARGET
+    upper = H + (1 - pull) * G @ TARGET / 2
+    limits = [Linear(G / unit, upper=upper), Nonlinear(lambda x: distance(x / unit, 0), upper=9)]
+    result = ou.solve(
+        lambda x: factor * distance(x / unit, target), np.full(6, start, float), constraints=limits
+    )
+    x = cp.Variable(6)
+    cvx_minimum(cp.sum_squares(x - target), [G @ x <= upper, cp.sum_squares(x) <= 18])
+    assert result.status == Status.CONVERGED and np.linalg.norm(x.value - target) > 0.1
+    assert_close(result.params / unit, x.value, 1e-5)
+
+
+@pytest.mark.thorough
+def test_a_program_with_no_right_side_from_a_start_near_the_origin():
+    rng = np.random.default_rng(0)
+    A, cost, tops = rng.normal(size=(20, 100)), rng.normal(size=100), rng.uniform(1, 100, 100)
+    terms = dict(domain=d.Box(0, tops), constraints=Linear(A, 0, 0))
+    result = ou.solve(lambda x: cost @ x, np.full(100, 1e-30), **terms)
+    exact = scipy.optimize.linprog(cost, A_eq=A, b_eq=np.zeros(20), bounds=np.c_[0 * tops, tops])
+    assert result.status == Status.CONVERGED and result.value == pytest.approx(exact.fun, rel=1e-7)
+
+
+@pytest.mark.thorough
+def test_a_point_that_falls_towards_the_origin_comes_back():
+    """Hock and Schittkowski's problem 29, whose first multiplier is too large from this start."""
+    limit = Nonlinear(lambda x: x**2 @ np.array([1, 2, 4]), upper=48)
+    result = ou.solve(lambda x: -x.prod(), [1.16843172, 0.6090859, 0.64945204], constraints=limit)
+    assert result.status == Status.CONVERGED
+    assert result.value == pytest.approx(-16 * 2**0.5, rel=1e-7)
+
+
+@pytest.mark.thorough
+def test_an_empty_set_whose_rows_steepen_as_they_are_missed():
+    rng, x = np.random.default_rng(0), cp.Variable(30)
+    A, cost = rng.normal(size=(60, 30)) * (rng.uniform(size=(60, 30)) < 0.2), rng.normal(size=30)
+    floor = 1.5 * cvx_minimum(cost @ x, [A @ x <= 3, cp.abs(x) <= 5])
+    limits = [Nonlinear(lambda v: jnp.exp(A @ v - 3), upper=1), Linear(cost, upper=floor)]
+    result = ou.solve(lambda v: cost @ v, np.zeros(30), domain=d.Box(-5, 5), constraints=limits)
+    misses = cp.hstack([cp.pos(cp.exp(A @ x - 3) - 1), cp.pos(cost @ x - floor)])
+    least = cvx_minimum(cp.sum_squares(misses), [cp.abs(x) <= 5])
+    assert result.status == Status.INFEASIBLE
+    assert optax.tree.norm(result.multipliers, squared=True) == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_loss_with_no_value_on_the_set_does_not_make_it_empty():
+    result = ou.solve(lambda x: -jnp.log(x).sum(), np.ones(2), constraints=Linear([1, 1], upper=-1))
+    assert result.status == Status.NON_FINITE and result.violation == 0
+
+
+def test_a_geometric_program_whose_first_springs_are_far_too_stiff():
+    rng, x = np.random.default_rng(300), cp.Variable(300)
+    A = rng.normal(size=(150, 4, 300)) * (rng.uniform(size=(150, 4, 300)) < 1 / 60)
+    b, cost = rng.normal(size=(150, 4)) - 3, rng.normal(size=300)
+    matrix = ou.sparse_matrix(scipy.sparse.csr_array(A.reshape(600, 300)))
+
+    def solve(upper):
+        limits = Nonlinear(lambda v: jnp.exp((matrix @ v).reshape(150, 4) + b).sum(1), upper=upper)
+        return ou.solve(lambda v: cost @ v, np.zeros(300), domain=d.Box(-5, 5), constraints=limits)
+
+    same = [cp.log_sum_exp(A[i] @ x + b[i]) <= 0 for i in range(150)] + [cp.abs(x) <= 5]
+    result = solve(1.0)
+    assert result.status == Status.CONVERGED
+    assert result.value == pytest.approx(cvx_minimum(cost @ x, same), rel=1e-6)
+    assert solve(0.01).status == Status.INFEASIBLE
 
 
 def test_derivatives_by_the_data_the_matrix_and_the_bounds():

@@ -11,7 +11,7 @@ from optax_universal.drivers.solution import BAD_START, Status
 _ADVICE = {
     Status.CONVERGED: "a fresh start from the answer found nothing lower by more than `tol`",
     Status.MAX_STEPS: "not done yet. Raise `max_steps` or `tol`, or go on from `params`",
-    Status.NON_FINITE: BAD_START,
+    Status.NON_FINITE: f"{BAD_START}. The loss must also be finite where the constraints are met",
     Status.STALLED: (
         "no step helps, yet the test has not passed. `tol` may be below this precision. Otherwise "
         "the gradient promises a fall that does not come: look for a wrong custom derivative, a "

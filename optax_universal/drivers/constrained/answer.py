@@ -65,10 +65,13 @@ def solve(
         value, violation = still.objective(point), still_rows.violation(point)
         gap = optimality.gap(still, still_rows, point, multipliers, still.oracle(point, None)[1])
         excess = still_rows.excess(still_rows(point))
-    empty = run.status == Status.INFEASIBLE
-    exists = ~(empty | (run.status == Status.UNBOUNDED) | (run.status == Status.NON_FINITE))
+    # The search for a feasible point may have found one where the loss has no value.
+    undefined = (run.status == Status.STALLED) & ~jnp.isfinite(value)
+    status = jnp.where(undefined, int(Status.NON_FINITE), run.status)
+    empty = status == Status.INFEASIBLE
+    exists = ~(empty | (status == Status.UNBOUNDED) | (status == Status.NON_FINITE))
     gap, multipliers = jnp.where(exists, gap, jnp.inf), jnp.where(empty, excess, multipliers)
     history = recorder.history(run.log, run.steps, value, point)
     point, multipliers, value = optimality.attach(problem, rows, point, multipliers, value, exists)
     prices = rows.split(multipliers, params)
-    return Result(point, value, gap, violation, prices, run.steps, run.status, history)
+    return Result(point, value, gap, violation, prices, run.steps, status, history)

@@ -109,12 +109,17 @@ class Halpern:
         return Steps(boosts, Scales(MARGIN * units, weights), balance)
 
     def begun(self, y: jax.Array) -> Epoch:
-        """The first epoch, whose balance is the size of the cost over that of the bounds."""
+        """The first epoch, whose balance is the size of the cost over that of the bounds.
+
+        A function may hold its bounds as offsets. If all are zero their size is taken as 1, since
+        a start near the origin says nothing of the problem's.
+        """
         x = _flat.flatten(self.terms.like)
         steps = self._steps(Scales(jnp.ones_like(x), jnp.ones_like(y)), None)
         bounds = jnp.maximum(*(jnp.abs(b) for b in self.rows.finite_bounds()))
         units, weights = steps.scales
-        size = _tree.nonzero(_reduce.norm((weights * bounds, x / units)))
+        sides = _reduce.norm((weights * bounds, weights * self.values(0 * x)))
+        size = jnp.hypot(_tree.nonzero(sides), _reduce.norm(x / units))
         steps = steps._replace(balance=_tree.nonzero(_reduce.norm(units * self.cost)) / size)
         return Epoch.at(Pair(x, y, self.values(x), self.cost + self.transposed(y)), steps)
 

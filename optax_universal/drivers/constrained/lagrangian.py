@@ -29,6 +29,7 @@ class Springs(NamedTuple):
       terms: about the size of the terms that each row adds up, which sets its rounding.
       length: about the size of the point, or its distance from the feasible set.
       weight: the factor on the loss: 1, or 0 while only feasibility is sought.
+      walled: whether a point is still refused if the loss or its gradient is not finite there.
       inexact: `INEXACT`, or 0 in a round that must be solved to `tol`.
     """
 
@@ -38,6 +39,7 @@ class Springs(NamedTuple):
     terms: jax.Array
     length: jax.Array
     weight: jax.Array
+    walled: jax.Array
     inexact: jax.Array
 
     def pull(self, rows: Rows, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -63,6 +65,7 @@ def evaluate(
     """The Lagrangian without the penalty, its gradient, and what a leg should note of it."""
     loss, grads = problem.oracle(point, None)
     loss, grads = _tree.scalar(loss, point), _tree.working(grads)
+    loss, grads = jax.tree.map(lambda x: jnp.where(springs.walled, x, 0), (loss, grads))
     values, pull_back = rows.linearised(point)
     stretch, forces = springs.pull(rows, values)
     energy = springs.stiffness * (stretch @ stretch) / 2

@@ -32,11 +32,19 @@ from optax_universal.methods.quasi_newton.iterates import START
 
 # At first the loss's slope stretches the springs by one length over this, as in ALGENCAN.
 FIRST_STIFFNESS = 10.0
+# A point near the origin says nothing of the problem's size. So the start counts as having at least
+# this length, since springs that are too soft show at once, and ones that are too stiff do not.
+FIRST_LENGTH = 1.0
+# A row's secant spans at least this part of the largest point so far. Else it would grow without
+# limit as a point nears the origin, and a spring so weak could never shed its multiplier.
+LEAST_SPAN = 0.1
 # Springs are rigid if ε to this power times their stiffness is more than suits the objective.
 RIGID = 0.75
 # A round may take this many steps, or this part of the run so far. By then new multipliers are
 # worth more than a better minimum for the old.
-ROUND_STEPS, ROUND_SHARE = 1500, 0.25
+ROUND_STEPS, ROUND_SHARE = 300, 0.25
+# The search for a feasible point has no multipliers to wait for, and proves nothing until it ends.
+RESTORING_STEPS = 1500
 
 
 class Rounds:
@@ -58,15 +66,18 @@ class Rounds:
         """The legs of a round."""
         run, springs, restoring = course.run, course.springs, course.mode >= RESTORING
         springs = springs._replace(inexact=jnp.where(course.mode == SEEKING, springs.inexact, 0))
-        # The loss drops out. The penalty, which is in the prox, is drowned.
+        # The loss drops out, and for the verdict so do its walls. The penalty, which is in the
+        # prox, is drowned.
         bare = springs._replace(
             multipliers=0 * springs.multipliers,
             stiffness=springs.stiffness / self.eps,
             slopes=jnp.where(course.mode == SETTLING, jnp.max(springs.slopes), springs.slopes),
             weight=0 * springs.weight,
+            walled=course.mode != SETTLING,
         )
         left = self.goal.max_steps - run.steps
-        allowed = jnp.minimum(jnp.maximum(ROUND_STEPS, run.steps // round(1 / ROUND_SHARE)), left)
+        least = jnp.where(restoring, RESTORING_STEPS, ROUND_STEPS).astype(left.dtype)
+        allowed = jnp.minimum(jnp.maximum(least, run.steps // round(1 / ROUND_SHARE)), left)
         allowed = jnp.where((course.mode == SEEKING) | (course.mode == RESTORING), allowed, left)
         legs = self._legs_on(
             _tree.select(restoring, bare, springs),
@@ -84,11 +95,13 @@ class Rounds:
             (here < 0) & (there < FALLS_ON * here) & loose.is_feasible(self.rows, self.rows(beyond))
         )
 
-    def _findings(self, run: Run, old: Springs, fall: jax.Array) -> Findings:
-        """What the answer of a round with the `old` springs shows."""
+    def _findings(self, run: Run, old: Springs, fall: jax.Array, least: float = 0) -> Findings:
+        """What the answer of a round with the `old` springs shows. `least` bounds its length."""
         rows, point = self.rows, self.legs.answer(run)
         values = rows(point)
-        slopes, terms, length = scaling.measured(rows, point, values, old.slopes)
+        span = jnp.maximum(LEAST_SPAN * _reduce.norm(run.scale.reach), least)
+        slopes, terms, length = scaling.measured(rows, point, values, old.slopes, span)
+        length = _tree.nonzero(jnp.maximum(length, least))
         stretch, forces = old.pull(rows, values)
         strict = Tolerance.of(self.goal.row_tol, slopes * jnp.max(run.scale.reach), terms, self.eps)
         lenient, loose = strict.widened(slopes * _reduce.norm(point), terms, self.eps)
@@ -120,8 +133,9 @@ class Rounds:
     def solve(self, run: Run, multipliers: jax.Array) -> tuple[Run, jax.Array]:
         """The rest of an evaluated `run` with these first `multipliers`, and the last."""
         one, ones = jnp.ones_like(run.value), jnp.ones_like(multipliers)
-        springs = Springs(multipliers, one, ones, ones, one, one, lagrangian.INEXACT * one)
-        first = Course.at(run, multipliers, self._findings(run, springs, 0 * one))
+        inexact = lagrangian.INEXACT * one
+        springs = Springs(multipliers, one, ones, ones, one, one, jnp.asarray(True), inexact)
+        first = Course.at(run, multipliers, self._findings(run, springs, 0 * one, FIRST_LENGTH))
         course, _ = jax.lax.while_loop(
             lambda carry: _lanes.in_any_lane(carry[0].run.goes_on(self.goal)),
             self._round,

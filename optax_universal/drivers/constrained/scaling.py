@@ -71,17 +71,21 @@ def normalised(rows: Rows, point: Tree, scales: Scales, even: bool) -> Scales:
 
 
 def measured(
-    rows: Rows, point: Tree, values: jax.Array, old_slopes: jax.Array
+    rows: Rows, point: Tree, values: jax.Array, old_slopes: jax.Array, span: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The `slopes`, `terms` and `length` of `Springs` at `point`, where the rows have `values`."""
+    """The `slopes`, `terms` and `length` of `Springs` at `point`, where the rows have `values`.
+
+    A secant is taken over the norm of the point, or over `span` if that is more.
+    """
     x = _flat.flatten(point)
     units = jnp.stack([jnp.ones_like(x), x / _tree.unit_for(_reduce.max_abs(x))])
     slopes, terms = jax.lax.map(lambda u: rows.row_norms(point, u), units)
     slopes, terms = (jnp.nan_to_num(v, posinf=0) for v in (slopes, terms * _reduce.max_abs(x)))
     # A curved row may be flat here and steep at its bound, so its secant counts too.
-    size = _tree.nonzero(_reduce.norm(x))
-    secants = jnp.minimum(abs(values - rows.lower), abs(values - rows.upper)) / size
+    size = jnp.maximum(_reduce.norm(x), span)
+    secants = jnp.minimum(abs(values - rows.lower), abs(values - rows.upper))
+    secants /= _tree.nonzero(size)
     slopes = jnp.maximum(slopes, jnp.where(rows.curved & jnp.isfinite(secants), secants, 0))
     slopes = jnp.where(slopes > 0, slopes, old_slopes)
     length = jnp.maximum(_reduce.norm(x), _reduce.norm(rows.excess(values) / slopes))
-    return slopes, terms + jnp.abs(values), _tree.nonzero(length)
+    return slopes, terms + jnp.abs(values), length
