@@ -6,11 +6,12 @@ import pathlib
 import jax
 
 from benchmarks import command
-from benchmarks.constraints import large, linear, nonlinear
+from benchmarks.constraints import convex, large, linear, nonlinear
 from benchmarks.speed.timing import show
 
 WITH_DATA = nonlinear.on_cutest, nonlinear.springs, linear.on_netlib, linear.steps, linear.as_games
-TABLES = {table.__name__: table for table in (*WITH_DATA, nonlinear.times, large.growth)}
+SYNTHETIC = convex.on_convex, nonlinear.times, large.growth
+TABLES = {table.__name__: table for table in (*WITH_DATA, *SYNTHETIC)}
 
 
 def main() -> None:
