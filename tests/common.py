@@ -59,9 +59,9 @@ LINE_SEARCHES = (
 )
 
 
-def cases(names, slow=()):
+def cases(names, thorough_for=()):
     """`names` as parameters of a test, with their marks."""
-    thorough = VARIANTS.union(slow)
+    thorough = VARIANTS.union(thorough_for)
     return [pytest.param(n, marks=[pytest.mark.thorough] * (n in thorough)) for n in names]
 
 

@@ -135,6 +135,7 @@ def test_half_precision(name):
         assert {x.dtype for x in floats} == {np.dtype("float32")}
 
 
+@pytest.mark.slow
 @every_method
 def test_strict_modes_with_complex_empty_and_unused_leaves(name):
     def fun(p):
@@ -155,6 +156,7 @@ def test_strict_modes_with_complex_empty_and_unused_leaves(name):
         METHODS[name](BOX).init(params)
 
 
+@pytest.mark.slow
 @every_method
 def test_awkward_starts_and_scales_in_float32(name, float32):
     """At the optimum, on a flat spot, outside the domain, and with gradients of 1e±20."""
@@ -175,7 +177,8 @@ def test_awkward_starts_and_scales_in_float32(name, float32):
     assert np.all(np.linalg.norm(first_queries, axis=1) <= 2 + rounding)
 
 
-@pytest.mark.parametrize("name", cases(METHODS, slow=["quasi_newton"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases(METHODS, thorough_for=["quasi_newton"]))
 def test_a_million_steps_in_float32(name, float32):
     target, simplex = np.array([0.7, 0.5, 0.1, -1.0]), d.Simplex()
     sol = ou.minimize(

@@ -243,6 +243,7 @@ def test_a_loss_with_no_value_on_the_set_does_not_make_it_empty():
     assert result.status == Status.NON_FINITE and result.violation == 0
 
 
+@pytest.mark.slow
 def test_a_geometric_program_whose_first_springs_are_far_too_stiff():
     rng, x = np.random.default_rng(300), cp.Variable(300)
     A = rng.normal(size=(150, 4, 300)) * (rng.uniform(size=(150, 4, 300)) < 1 / 60)

@@ -63,6 +63,7 @@ def test_projection_with_a_closed_over_target():
     assert_close(jax.jacobian(nearest, (0, 1))(MOMENT, 0.5), exact, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [d.L1Ball, d.EntropicSimplex, lambda s: d.Box(-s, s), lambda s: d.BoxSection(-s, s)]
 )
@@ -216,6 +217,7 @@ def test_a_projection_with_a_custom_vjp(mode):
     assert_close(mode(nearest)(jnp.array([1.0, -2, 3])), np.diag([1, 0, 1]), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [dict(domain=d.NuclearBall(2.0)), dict(domain=d.Spectrahedron()), dict(penalty=p.Nuclear(1.0))],

@@ -60,6 +60,7 @@ def test_states_take_and_keep_the_sharding(name, kind):
     assert_close(answer, run(jnp.zeros((8, 2)), id), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "kind"),
     [
@@ -110,6 +111,7 @@ def test_sharded_data(kind):
     assert_close(sharded, solve(A, b), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_drivers_lower_for_accelerators(platform):
@@ -138,6 +140,7 @@ def test_the_drivers_lower_for_accelerators(platform):
     assert exported.platforms == (platform,) and "stablehlo.while" in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -23,7 +23,7 @@ EXAMPLES = [
 ]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
-    p
+    pytest.param(p, id=p.name, marks=[] if p.name == "README.md" else pytest.mark.slow)
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if BLOCK.search(p.read_text("utf-8"))
 ]
@@ -37,7 +37,7 @@ def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_page(page, tmp_path, monkeypatch):
     """A page's blocks run in order in one namespace, and their own assertions hold."""
     monkeypatch.chdir(tmp_path)

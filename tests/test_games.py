@@ -52,6 +52,7 @@ def test_matrix_games(name, simplex):
     assert abs(sol.value - game_value(PAYOFF)) <= sol.gap <= 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simplex", [d.Simplex(), d.EntropicSimplex()], ids=["l2", "entropic"])
 @pytest.mark.parametrize("method", [ou.universal_mirror_prox, ou.auto_mirror_prox])
 def test_sampled_matrix_games(method, simplex):

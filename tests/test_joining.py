@@ -66,6 +66,7 @@ def test_the_compiler_does_not_learn_where_each_leaf_starts():
     assert " dynamic-slice(" in text and " slice(" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_sharded_leaves_keep_their_sharding(kind):
     mesh = jax.make_mesh((4,), ("x",), (kind,))

@@ -35,6 +35,7 @@ def test_copies_of_a_problem_take_its_steps(name):
     assert_close(run(40_000), run(1), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [d.L2Ball(300.0), d.EntropicSimplex()], ids=repr)
 def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
     """With exact and with noisy gradients, and with one surge."""

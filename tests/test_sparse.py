@@ -77,6 +77,7 @@ def test_a_product_written_with_a_star_is_refused():
         ou.minimize(lambda w, X: (X * w).sum(), W[:, 0], args=(scipy.sparse.csr_matrix(DENSE),))
 
 
+@pytest.mark.slow
 def test_under_jit_sweep_and_grad():
     def answer(key, X, strength):
         options = dict(args=(X, b), key=key, penalty=ou.penalties.SquaredL2(strength), steps=30)
