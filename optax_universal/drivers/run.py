@@ -13,7 +13,7 @@ from optax_universal._compiler._keys import Static
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.drivers import arguments, certificate, implicit
+from optax_universal.drivers import arguments, certificate, derivatives
 from optax_universal.drivers.function import Loss, with_frozen
 from optax_universal.drivers.loop import Loop, Plan
 from optax_universal.drivers.minibatch import Minibatch
@@ -92,7 +92,7 @@ def _compiled(
     solution = loop.solve(params, resume, origin)
     if plan.unrolled:
         return solution
-    point, value = implicit.attach(problem, solution.params, solution.value, refusal)
+    point, value = derivatives.attach(problem, solution.params, solution.value, refusal)
     return solution._replace(params=point, value=value)
 
 

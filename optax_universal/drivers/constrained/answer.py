@@ -9,6 +9,7 @@ from optax_universal._compiler import _dependence, _jit, _program
 from optax_universal._compiler._keys import Static
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal.drivers import derivatives
 from optax_universal.drivers.constrained import optimality
 from optax_universal.drivers.constrained.linear_program import LinearProgram
 from optax_universal.drivers.constrained.rounds import Rounds
@@ -72,6 +73,8 @@ def solve(
     exists = ~(empty | (status == Status.UNBOUNDED) | (status == Status.NON_FINITE))
     gap, multipliers = jnp.where(exists, gap, jnp.inf), jnp.where(empty, excess, multipliers)
     history = recorder.history(run.log, run.steps, value, point)
-    point, multipliers, value = optimality.attach(problem, rows, point, multipliers, value, exists)
+    point, multipliers, value = derivatives.attach_constrained(
+        problem, rows, point, multipliers, value, exists
+    )
     prices = rows.split(multipliers, params)
     return Result(point, value, gap, violation, prices, run.steps, status, history)

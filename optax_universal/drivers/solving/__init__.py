@@ -13,7 +13,7 @@ from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
-from optax_universal.drivers import arguments, certificate, implicit
+from optax_universal.drivers import arguments, certificate, derivatives
 from optax_universal.drivers.constrained import answer, bounds, given
 from optax_universal.drivers.function import Loss, with_frozen
 from optax_universal.drivers.minibatch import Minibatch
@@ -52,7 +52,7 @@ def _compiled(
         gap = jnp.where(status == Status.NON_FINITE, jnp.inf, gap)
         status = jnp.where(gap <= goal.tol * run.scale.of(run.value), int(Status.CONVERGED), status)
     history = recorder.history(run.log, run.steps, run.value, point)
-    point, value = implicit.attach(problem, point, run.value, None)
+    point, value = derivatives.attach(problem, point, run.value, None)
     return Result(point, value, gap, jnp.zeros_like(gap), (), run.steps, status, history)
 
 

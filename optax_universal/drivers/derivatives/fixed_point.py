@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from optax_universal._compiler import _program
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import kinks, linear
+from optax_universal.drivers.derivatives import kinks, linear_system
 from optax_universal.drivers.problem import Problem
 
 # Enough rounds of the power method for the order of magnitude of a Lipschitz constant.
@@ -35,7 +35,7 @@ def _jvp(fn: Callable[[Tree], jax.Array], x: Tree, change: Tree, by_reverse: boo
         ) from error
 
 
-def _magnitude(matvec: linear.Linear, like: jax.Array) -> jax.Array:
+def _magnitude(matvec: linear_system.Linear, like: jax.Array) -> jax.Array:
     """About the norm of a square matrix."""
 
     def power(_: Any, v: jax.Array) -> jax.Array:
@@ -69,7 +69,7 @@ class _FixedPoint:
         end = self.unflatten(self.mapped(step, self.x))
         return self.problem.objective(_tree.cast_like(end, self.point))
 
-    def jacobian(self, fn: linear.Linear, y: jax.Array) -> linear.Linear:
+    def jacobian(self, fn: linear_system.Linear, y: jax.Array) -> linear_system.Linear:
         if self.by_reverse:
             return lambda v: _jvp(fn, y, v, by_reverse=True)
         return jax.linearize(fn, y)[1]
@@ -80,7 +80,7 @@ class _FixedPoint:
         Any step has the same fixed points. One of about 1/L conditions the system well.
         """
         x, hessian = self.x, self.jacobian(self.operator, self.x)
-        slope, rounding = _magnitude(hessian, x), linear.rounding_of(hessian, x)
+        slope, rounding = _magnitude(hessian, x), linear_system.rounding_of(hessian, x)
         flat_step = (1 + _reduce.norm(x)) / _tree.nonzero(_reduce.norm(self.operator(x)))
         step = jnp.where(slope > 0, 1 / _tree.nonzero(slope), flat_step)
 
@@ -88,7 +88,7 @@ class _FixedPoint:
         # jumps on the way. A change of active set, which the prox supplies, is no jump.
         residual = functools.partial(self.residual, step)
         here = residual(x)
-        move, _ = linear.least_squares(self.jacobian(residual, x), here, rounding)
+        move, _ = linear_system.least_squares(self.jacobian(residual, x), here, rounding)
         there = residual(x - move)
         regular = _reduce.norm(there) <= _NEWTON_GAIN * _reduce.norm(here)
         end = x - move - there
@@ -121,8 +121,8 @@ def tangents(
         data, change = ([items[i] for i in varied] for items in (arrays, changes))
         return _jvp(of_data, data, change, equation.by_reverse)
 
-    def solve(matvec: linear.Linear, rhs: jax.Array) -> jax.Array:
-        y, miss = linear.least_squares(matvec, rhs, rounding)
+    def solve(matvec: linear_system.Linear, rhs: jax.Array) -> jax.Array:
+        y, miss = linear_system.least_squares(matvec, rhs, rounding)
         return jnp.where(applies & (miss <= rounding ** (1 / 3)), y, jnp.nan)
 
     jacobian = equation.jacobian(functools.partial(equation.residual, step), equation.x)

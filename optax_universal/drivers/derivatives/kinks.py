@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.drivers.linear import Linear
+from optax_universal.drivers.derivatives.linear_system import Linear
 
 # A smooth change shrinks with each halving of a segment, and a jump does not.
 _HALVINGS = 24
