@@ -38,10 +38,9 @@ def jit(fn: Callable[..., Result]) -> Callable[..., Result]:
         leaves, structure = jax.tree.flatten(args)
         others = tuple(None if _program.is_array(x) else Static(x) for x in leaves)
         arrays = [x if o is None else None for x, o in zip(leaves, others, strict=True)]
-        rules = []
-        if any(isinstance(x, jax.core.Tracer) for x in arrays):
-            # The call may be differentiated, by rules that the programs' keys do not cover.
-            rules = [code.derivative_key() for code in _program.codes(args) if code.rules]
-        return build(others, structure, tuple(rules))(arrays)
+        # A call with tracers may be differentiated, by rules that a run itself does not use.
+        transformed = any(isinstance(x, jax.core.Tracer) for x in arrays)
+        rules = _program.second_order_key(args) if transformed else ()
+        return build(others, structure, rules)(arrays)
 
     return call

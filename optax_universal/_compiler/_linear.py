@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+
+from optax_universal._compiler import _optional
 
 
 class _Form(NamedTuple):
@@ -38,6 +39,8 @@ def _abstract(x: Any, *operands: Any, form: _Form) -> Any:
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, form: _Form) -> tuple[Any, Any]:
+    from jax.interpreters import ad
+
     x, *operands = primals
     result, terms = _product.bind(*primals, form=form), []
     if type(tangents[0]) is not ad.Zero:
@@ -51,6 +54,8 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, form: _Form) -> tup
 
 
 def _transpose(cotangent: Any, x: Any, *operands: Any, form: _Form) -> list[Any]:
+    from jax.interpreters import ad
+
     flipped = form._replace(transposed=not form.transposed)
     result = _product.bind(ad.instantiate_zeros(cotangent), *operands, form=flipped)
     return [result, *[None] * len(operands)]
@@ -67,12 +72,22 @@ def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, form: _Form) -> tuple[
 
 
 _product = core.Primitive("linear_product")
-_product.def_impl(jax.jit(_apply, static_argnames=("form", "how")))
-_product.def_abstract_eval(_abstract)
-mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
-ad.primitive_jvps[_product] = _jvp
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+
+
+def _register() -> None:
+    from jax.interpreters import ad, batching, mlir
+
+    # The rules above use these, so their loss must show now.
+    _ = ad.Zero, ad.instantiate_zeros
+    _product.def_impl(jax.jit(_apply, static_argnames=("form", "how")))
+    _product.def_abstract_eval(_abstract)
+    mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
+    ad.primitive_jvps[_product] = _jvp
+    ad.primitive_transposes[_product] = _transpose
+    batching.primitive_batchers[_product] = _batch
+
+
+_AVAILABLE = _optional.registered(_register)
 
 
 def product(matrix: Any, x: jax.Array, transposed: bool) -> jax.Array:
@@ -85,5 +100,7 @@ def product(matrix: Any, x: jax.Array, transposed: bool) -> jax.Array:
       x: an array.
       transposed: whether to apply the transpose.
     """
+    if not _AVAILABLE:
+        return matrix.plainly_times(x, transposed)
     operands, structure = jax.tree.flatten(matrix)
     return _product.bind(x, *operands, form=_Form(structure, transposed))

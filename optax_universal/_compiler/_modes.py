@@ -4,7 +4,6 @@ A `while_loop` has forward mode only, and a `custom_vjp` reverse mode only. This
 has both modes for every operation.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -13,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from optax_universal._compiler import Tree, _primitives, _program
+from optax_universal._compiler import Tree, _explicit, _primitives, _program, _rules
 
 # The most tangents that go through a function at once: each holds a copy of its intermediates.
 _WIDEST_BATCH = 256
-# The programs whose modes are kept: as many as one compiled function keeps.
-_REMEMBERED = 128
 
 NO_MODE = (
     "Neither forward nor reverse mode can differentiate this function. A `lax.while_loop`, or a "
@@ -39,34 +36,30 @@ class Modes(NamedTuple):
 
 def of(tree: Tree) -> Modes:
     """The modes in which every `Program` in `tree` can be differentiated by its arguments."""
-    each = [_of_code(code) for code in _program.codes(tree)]
+    each = []
+    for program in _program.programs(tree):
+        shared = program.code.identity
+        shared.modes = shared.modes or _of_program(program)
+        each.append(shared.modes)
     return Modes(all(m.forward for m in each), all(m.reverse for m in each))
 
 
-@functools.lru_cache(maxsize=_REMEMBERED)
-def _of_code(code: Any) -> Modes:
+def _of_program(program: _program.Program) -> Modes:
+    if isinstance(program.derivative, _explicit.Reverse):
+        return Modes(forward=False, reverse=True)
+    code = program.code
     if all(map(_primitives.is_ordinary, _primitives.names(code.opened))):
         return Modes(forward=True, reverse=True)
-    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.opened.invars]
-    first = len(types) - code.arguments.num_leaves
-    places = [i for i in range(first, len(types)) if _is_float(types[i])]
+    numbers, structure = jax.tree.flatten(program)
+    arguments = [x.aval for x in code.opened.invars[len(program.numbers) :]]
+    types = [*map(jax.typeof, numbers), *arguments]
+    places = [len(numbers) + i for i, x in enumerate(arguments) if _rules.is_float(x)]
 
-    def works(mode: Callable[..., Any]) -> bool:
-        def derivative(inputs: list[Any]) -> Any:
-            def run(varied: list[Any]) -> list[Any]:
-                given = dict(zip(places, varied, strict=True))
-                results = code.run([given.get(i, x) for i, x in enumerate(inputs)])
-                return list(filter(_is_float, results))
+    def fn(*inputs: Any) -> Tree:
+        given = code.arguments.unflatten(inputs[len(numbers) :])
+        return structure.unflatten(inputs[: len(numbers)])(*given)
 
-            return mode(run, [inputs[i] for i in places])
-
-        try:
-            # Forward mode through a `custom_vjp` leaves this primitive, which cannot be compiled.
-            return "custom_lin" not in _primitives.names(jax.make_jaxpr(derivative)(types))
-        except Exception:
-            return False
-
-    return Modes(works(lambda fn, x: jax.jvp(fn, (x,), (x,))), works(_pulled_back))
+    return Modes(*(_rules.derivative(fn, types, places, r) is not None for r in (False, True)))
 
 
 def _is_float(x: Any) -> bool:
@@ -188,3 +181,14 @@ def vjp(fn: Callable[[Tree], Any], x: Tree, modes: Modes, has_aux: bool = False)
     _, matrix, (out, aux) = _forward_jacobian(on_reals, _as_reals(x))
     pull_back = Partial(_times_matrix, matrix, x)
     return (out, pull_back, aux) if has_aux else (out, pull_back)
+
+
+def has_jacobian(fn: Callable[[Tree, jax.Array], jax.Array], tree: Tree, x: jax.Array) -> bool:
+    """Whether `jax.jacfwd` can take `fn(tree, x)` in `x`, whatever programs `tree` holds."""
+    if not _program.programs(tree):
+        return True
+    try:
+        jax.eval_shape(jax.jacfwd(lambda v: fn(tree, v)), x)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return of(tree).forward

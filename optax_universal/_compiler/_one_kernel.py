@@ -15,11 +15,9 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.interpreters import batching, mlir
 
-from optax_universal._compiler import Tree, _constants
+from optax_universal._compiler import Tree, _constants, _optional
 
 _RELEASE = "0.10.2"
 # XLA hands longer sums to a library, as it does all products of two matrices.
@@ -71,11 +69,13 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
     return name in _ARITHMETIC and fits and all(map(_is_plain, inner))
 
 
-def _evaluate(*inputs: Any, program: core.ClosedJaxpr) -> list[Any]:
+def _evaluate(*inputs: Any, program: Any) -> list[Any]:
     return core.jaxpr_as_fun(program)(*inputs)
 
 
-def _marked(*inputs: Any, program: core.ClosedJaxpr) -> list[Any]:
+def _marked(*inputs: Any, program: Any) -> list[Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     # XLA aborts on an input that nothing reads. So each is also made an output, and the outer
     # barrier keeps a constant one from being moved inside.
     @jax.jit
@@ -86,7 +86,9 @@ def _marked(*inputs: Any, program: core.ClosedJaxpr) -> list[Any]:
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
-def _lower_for_cpu(ctx: mlir.LoweringRuleContext, *inputs: Any, program: Any) -> Any:
+def _lower_for_cpu(ctx: Any, *inputs: Any, program: Any) -> Any:
+    from jax.interpreters import mlir
+
     devices, options = ctx.module_context.axis_context, ctx.module_context.lowering_parameters
     alone = isinstance(devices, mlir.ShardingContext) and devices.num_devices == 1
     rule = _marked if alone and not options.for_export else _evaluate
@@ -99,18 +101,27 @@ def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, program: Any) -> tuple
 
 
 _call = core.Primitive("one_kernel")
-_call.multiple_results = True
-_call.def_impl(_evaluate)
-_call.def_abstract_eval(lambda *_, program: program.out_avals)
-mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
-mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
-batching.primitive_batchers[_call] = _batch
+
+
+def _register() -> None:
+    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: F401
+    from jax.interpreters import batching, mlir
+
+    _call.multiple_results = True
+    _call.def_impl(_evaluate)
+    _call.def_abstract_eval(lambda *_, program: program.out_avals)
+    mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
+    mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+    batching.primitive_batchers[_call] = _batch
+
+
+_AVAILABLE = jaxlib.__version__ == _RELEASE and _optional.registered(_register)
 
 
 def call(fn: Callable[[], Tree]) -> Tree:
     """`fn()`. Nothing that it reads may carry a derivative."""
     more_libraries = re.search("ynn|xnn|onednn|acl", os.environ.get("XLA_FLAGS", ""))
-    if jaxlib.__version__ != _RELEASE or more_libraries:
+    if not _AVAILABLE or more_libraries:
         return fn()
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
     program = traced.jaxpr

@@ -1,15 +1,25 @@
-"""Which operations of a traced program are ordinary: JAX's own, with both modes of differentiation.
+"""What can be read from the operations of a traced program: which are ordinary, which have rules.
 
 Whatever is not known to be ordinary is examined, so a new primitive costs time, never correctness.
 This can go when JAX can be asked how an operation is differentiated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
+
+# Newer versions of JAX have one class for both.
+PROGRAM = core.Jaxpr, getattr(core, "ClosedJaxpr", core.Jaxpr)
+CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
+CUSTOM_CALLS = CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP
+# What JAX's upgrade flags put in the place of those, and of `checkpoint`. It hides its programs.
+OPAQUE_CALL = "call_hi_primitive"
+# What forward mode leaves where it meets a `custom_vjp`. These can be transposed, but not run.
+REVERSE_ONLY = "custom_lin", "call_hi_primitive_linearized"
 
 # Parts of the names of JAX's primitives that call a user's code or lack a mode.
 _SPECIAL = "while", "custom", "callback", "linear_call", "ffi"
@@ -31,23 +41,58 @@ def is_ordinary(name: str) -> bool:
     return name in _ORDINARY
 
 
+def is_data(value: Any) -> bool:
+    """Whether a parameter of an equation is plain data or a program, and so hides no function."""
+    if isinstance(value, tuple | list):
+        return all(map(is_data, value))
+    return value is None or isinstance(value, (int, float, str, np.dtype, *PROGRAM))
+
+
+def has_rule(equation: core.JaxprEqn) -> bool:
+    """Whether `equation` itself may keep a derivative rule as a Python function."""
+    name = equation.primitive.name
+    if name in _ORDINARY or name == CUSTOM_VMAP or "callback" in name or "debug" in name:
+        return False
+    return not all(map(is_data, equation.params.values()))
+
+
+def as_function(
+    program: core.Jaxpr, equation: core.JaxprEqn
+) -> tuple[Callable[..., list[Any]], list[Any]]:
+    """One equation of `program` as a function of its operands, and their types."""
+    operands = [core.Var(x.aval) for x in equation.invars]
+    results = [core.Var(x.aval) for x in equation.outvars]
+    alone = core.Jaxpr(
+        constvars=[],
+        invars=operands,
+        outvars=results,
+        eqns=[equation.replace(invars=operands, outvars=results)],
+        effects=equation.effects,
+        debug_info=program.debug_info.with_unknown_names(),
+    )
+    return lambda *inputs: jax.core.eval_jaxpr(alone, [], *inputs), [x.aval for x in operands]
+
+
 def programs_in(value: Any) -> Iterator[Any]:
     """The programs in one parameter of an equation."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if isinstance(value, PROGRAM):
         yield value
     elif isinstance(value, tuple | list):
         for item in value:
             yield from programs_in(item)
 
 
+def nested(program: Any) -> Iterator[Any]:
+    """`program` and the programs in it, at any depth, each once."""
+    seen, waiting = set(), [program]
+    while waiting:
+        yield (outer := waiting.pop())
+        for inner in programs_in([tuple(equation.params.values()) for equation in outer.eqns]):
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                waiting.append(inner)
+
+
 def names(program: Any) -> set[str]:
     """The names of the primitives in `program`, at any depth."""
-    found, seen, waiting = set(), set(), [program]
-    while waiting:
-        for equation in waiting.pop().eqns:
-            found.add(equation.primitive.name)
-            for inner in programs_in(tuple(equation.params.values())):
-                if id(inner) not in seen:
-                    seen.add(id(inner))
-                    waiting.append(inner)
-    return found
+    return {equation.primitive.name for inner in nested(program) for equation in inner.eqns}

@@ -3,11 +3,14 @@
 A Python function can read anything, so its identity says nothing of what it computes. What it
 traces to does. A `Program` is that trace as a pytree: the operations are its structure, and the
 numbers that the function read are its leaves. A compiled run is therefore reused exactly when
-the operations are the same. This can go when `jax.jit` itself looks through closures.
+the operations are the same, those of the derivative included. This can go when `jax.jit` itself
+looks through closures.
 """
 
+import contextlib
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -16,13 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from optax_universal._compiler import Tree, _constants, _keys
+from optax_universal._compiler import Tree, _constants, _explicit, _keys, _primitives, _rules
+
+_NUMERIC = jax.Array, np.ndarray, np.number, int, float, complex
 
 
 def is_array(x: Any) -> bool:
     """Whether `x` is data that a compiled program takes as an input."""
-    numeric = jax.Array | np.ndarray | np.number | int | float | complex
-    return isinstance(x, numeric) and not isinstance(x, bool)
+    return isinstance(x, _NUMERIC) and not isinstance(x, bool)
 
 
 def split(tree: Tree) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
@@ -57,23 +61,39 @@ def _literals(program: core.Jaxpr) -> list[Any]:
     return [x for e in program.eqns for i, x in enumerate(e.invars) if _is_input(e, i)]
 
 
+class _Identity:
+    """The one object that equal codes share, so that they hash and compare at no cost.
+
+    Attributes:
+      modes: what `_modes` has found out.
+    """
+
+    modes: Any = None
+
+
+_identities: weakref.WeakValueDictionary[Hashable, _Identity] = weakref.WeakValueDictionary()
+
+
 class _Code:
     """The operations of a `Program`."""
 
-    def __init__(self, program: core.Jaxpr, examples: Tree, results: Tree) -> None:
+    def __init__(
+        self, program: core.Jaxpr, examples: Tree, results: Tree, rules: _rules.Rules, key: Hashable
+    ) -> None:
         self._constants = len(program.constvars)
         self._program = _constants.as_arguments(program)
         self.arguments: Any = jax.tree.structure(examples)
         self.results: Any = jax.tree.structure(results)
         self.shapes = results
-        key, self.rules = _keys.summarise(program, _is_input)
-        self._key = key, self._constants, self.arguments, self.results
+        self.rules = rules
+        key = _keys.Static((key, self._constants, self.arguments, self.results))
+        self.identity = _identities.setdefault(key, _Identity())
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return id(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self._key == other._key
+        return isinstance(other, _Code) and self.identity is other.identity
 
     @functools.cached_property
     def opened(self) -> core.Jaxpr:
@@ -98,47 +118,35 @@ class _Code:
         """Evaluates the program on its constants followed by its arguments."""
         return jax.core.eval_jaxpr(self.opened, [], *inputs)
 
-    def derivative_key(self) -> Hashable:
-        """A key for what the user's derivative rules compute now."""
-        if not self.rules:
-            return None
-        types: list[Any] = [v.aval for v in self.opened.invars]
-
-        def derivative(inputs: list[Any]) -> Any:
-            def floats(values: list[Any]) -> list[Any]:
-                return [x for x in values if jnp.issubdtype(x.dtype, jnp.inexact)]
-
-            def run(varied: list[Any]) -> list[Any]:
-                given = iter(varied)
-                return floats(self.run([next(given) if floats([x]) else x for x in inputs]))
-
-            if "custom_vjp_call" not in self.rules:
-                return jax.jvp(run, (floats(inputs),), (floats(inputs),))
-            results, pull_back = jax.vjp(run, floats(inputs))
-            return pull_back(results)
-
-        try:
-            examples = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
-            return _keys.summarise_closed(jax.make_jaxpr(derivative)(examples)).key
-        except Exception:
-            # It has no derivative, and says so itself if one is asked for.
-            return None
+    def second_order_key(self) -> Hashable:
+        """A key for the rules that only a derivative of a whole run uses."""
+        return _rules.second_order_key(self._program, self.rules)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A function as it was when `trace` saw it."""
+    """A function as it was when `trace` saw it.
+
+    Attributes:
+      code: its operations.
+      numbers: what it read.
+      derivative: its derivative by the arguments, where no key can stand for the user's rules.
+    """
 
     code: _Code = dataclasses.field(metadata={"static": True})
     numbers: list[Any]
+    derivative: _explicit.Forward | _explicit.Reverse | None = None
 
     def __call__(self, *args: Tree) -> Any:
         """The function's result. Arguments take the dtypes and shapes of the examples."""
-        given = self.code.arguments.flatten_up_to(args)
-        variables = self.code.opened.invars
-        inputs = map(_fitted, given, variables[len(variables) - len(given) :])
-        return self.code.results.unflatten(self.code.run([*self.numbers, *inputs]))
+        given, program = self.code.arguments.flatten_up_to(args), self.code.opened
+        inputs = list(map(_fitted, given, program.invars[len(program.invars) - len(given) :]))
+        if self.derivative is None:
+            results = self.code.run([*self.numbers, *inputs])
+        else:
+            results = _explicit.call(program, self.derivative, self.numbers, inputs)
+        return self.code.results.unflatten(results)
 
 
 def _fitted(x: Any, variable: Any) -> Any:
@@ -148,36 +156,63 @@ def _fitted(x: Any, variable: Any) -> Any:
     return x if x.shape == wanted.shape else jnp.broadcast_to(x, wanted.shape)
 
 
-def trace(fn: Callable[..., Any], *examples: Tree) -> Program:
-    """`fn` on arguments like `examples`. If it is a pytree, its arrays are traced too."""
+def _derivative(
+    fn: Callable[..., Any], examples: Tree, program: core.Jaxpr, rules: _rules.Rules
+) -> _explicit.Forward | _explicit.Reverse | None:
+    """The derivative of `fn`, which traced to `program`, by a mode that it has."""
+    structure = jax.tree.structure(examples)
+    types = [x.aval for x in program.invars[len(program.invars) - structure.num_leaves :]]
+
+    def flat(arguments: list[Any]) -> list[Any]:
+        return list(map(jnp.asarray, jax.tree.leaves(fn(*structure.unflatten(arguments)))))
+
+    reverse_first = any(_primitives.CUSTOM_VJP in names for names in rules.values())
+    for reverse in reverse_first, not reverse_first:
+        # With neither mode, the error comes when a derivative is asked for.
+        with contextlib.suppress(Exception):
+            once = functools.partial(trace, differentiated=False)
+            return _explicit.traced(once, flat, types, reverse)
+    return None
+
+
+def trace(fn: Callable[..., Any], *examples: Tree, differentiated: bool = True) -> Program:
+    """`fn` on arguments like `examples`. If it is a pytree, its arrays are traced too.
+
+    The structure of the result is a complete key for code that runs it or differentiates it by its
+    arguments. Pass `differentiated=False` if it is only run. `_jit.jit` adds the key for a
+    derivative of that code in turn.
+    """
     held, join = split(fn)
     traced, results = jax.make_jaxpr(lambda held, args: join(held)(*args), return_shape=True)(
         held, examples
     )
-    literals = [np.asarray(x.val, x.aval.dtype) for x in _literals(traced.jaxpr)]
-    return Program(_Code(traced.jaxpr, examples, results), [*traced.consts, *literals, *held])
+    program = traced.jaxpr
+    key, rules = _keys.summarise(program, _is_input)
+    rules_key: Hashable = ()
+    derivative = None
+    if rules and differentiated:
+        rules_key = _rules.first_order_key(program, rules, len(jax.tree.leaves(examples)))
+        if rules_key is None:
+            derivative = _derivative(fn, examples, program, rules)
+            rules_key = jax.tree.structure(derivative)
+    literals = [np.asarray(x.val, x.aval.dtype) for x in _literals(program)]
+    code = _Code(program, examples, results, rules, (key, rules_key))
+    return Program(code, [*traced.consts, *literals, *held], derivative)
 
 
-def codes(tree: Tree) -> list[_Code]:
-    """The operations of each program in `tree`."""
+def programs(tree: Tree) -> list[Program]:
+    """The programs in `tree`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Program))
-    return [node.code for node in nodes if isinstance(node, Program)]
+    return [node for node in nodes if isinstance(node, Program)]
 
 
-def has_reverse_mode_only(tree: Tree) -> bool:
-    """Whether a program in `tree` holds a `custom_vjp`."""
-    return any("custom_vjp_call" in code.rules for code in codes(tree))
-
-
-def has_jacobian(fn: Callable[[Tree, jax.Array], jax.Array], tree: Tree, x: jax.Array) -> bool:
-    """Whether `jax.jacfwd` can take `fn(tree, x)` in `x`, whatever programs `tree` holds."""
-    if not list(codes(tree)):
-        return True
-    try:
-        jax.eval_shape(jax.jacfwd(lambda v: fn(tree, v)), x)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return not has_reverse_mode_only(tree)
+def second_order_key(tree: Tree) -> Hashable:
+    """What the structure of `tree` lacks as a key, if the code that takes it is differentiated."""
+    return tuple(
+        (program.code.second_order_key(), second_order_key(program.derivative))
+        for program in programs(tree)
+        if program.code.rules
+    )
 
 
 def highest_precision() -> Any:
@@ -187,3 +222,9 @@ def highest_precision() -> Any:
     """
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or "highest")
+
+
+def has_reverse_mode_only(tree: Tree) -> bool:
+    """Whether a program in `tree` holds a `custom_vjp`."""
+    rules = (names for program in programs(tree) for names in program.code.rules.values())
+    return any(_primitives.CUSTOM_VJP in names for names in rules)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _program
+from optax_universal._compiler import _modes, _program
 from optax_universal._trees import _flat, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Box, Domain, L1Ball, L2Ball, Product, Unconstrained
@@ -156,7 +156,7 @@ def has_jacobian(domain: Domain, penalty: Penalty | None, like: Tree) -> bool:
     def flat_prox(terms: Any, x: jax.Array) -> jax.Array:
         return _flat.flatten(prox(terms[0], terms[1], _flat.unflatten(x, like), _tree.scalar(1, x)))
 
-    return _program.has_jacobian(flat_prox, (domain, penalty), _flat.flatten(like))
+    return _modes.has_jacobian(flat_prox, (domain, penalty), _flat.flatten(like))
 
 
 def mirror_step(domain: Domain, penalty: Penalty | None, z: Tree, g: Tree, step: Tree) -> Tree:

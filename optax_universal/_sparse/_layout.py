@@ -1,6 +1,7 @@
 """The entries of a sparse matrix, arranged for products with it and with its transpose."""
 
 import functools
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +105,12 @@ class Layout(Node):
         self.order = np.pad(down, (0, len(data) - len(down))).astype(np.int32)
         self.starts = np.searchsorted(rows[down], np.arange(shape[0] + 1)).astype(np.int32)
         self.longest_row = 1 << (int(np.diff(self.starts).max(initial=1)) - 1).bit_length()
+
+    def astype(self, dtype: Any) -> Self:
+        """The same matrix with entries of another dtype."""
+        pieces = {"by_rows": self.by_rows, "by_columns": self.by_columns}
+        cast = {name: x._replace(values=x.values.astype(dtype)) for name, x in pieces.items()}
+        return self._replace(data=self.data.astype(dtype), **cast)
 
     def times(self, x: jax.Array, transposed: bool) -> jax.Array:
         """The product of the matrix or its transpose with `x`."""

@@ -179,6 +179,18 @@ def quickened(x: Any) -> Any:
     return QuickCompressed(_quick(data, indices, x.shape), x.indptr)
 
 
+def of_floats(matrix: Any) -> Any:
+    """A dense or BCOO `matrix` with floats for entries, which tells them from its indices."""
+    if jnp.issubdtype(matrix.dtype, jnp.inexact):
+        return matrix
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if isinstance(matrix, QuickMatrix) and isinstance(matrix.source, Layout):
+        return QuickMatrix(matrix.source.astype(dtype), matrix.transposed, matrix.star_is_product)
+    if isinstance(matrix, sparse.BCOO):
+        return sparse.BCOO((matrix.data.astype(dtype), matrix.indices), shape=matrix.shape)
+    return matrix.astype(dtype)
+
+
 def sparse_matrix(matrix: Any) -> sparse.BCOO:
     """A sparse matrix as a JAX `BCOO` whose products with dense arrays are fast.
 

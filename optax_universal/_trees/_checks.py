@@ -22,7 +22,11 @@ FINITE: Rule = ("finite", lambda x: abs(x) < np.inf)
 LOWER_BOUND: Rule = ("a number or -inf", lambda x: x < np.inf)
 UPPER_BOUND: Rule = ("a number or inf", lambda x: x > -np.inf)
 DECAY: Rule = ("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
+_FROM_ZERO = NON_NEGATIVE, RADIUS, DECAY
 
+# A schedule that ends at zero can miss it by a rounding error of its first value, and Optax's
+# compute in float32 whatever the dtype of their result. This allows for first values up to 500.
+_SCHEDULE_ROUNDING = 500 * float(np.finfo(np.float32).eps)
 
 _HALF_PRECISION = (
     " It may have been rounded to {}: `optax.inject_hyperparams` does that unless you pass "
@@ -43,6 +47,20 @@ def is_concrete(tree: Any) -> bool:
     )
 
 
+def _without_rounding(value: Any, values: Any) -> Any:
+    """`values`, which are `value` as an array, with zero where a schedule may have just missed it.
+
+    A number that JAX did not compute can be off only by the rounding of its own dtype.
+    """
+    allowed = _SCHEDULE_ROUNDING
+    if not isinstance(value, jax.Array) and values.dtype == np.float64:
+        allowed *= float(np.finfo(np.float64).eps / np.finfo(np.float32).eps)
+    missed = (values < 0) & (values >= -allowed)
+    if isinstance(values, np.ndarray):
+        return np.where(missed, np.zeros_like(values), values) if missed.any() else values
+    return jnp.where(missed, 0, values)
+
+
 def array(name: str, value: Any, rule: Rule, *, allow_complex: bool = False) -> Any:
     """`value` as floats that obey `rule`.
 
@@ -57,6 +75,8 @@ def array(name: str, value: Any, rule: Rule, *, allow_complex: bool = False) -> 
         raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
     if jnp.issubdtype(values.dtype, jnp.integer):
         values = values.astype(float)
+    if rule in _FROM_ZERO and (rounded := _without_rounding(value, values)) is not values:
+        value = values = rounded
     if not concrete:
         return jnp.where(holds(values), values, jnp.nan)
     if not np.all(holds(values)):

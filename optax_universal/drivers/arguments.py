@@ -9,21 +9,23 @@ import jax.numpy as jnp
 from optax_universal._compiler import _program
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import data
-from optax_universal.drivers.function import with_frozen
+from optax_universal.drivers import data, leaves
+from optax_universal.drivers.leaves import with_frozen
 from optax_universal.drivers.minibatch import Minibatch, is_key
 
 
-def split_params(params: Tree) -> tuple[Tree, Tree]:
-    """The numbers in `params` as floats, and its other leaves."""
-    params = data.from_arrays(params)
-    numbers = _tree.as_floats(jax.tree.map(lambda x: x if _program.is_array(x) else None, params))
-    if not _tree.size(numbers):
+def split_params(params: Tree, fn: Callable[[Tree], Any] | None = None) -> tuple[Tree, Tree]:
+    """The leaves of `params` that are optimised, as floats, and the others for `with_frozen`.
+
+    Booleans are not optimised, nor integers that `fn(params)` cannot take as floats.
+    """
+    point, frozen = leaves.split(data.from_arrays(params), fn)
+    if not _tree.size(point):
         raise ValueError(
-            f"`params` holds no numbers, got {params!r}. Pass an array or a tree of them."
+            f"`params` holds no numbers to optimise, got {params!r}. Pass an array of floats or a "
+            "tree of them: booleans are data, as are integers that cannot be taken as floats."
         )
-    frozen = jax.tree.map(lambda x: None if _program.is_array(x) else x, params)
-    return numbers, frozen if jax.tree.leaves(frozen) else None
+    return point, frozen
 
 
 def checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
@@ -55,4 +57,5 @@ def traced_record(record: Any, frozen: Tree, params: Tree) -> Callable[[Tree], A
         return None
     if not callable(record):
         raise TypeError(f"`record` must be a function of the answer, got {record!r}.")
-    return _program.trace(jax.tree_util.Partial(_record, record, frozen), params)
+    entries = jax.tree_util.Partial(_record, record, frozen)
+    return _program.trace(entries, params, differentiated=False)

@@ -1,6 +1,7 @@
 """From a driver's arguments to a compiled loop, and back to a `Solution`."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,8 @@ from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.drivers import arguments, certificate, derivatives
-from optax_universal.drivers.function import Loss, with_frozen
+from optax_universal.drivers.function import Loss
+from optax_universal.drivers.leaves import with_frozen
 from optax_universal.drivers.loop import Loop, Plan
 from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.drivers.problem import Problem
@@ -28,13 +30,13 @@ from optax_universal.penalties import Penalty
 _CHECK_EVERY = 10
 
 
-def _checked_resume(resume: Any, setup: Setup) -> Solution:
+def _checked_resume(resume: Any, setup: Setup, fn: Callable[[Tree], Any]) -> Solution:
     """`resume` with nothing in it but what the loop reads: of the history, only the names."""
     if not isinstance(resume, Solution):
         raise TypeError(f"`resume` must be a Solution, got {type(resume).__name__}.")
     if np.ndim(resume.steps):
         raise ValueError("`resume` holds several runs: resume them under `jax.vmap`.")
-    point, _ = arguments.split_params(resume.params)
+    point, _ = arguments.split_params(resume.params, fn)
     if setup.stays_feasible and _checks.is_concrete((point, setup.domain)):
         outside = _outside(setup.domain, point)
         if _checks.is_concrete(outside) and outside:
@@ -147,7 +149,8 @@ def run(
     elif record is not None:
         record_every = max(1, steps // 100)
 
-    params, frozen = arguments.split_params(params)
+    on_params = functools.partial(kind.function_type(fun, args, None).unchecked, key=key)
+    params, frozen = arguments.split_params(params, on_params)
     setup = resolve(optimizer, default, params, domain, penalty, kind.is_minimisation)
     if key is not None and setup.compares_values:
         raise ValueError(
@@ -166,7 +169,7 @@ def run(
     with _program.highest_precision() if key is None else contextlib.nullcontext():
         stepper = setup.stepper.traced(function if kind.is_minimisation else None, sample)
     record = arguments.traced_record(record, frozen, params)
-    saved = None if resume is None else _checked_resume(resume, setup)
+    saved = None if resume is None else _checked_resume(resume, setup, on_params)
 
     known_origin = saved is None or _checks.is_concrete(saved.steps)
     origin = int(saved.steps) if saved is not None and known_origin else 0

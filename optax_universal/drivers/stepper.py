@@ -81,7 +81,7 @@ class OwnStepper(Stepper):
         params, key = sample.point, sample.key
         if loss is None or not (self.method.needs_values and self.method.needs_value_fn):
             return OwnStepper(self.method.traced(params))
-        values = _program.trace(loss, _tree.working_shapes(params), key)
+        values = _program.trace(loss, _tree.working_shapes(params), key, differentiated=False)
         return OwnStepper(self.method.traced(params), values)
 
     def sized(self, params: Tree) -> "OwnStepper":
@@ -127,8 +127,10 @@ class OptaxStepper(Stepper):
         self.projects = projects
 
     def traced(self, loss: Loss | None, sample: Sample) -> "OptaxStepper":
-        init = _program.trace(Partial(_init, self.optimizer), sample.point)
-        update = _program.trace(Partial(_update, self.optimizer, loss), sample, init.code.shapes)
+        init = _program.trace(Partial(_init, self.optimizer), sample.point, differentiated=False)
+        update = _program.trace(
+            Partial(_update, self.optimizer, loss), sample, init.code.shapes, differentiated=False
+        )
         domain, _ = _composite.traced(self.domain, None, sample.point)
         return self._replace(optimizer=None, init=init, update=update, domain=domain)
 

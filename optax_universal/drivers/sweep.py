@@ -150,7 +150,9 @@ def sweep(
         return run(jax.random.key(seed), *args, **dict(zip(axes, point, strict=True)))
 
     example = [axis[0] for axis in axes.values()]
-    program = _program.trace(jax.tree_util.Partial(lane, run, args), np.int32(0), example)
+    program = _program.trace(
+        jax.tree_util.Partial(lane, run, args), np.int32(0), example, differentiated=False
+    )
     results = _compiled(program, list(axes.values()), fixed)
     if progress:
         jax.effects_barrier()

@@ -3,8 +3,8 @@
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,14 +27,51 @@ _initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextv
 )
 
 
-class _Bound(Node):
-    """`func` with a method as its first argument. Equal methods give equal functions."""
+class _Arrays(Node):
+    """Arrays by their places among a tree's leaves, as a part of its structure."""
 
-    static_fields = ("func",)
+    def __init__(self, by_place: dict[int, Any]) -> None:
+        self.by_place = by_place
+
+
+class _Bound(Node):
+    """`func` with a method as its first argument. Equal methods give equal functions.
+
+    It is a pytree of the method's numbers. The arrays that the method was built with belong to its
+    structure, since Flax keeps an optimizer as static data, and refuses arrays there.
+    """
+
+    # The places of those arrays among the method's leaves.
+    _fixed: tuple[int, ...] = ()
 
     def __init__(self, func: Callable[..., Any], method: Method) -> None:
         self.func = func
         self.args = (method,)
+        self._fixed = tuple(
+            place
+            for place, x in enumerate(jax.tree.leaves(method))
+            if isinstance(x, jax.Array | np.ndarray) and _checks.is_concrete(x)
+        )
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        args: Any = self.args
+        fixed = {}
+        if self._fixed:
+            leaves, structure = jax.tree.flatten(args)
+            fixed = {place: leaves[place] for place in self._fixed}
+            args = [None if place in fixed else x for place, x in enumerate(leaves)]
+        static = (structure, _Arrays(fixed)) if fixed else None
+        return [(jax.tree_util.GetAttrKey("args"), args)], (self.func, static)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+        (func, static), (args,) = structure, children
+        fixed = {} if static is None else static[1].by_place
+        if fixed:
+            args = static[0].unflatten(fixed.get(place, x) for place, x in enumerate(args))
+        node = object.__new__(cls)
+        vars(node).update(func=func, args=args, _fixed=tuple(fixed))
+        return node
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.func(*self.args, *args, **kwargs)
@@ -208,7 +245,7 @@ def _loss(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, 
         return value, None
     names = list(inspect.signature(value_fn).parameters)[1:]
     named = {name: extra_args[name] for name in names if name in extra_args}
-    return value, _program.trace(functools.partial(value_fn, **named), like)
+    return value, _program.trace(functools.partial(value_fn, **named), like, differentiated=False)
 
 
 def _update(

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from optax_universal._compiler import _program
+from optax_universal._compiler import _program, _rules
+from optax_universal._sparse import _matrix
 from optax_universal._trees import _checks, _flat, _prefix, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.constraints import Linear, Nonlinear
 from optax_universal.drivers import data
 from optax_universal.drivers.constrained.rows import Block, FunctionBlock, MatrixBlock, Rows
-from optax_universal.drivers.function import with_frozen
+from optax_universal.drivers.leaves import with_frozen
 
 
 def is_scipy(x: Any, name: str) -> bool:
@@ -51,8 +52,19 @@ def blaming(name: str) -> Iterator[None]:
 
 
 def _vector(point: Tree, *_: Any) -> jax.Array:
-    numbers = [x for x in jax.tree.leaves(point) if _program.is_array(x)]
-    return _flat.flatten(numbers)
+    """The entries that are optimised, which are all the floats."""
+    arrays = filter(_program.is_array, jax.tree.leaves(point))
+    return _flat.flatten([x for x in arrays if _rules.is_float(x)])
+
+
+def _keeps_feasible(given: Any) -> bool:
+    """Whether `keep_feasible` is set on an inequality. SciPy ignores it on an equality."""
+    if not np.any(wanted := getattr(given, "keep_feasible", False)):
+        return False
+    if not _checks.is_concrete((given.lb, given.ub)):
+        return True
+    lower, upper = np.asarray(given.lb), np.asarray(given.ub)
+    return bool(np.any(wanted & (lower != upper) & (np.isfinite(lower) | np.isfinite(upper))))
 
 
 def _scipy_rows(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
@@ -62,7 +74,7 @@ def _scipy_rows(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
 def _as_ours(given: Any) -> Linear | Nonlinear:
     if isinstance(given, Linear | Nonlinear):
         return given
-    if np.any(getattr(given, "keep_feasible", False)):
+    if _keeps_feasible(given):
         raise ValueError(
             "`keep_feasible` is set, but constraints hold only at the end. Leave it out, or "
             "give the set as the `domain`, which holds at every step."
@@ -77,7 +89,8 @@ def _as_ours(given: Any) -> Linear | Nonlinear:
     raise TypeError(
         f"expected a constraint, got {given!r}. Use ou.constraints.Linear or Nonlinear, or "
         "SciPy's LinearConstraint, NonlinearConstraint or Bounds. SciPy's {'type': 'ineq', 'fun': "
-        "g} is Nonlinear(g, lower=0), and a set from ou.domains goes in `domain`."
+        "g, 'args': a} is Nonlinear(lambda x, *_: g(x, *a), lower=0), and a set from ou.domains "
+        "goes in `domain`."
     )
 
 
@@ -105,7 +118,7 @@ def _block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree
             f"`matrix` has shape {shape}, and `params` has {_tree.size(params)} entries. Give a "
             "column for each, or use Nonlinear to constrain a part of them."
         )
-    return MatrixBlock(data.on_device([constraint.matrix])[0])
+    return MatrixBlock(_matrix.of_floats(data.on_device([constraint.matrix])[0]))
 
 
 def _spread(name: str, values: Tree, shapes: Tree, dtype: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _dependence, _program
+from optax_universal._compiler import _dependence, _modes, _program
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -85,10 +85,8 @@ def _probed(times: Callable[[jax.Array], jax.Array], scales: jax.Array) -> jax.A
 class FunctionBlock(Block):
     """A user's function as it reads now, derivative rules included."""
 
-    static_fields = ("rules",)
-
     def __init__(self, program: _program.Program) -> None:
-        self.program, self.rules = program, program.code.derivative_key()
+        self.program = program
 
     def __call__(self, point: Tree) -> Tree:
         return self.program(point)
@@ -102,9 +100,10 @@ class FunctionBlock(Block):
     def row_norms(self, point: Tree, units: jax.Array, order: int) -> jax.Array:
         fn, x = self._on_vectors(point), _flat.flatten(point)
         count = _tree.size(self.program.code.shapes)
-        if count > PROBES and not _program.has_reverse_mode_only(self):
-            return _probed(jax.linearize(fn, x)[1], units)
-        pull_back, places = jax.vjp(fn, x)[1], jnp.arange(count)
+        modes = _modes.of(self)
+        if count > PROBES and modes.forward:
+            return _probed(lambda v: jax.jvp(fn, (x,), (v,))[1], units)
+        pull_back, places = _modes.vjp(fn, x, modes)[1], jnp.arange(count)
 
         def norm(place: jax.Array) -> jax.Array:
             return _reduce.norm(units * pull_back((places == place).astype(x.dtype))[0])
@@ -112,7 +111,7 @@ class FunctionBlock(Block):
         return jax.lax.map(norm, places)
 
     def column_norms(self, point: Tree, weights: jax.Array, order: int) -> jax.Array:
-        pull_back = jax.vjp(self._on_vectors(point), _flat.flatten(point))[1]
+        pull_back = _modes.vjp(self._on_vectors(point), _flat.flatten(point), _modes.of(self))[1]
         return _probed(lambda v: pull_back(v)[0], weights)
 
 
@@ -164,8 +163,16 @@ class Rows(Node):
 
     def linearised(self, point: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         """The rows at `point`, and the map from multipliers to the gradient of their sum."""
-        values, pull_back = jax.vjp(self, point)
-        return values, lambda multipliers: jax.tree.map(jnp.conj, pull_back(multipliers)[0])
+        # Each block has modes of its own.
+        parts = [_modes.vjp(block, point, _modes.of(block)) for block in self.blocks]
+        values, pull_backs = zip(*parts, strict=True)
+
+        def gradient(multipliers: jax.Array) -> Tree:
+            weights = _tree.cast_like(_flat.unflatten(multipliers, values), values)
+            terms = [pull_back(w)[0] for pull_back, w in zip(pull_backs, weights, strict=True)]
+            return jax.tree.map(lambda *x: jnp.conj(functools.reduce(jnp.add, x)), *terms)
+
+        return _flat.flatten(values).astype(self.lower.dtype), gradient
 
     def excess(self, values: jax.Array) -> jax.Array:
         """How far each of the `values` is above its upper bound, or minus how far below."""
