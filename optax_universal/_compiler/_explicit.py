@@ -59,7 +59,7 @@ def traced(
             raise TypeError("There is no forward mode.")
         return Forward(program)
 
-    structures = []
+    structures: list[Any] = []
 
     def forward(arguments: list[Any]) -> Any:
         floats = [arguments[i] for i in places]

@@ -57,7 +57,7 @@ class Summary(NamedTuple):
 def value_key(x: Any) -> Hashable:
     """A key for a number, an array or any other object, as it is now."""
     if type(x) in _PLAIN:
-        return type(x), x
+        return type(x).__name__, x
     if isinstance(x, float):
         return float, float.hex(x)
     if isinstance(x, jax.core.Tracer):
@@ -141,7 +141,7 @@ def summarise(
 
     def setting(x: Any) -> Hashable:
         if type(x) in _PLAIN:
-            return type(x), x
+            return type(x).__name__, x
         if isinstance(x, tuple | list):
             return tuple(map(setting, x))
         if isinstance(x, _primitives.PROGRAM):

@@ -57,7 +57,7 @@ def _of_program(program: _program.Program) -> Modes:
 
     def fn(*inputs: Any) -> Tree:
         given = code.arguments.unflatten(inputs[len(numbers) :])
-        return structure.unflatten(inputs[: len(numbers)])(*given)
+        return jax.tree.unflatten(structure, inputs[: len(numbers)])(*given)
 
     return Modes(*(_rules.derivative(fn, types, places, r) is not None for r in (False, True)))
 
@@ -158,7 +158,7 @@ def _from_reals(vector: jax.Array, like: Tree, conjugate: bool = False) -> Tree:
                 imaginary, start = vector[start : start + size], start + size
                 part = part + (-1j if conjugate else 1j) * imaginary
             leaves[i] = part.reshape(np.shape(x)).astype(jnp.result_type(x))
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _times_matrix(matrix: jax.Array, x: Tree, cotangent: Tree) -> tuple[Tree]:

@@ -66,7 +66,7 @@ def as_function(
         constvars=[],
         invars=operands,
         outvars=results,
-        eqns=[equation.replace(invars=operands, outvars=results)],
+        eqns=[equation.replace(invars=[*operands], outvars=results)],
         effects=equation.effects,
         debug_info=program.debug_info.with_unknown_names(),
     )

@@ -160,7 +160,7 @@ def _derivative(
     fn: Callable[..., Any], examples: Tree, program: core.Jaxpr, rules: _rules.Rules
 ) -> _explicit.Forward | _explicit.Reverse | None:
     """The derivative of `fn`, which traced to `program`, by a mode that it has."""
-    structure = jax.tree.structure(examples)
+    structure: Any = jax.tree.structure(examples)
     types = [x.aval for x in program.invars[len(program.invars) - structure.num_leaves :]]
 
     def flat(arguments: list[Any]) -> list[Any]:

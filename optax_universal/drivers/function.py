@@ -55,8 +55,9 @@ class Operator(Loss):
     """`operator(params, *args)`, which is shaped like the parameters."""
 
     def __call__(self, point: Tree, key: jax.Array | None) -> Any:
-        result = self.unchecked(with_frozen(point, self.frozen), key)
-        if jax.tree.structure(result) == jax.tree.structure(with_frozen(point, self.frozen)):
+        params = with_frozen(point, self.frozen)
+        result = self.unchecked(params, key)
+        if len({jax.tree.structure(result), jax.tree.structure(params)}) == 1:
             # What it gives for the leaves that are data is not used.
             result = jax.tree.map(
                 lambda x, y: None if x is None else y, point, result, is_leaf=lambda x: x is None

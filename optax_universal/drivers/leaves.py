@@ -68,6 +68,7 @@ def split(params: Tree, fn: Callable[[Tree], Any] | None) -> tuple[Tree, Tree]:
 
     Integers are optimised unless `fn` cannot take them as floats.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(
         params, is_leaf=lambda x: _is_integer_vector(x) or _is_float_vector(x)
     )
