@@ -222,9 +222,3 @@ def highest_precision() -> Any:
     """
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or "highest")
-
-
-def has_reverse_mode_only(tree: Tree) -> bool:
-    """Whether a program in `tree` holds a `custom_vjp`."""
-    rules = (names for program in programs(tree) for names in program.code.rules.values())
-    return any(_primitives.CUSTOM_VJP in names for names in rules)
