@@ -1,13 +1,12 @@
 """Tells a jump in an operator from a steep slope and from rounding."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _reduce, _tree
-from optax_universal.drivers.derivatives.linear_system import Linear
+from optax_universal._trees import _tree
+from optax_universal.drivers.derivatives.probing import Linear, norm
 
 # A smooth change shrinks with each halving of a segment, and a jump does not.
 _HALVINGS = 24
@@ -15,42 +14,42 @@ _HALVINGS = 24
 _MARGIN = 16.0
 
 
-def jumps_between(
-    operator: Linear,
-    a: jax.Array,
-    b: jax.Array,
-    value: jax.Array,
-    slope: jax.Array,
-    rounding: jax.Array,
-    jacobian: Callable[[Linear, jax.Array], Linear],
+def jumps_along(
+    operator: Linear, path: jax.Array, value: jax.Array, rounding: jax.Array
 ) -> jax.Array:
-    """Whether bisection finds a jump of `operator` on the way from `a` to `b`.
+    """Whether bisection finds a jump of `operator` between two points that follow each other.
 
     Args:
-      operator: the function.
-      a: the start of the segment.
-      b: its end.
-      value: the loss at `a`, whose size hints at that of the terms in the operator.
-      slope: the operator's Lipschitz constant near `a`.
+      operator: the function, scaled so that its slope near the first point is about 1 at most.
+      path: a row for each point.
+      value: the loss at the first, whose size hints at that of the terms in the operator.
       rounding: the relative error of those terms.
-      jacobian: linearises a function at a point.
     """
+    # The size of the residuals of a sum of squares, whose gradient cancels.
+    residuals = jnp.sqrt(jnp.abs(value))
+    unit = _tree.nonzero(jnp.fmax(jnp.max(jnp.abs(path)), residuals))
 
-    def halve(_: Any, ends: Any) -> Any:
-        (low, at_low), (high, at_high) = ends
-        point = low + (high - low) / 2
-        middle = point, operator(point)
-        below, above = _reduce.norm(middle[1] - at_low), _reduce.norm(at_high - middle[1])
+    def with_operator(point: jax.Array) -> jax.Array:
+        return jnp.stack([point, operator(unit * point) / unit])
+
+    def halve(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        low, high, slope = carry
+        middle = with_operator(low[0] + (high[0] - low[0]) / 2)
+        (width, below), (_, above), (size, _) = norm(
+            jnp.stack([middle - low, high - middle, middle])
+        )
         upper_half = (above > below) & (above < jnp.inf)
-        return _tree.select(upper_half, (middle, ends[1]), (ends[0], middle))
+        # The half that is dropped has no jump, so it shows the slope nearby.
+        is_wide = width > _MARGIN * rounding * size
+        slope = jnp.where(is_wide, jnp.fmin(below, above) / width, slope)
+        return jnp.where(upper_half, middle, low), jnp.where(upper_half, high, middle), slope
 
-    ends = (a, operator(a)), (b, operator(b))
-    (low, at_low), (high, at_high) = jax.lax.fori_loop(0, _HALVINGS, halve, ends)
-    width = _reduce.norm(high - low)
-    growth = jacobian(operator, low)((high - low) / _tree.nonzero(width))
-    slope = jnp.maximum(slope, _reduce.norm(growth))
-    # The last term is the size of the residuals of a sum of squares, whose gradient cancels.
-    terms = (
-        slope * _reduce.norm(low) + _reduce.norm(at_low) + jnp.sqrt(slope) * jnp.sqrt(abs(value))
-    )
-    return _reduce.norm(at_high - at_low) > _MARGIN * (slope * width + rounding * terms)
+    def jumps(ends: tuple[jax.Array, jax.Array]) -> jax.Array:
+        low, high, slope = jax.lax.fori_loop(0, _HALVINGS, halve, (*ends, 0 * rounding))
+        (width, change), (size, height) = norm(jnp.stack([high - low, low]))
+        slope = jnp.maximum(slope, 1)
+        terms = slope * size + height + jnp.sqrt(slope) * residuals / unit
+        return change > _MARGIN * (slope * width + rounding * terms)
+
+    found = jax.lax.map(with_operator, path / unit)
+    return jnp.any(jax.lax.map(jumps, (found[:-1], found[1:])))

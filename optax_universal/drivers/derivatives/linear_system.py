@@ -1,80 +1,66 @@
-"""Linear systems whose matrix is known only by its products with vectors."""
+"""A square system known by its products, whose solutions are right or NaN.
 
-from collections.abc import Callable
-from typing import Any
+Its rows have norms of about 1. A singular system still determines some unknowns, and those keep
+their values. A solution of the transposed system is given if the right side involves no others.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
-from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal._trees import _tree
+from optax_universal.drivers.derivatives import direct, iterative, probing
+from optax_universal.drivers.derivatives.probing import Linear
 
-Linear = Callable[[jax.Array], jax.Array]
-
-# GMRES keeps this many vectors, and starts anew at most this often.
-_BASIS, _RESTARTS = 64, 40
-# A restart that leaves more than this part of the residual shows that GMRES is stuck.
-_STUCK = 0.99
-# Up to this many unknowns, a system on which GMRES is slow is formed and solved directly.
+# Up to this many unknowns the matrix is formed, and factorised in about a tenth of a second.
 _DENSE_LIMIT = 512
+# The relative error that a solution may have, unless products are so coarse that the root of
+# their error is more.
+_TOLERANCE = 1e-2
 
 
-def rounding_of(matvec: Linear, like: jax.Array) -> jax.Array:
-    """The relative error of a product, seen in how far products are from adding up.
+class System(NamedTuple):
+    """What is known of the matrix before any right side.
 
-    It is that of the dtype, unless the hardware or the function multiplies more coarsely.
+    Attributes:
+      primal: which unknowns are variables. The others are multipliers, of which any that fit do.
+      rounding: the relative error of a product.
+      bias: for each row, the error of its diagonal entry, which is the same in every product.
+      method: the factors of a small matrix, or how GMRES did on a large one.
     """
-    u, v = _flat.probe(like), _flat.probe(like, 2**0.5)
-    a, b, both = jax.lax.map(matvec, jnp.stack([u, v, u + v]))
-    error = _reduce.norm(a + b - both) / _tree.nonzero(_reduce.norm((a, b)))
-    return jnp.fmax(error, jnp.finfo(like.dtype).eps)
+
+    primal: jax.Array
+    rounding: jax.Array
+    bias: jax.Array
+    method: direct.Factors | iterative.Trial
+
+    def solve(self, matvec: Linear, b: jax.Array, transposed: bool) -> jax.Array:
+        """The solution, where `matvec` multiplies by the matrix or, if so, by its transpose."""
+        peak = direct.largest(b)
+        unit = probing.power_of_two(_tree.nonzero(peak))
+        b, accuracy = b / unit, (self.primal, self.rounding, _tolerance(self.rounding))
+        if isinstance(self.method, direct.Factors):
+            z, reliable = direct.solve(self.method, matvec, b, transposed, self.bias, *accuracy)
+        else:
+            z, reliable = iterative.solve(self.method, matvec, b, transposed, *accuracy)
+        return jnp.where(reliable | (peak == 0), unit * z, jnp.nan)
 
 
-def _dense(matvec: Linear, b: jax.Array) -> jax.Array:
-    matrix = jax.lax.map(matvec, jnp.eye(b.size, dtype=b.dtype), batch_size=_BASIS).T
-    inverse = jnp.linalg.pinv(matrix, rtol=4 * jnp.finfo(b.dtype).eps)
-    return jnp.matmul(inverse, b, precision="highest")
+def _tolerance(rounding: jax.Array) -> jax.Array:
+    return jnp.maximum(_TOLERANCE, jnp.sqrt(rounding))
 
 
-def least_squares(matvec: Linear, b: jax.Array, rounding: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An `x` that brings `matvec(x)` close to `b`, and the part of `b` that it misses.
+def analyse(
+    matvec: Linear, primal: jax.Array, bias: jax.Array, b: jax.Array
+) -> tuple[System, jax.Array]:
+    """The system, and a rough solution for `b` in the sense of least squares.
 
-    The matrix should have a norm of about 1, and products the relative error `rounding`.
+    That comes from here, where it needs no copy of GMRES to be compiled for it.
     """
-    unit = _tree.nonzero(_reduce.norm(b))
-    b = b / unit
-    goal = rounding**0.75
-    small = b.size <= _DENSE_LIMIT
-    # No more products than forming the matrix would take, where that is possible.
-    restarts = b.size // _BASIS + 1 if small else _RESTARTS
-
-    def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        x, left, miss, _, count = carry
-        move, _ = jax.scipy.sparse.linalg.gmres(
-            matvec,
-            left / miss,
-            tol=goal / miss / 2,
-            restart=_BASIS,
-            maxiter=1,
-            solve_method="incremental",
-        )
-        trial = x + miss * move
-        rest = b - matvec(trial)
-        new = trial, rest, _reduce.norm(rest)
-        return *_tree.select(new[2] < miss, new, (x, left, miss)), miss, count + 1
-
-    def goes_on(carry: tuple[jax.Array, ...]) -> jax.Array:
-        _, _, miss, before, count = carry
-        return (miss > goal) & (miss < _STUCK * before) & (count < restarts)
-
-    start: Any = 0 * b, b, _reduce.norm(b), _tree.scalar(jnp.inf, b), jnp.int32(0)
-    x, _, miss, _, _ = jax.lax.while_loop(goes_on, refine, start)
-
-    def directly() -> tuple[jax.Array, jax.Array]:
-        y = _dense(matvec, b)
-        left = _reduce.norm(b - matvec(y))
-        return _tree.select(left < miss, (y, left), (x, miss))
-
-    if small:
-        x, miss = _lanes.rarely(miss > goal, directly, (x, miss))
-    return unit * x, miss
+    rounding = probing.rounding_of(matvec, bias)
+    if b.size <= _DENSE_LIMIT:
+        factors = direct.factorise(matvec, bias, rounding)
+        return System(primal, rounding, bias, factors), factors.right @ (b @ factors.left)
+    trial, z = iterative.trial(matvec, b, bias, primal, rounding, _tolerance(rounding))
+    return System(primal, rounding, bias, trial), z
