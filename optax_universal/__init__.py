@@ -25,6 +25,7 @@ from optax_universal.methods.universal_fast_gradient import universal_fast_gradi
 from optax_universal.methods.universal_gradient import universal_gradient
 from optax_universal.methods.universal_mirror_prox import universal_mirror_prox
 from optax_universal.methods.unixgrad import unixgrad
+from optax_universal.uncertainty import covariance, standard_errors
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "auto_train",
     "axgd",
     "constraints",
+    "covariance",
     "domains",
     "eval_params",
     "minibatch",
@@ -56,6 +58,7 @@ __all__ = [
     "solve",
     "solve_vi",
     "sparse_matrix",
+    "standard_errors",
     "sweep",
     "universal_fast_gradient",
     "universal_gradient",
