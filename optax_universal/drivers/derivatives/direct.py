@@ -51,10 +51,7 @@ def _times(matvec: Linear, matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     if size <= _BATCH:
         return jax.vmap(matvec, 1, 1)(matrix)
-    # Equal batches, so that only one is compiled.
-    batches = -(-size // _BATCH)
-    columns = jnp.pad(matrix.T, ((0, -size % batches), (0, 0))).reshape(batches, -1, size)
-    return jax.lax.map(jax.vmap(matvec), columns).reshape(-1, size)[:size].T
+    return jax.lax.map(matvec, matrix.T).T
 
 
 def factorise(matvec: Linear, bias: jax.Array, rounding: jax.Array) -> Factors:

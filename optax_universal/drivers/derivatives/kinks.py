@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _tree
-from optax_universal.drivers.derivatives.probing import Linear, norm
+from optax_universal.drivers.derivatives.probing import Linear, norm, power_of_two
 
 # A smooth change shrinks with each halving of a segment, and a jump does not.
 _HALVINGS = 24
@@ -15,19 +15,21 @@ _MARGIN = 16.0
 
 
 def jumps_along(
-    operator: Linear, path: jax.Array, value: jax.Array, rounding: jax.Array
+    operator: Linear, path: jax.Array, at_first: jax.Array, value: jax.Array, rounding: jax.Array
 ) -> jax.Array:
     """Whether bisection finds a jump of `operator` between two points that follow each other.
 
     Args:
       operator: the function, scaled so that its slope near the first point is about 1 at most.
       path: a row for each point.
-      value: the loss at the first, whose size hints at that of the terms in the operator.
+      at_first: the operator at the first. On a kink, a second evaluation may take the other side.
+      value: the loss there, whose size hints at that of the terms in the operator.
       rounding: the relative error of those terms.
     """
     # The size of the residuals of a sum of squares, whose gradient cancels.
     residuals = jnp.sqrt(jnp.abs(value))
-    unit = _tree.nonzero(jnp.fmax(jnp.max(jnp.abs(path)), residuals))
+    # Any other unit could round the first point to the far side of a kink.
+    unit = power_of_two(_tree.nonzero(jnp.fmax(jnp.max(jnp.abs(path)), residuals)))
 
     def with_operator(point: jax.Array) -> jax.Array:
         return jnp.stack([point, operator(unit * point) / unit])
@@ -51,5 +53,6 @@ def jumps_along(
         terms = slope * size + height + jnp.sqrt(slope) * residuals / unit
         return change > _MARGIN * (slope * width + rounding * terms)
 
-    found = jax.lax.map(with_operator, path / unit)
+    first = jnp.stack([path[0], at_first])[None] / unit
+    found = jnp.concatenate([first, jax.lax.map(with_operator, path[1:] / unit)])
     return jnp.any(jax.lax.map(jumps, (found[:-1], found[1:])))

@@ -167,7 +167,7 @@ class NewtonSystem:
         inside = self._conditions._replace(problem=problem, rows=None)
         ahead = ahead.at[: self._n].set(inside.prox(ahead, self.steps, self._point))
         path = jnp.stack([u, ahead, end]) / scales
-        jumps = kinks.jumps_along(operator, path, self._value, system.rounding)
+        jumps = kinks.jumps_along(operator, path, scales * self._at_u, self._value, system.rounding)
         return (after <= _NEWTON_GAIN * before) | ~jumps
 
     def solve(self, push: jax.Array) -> jax.Array:
