@@ -7,7 +7,6 @@ from optax_universal.drivers.minibatch import minibatch
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.solvers import minimax, minimize, saddle_grad, solve_vi
-from optax_universal.drivers.solving import solve
 from optax_universal.drivers.sweep import sweep
 from optax_universal.drivers.sweep_result import SweepResult
 from optax_universal.methods.accelegrad import accelegrad
@@ -25,6 +24,7 @@ from optax_universal.methods.universal_fast_gradient import universal_fast_gradi
 from optax_universal.methods.universal_gradient import universal_gradient
 from optax_universal.methods.universal_mirror_prox import universal_mirror_prox
 from optax_universal.methods.unixgrad import unixgrad
+from optax_universal.solver.interface import least_squares, solve
 from optax_universal.uncertainty import covariance, standard_errors
 
 __version__ = "0.1.0"
@@ -45,6 +45,7 @@ __all__ = [
     "covariance",
     "domains",
     "eval_params",
+    "least_squares",
     "minibatch",
     "minimax",
     "minimize",

@@ -86,7 +86,7 @@ def test_the_model_is_minimised(kind, solver, condition):
             return newton.minimum(model, b, h)
         return spectral.minimum(model, b.dot, h.dot, 300)
 
-    end, slope, bend = minimum()
+    end, slope, bend, _ = minimum()
     move = end - x
     lowest = cvx_minimum(
         grads @ (z - x) + cp.sum_squares(root @ (z - x)) / 2 + term,

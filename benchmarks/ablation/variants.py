@@ -61,7 +61,7 @@ QUASI_NEWTON: dict[str, Changes] = {
     "bold share of full curvature": {"units.BOLD": 0.0},
     "cautious share": {"units.BOLD": 1.0, "units.LIMITED_BOLD": 1.0},
     "boldness at kinks": {"units.ROUGH": INF},
-    "correction of pairs by values": {"sight.RESOLVED": INF},
+    "correction of pairs by values": {"trial.RESOLVED": INF},
     "wider limits while blind": {"search.BLIND": 1.0},
     "lenient test in a bracket": {"search.BRACKETED_BENDS": 0.1},
     "accurate full model": {"newton.STEPS": 1},

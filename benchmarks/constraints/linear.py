@@ -16,7 +16,7 @@ import optax_universal as ou
 from benchmarks import netlib, variants
 from benchmarks.netlib import LinearProgram
 from benchmarks.speed.timing import Table, geometric_mean, race
-from optax_universal.drivers.constrained import halpern
+from optax_universal.solver import halpern
 from optax_universal.methods.auto_mirror_prox import blocks
 
 BUDGET, ACCURACY = 200_000, 1e-4

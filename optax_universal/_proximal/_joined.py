@@ -6,7 +6,7 @@ import jax
 
 from optax_universal import domains as d
 from optax_universal._compiler._joining import Joining
-from optax_universal._trees import _prefix, _tree
+from optax_universal._trees import _flat, _prefix, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.penalties import Penalty, _Separable
 
@@ -34,6 +34,31 @@ def _joined_setting(name: str, value: Tree, joining: Joining, like: Tree) -> Tre
     return joining.join(_prefix.spread(name, value, _tree.working(like), missing=0.0))
 
 
+def _sees_one_vector(domain: d.Domain, penalty: Penalty | None) -> bool:
+    blind = type(domain) in _SETTINGS and getattr(domain, "axis", None) is None
+    return blind and isinstance(penalty, _Separable | None)
+
+
+def flattened(
+    domain: d.Domain, penalty: Penalty | None, like: Tree
+) -> tuple[d.Domain, Penalty | None, Tree]:
+    """The three for the vector that stands for `like`, or as they are if its leaves matter."""
+    if not _sees_one_vector(domain, penalty) or _flat.length(like) != _tree.size(like):
+        return domain, penalty, like
+
+    def settings(term: Any, names: tuple[str, ...]) -> Any:
+        trees = {name: getattr(term, name) for name in names}
+        spread = {
+            name: _flat.flatten(_prefix.spread(name, value, like, missing=0.0))
+            for name, value in trees.items()
+            if jax.tree.leaves(value) and not _tree.is_scalar(value)
+        }
+        return term._replace(**spread)
+
+    penalty = None if penalty is None else settings(penalty, penalty._strength_fields)
+    return settings(domain, _SETTINGS[type(domain)]), penalty, _flat.flatten(like)
+
+
 class Joined:
     """Joins leaves within each block of a product, or each player of a pair, unless kept `apart`.
 
@@ -51,9 +76,7 @@ class Joined:
         self._outer, parts = product._structure, product._split(params)
 
         def joining_of(block: d.Domain, part: Tree) -> Joining:
-            blind = type(block) in _SETTINGS and getattr(block, "axis", None) is None
-            joins = blind and isinstance(penalty, _Separable | None) and not apart
-            return Joining(part if joins else ())
+            return Joining(part if _sees_one_vector(block, penalty) and not apart else ())
 
         self._joinings = list(map(joining_of, product._blocks, parts))
         self.domain, self.penalty = domain, penalty

@@ -101,3 +101,9 @@ def _norm_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 def norm(x: Tree) -> jax.Array:
     """The Euclidean norm, free of overflow and underflow, with derivative zero at zero."""
     return _norm(_tree.working(x))
+
+
+def row_norms(matrix: jax.Array) -> jax.Array:
+    """The Euclidean norm of each row, free of overflow and underflow."""
+    peaks = _tree.nonzero(jnp.max(jnp.abs(matrix), axis=1))
+    return peaks * jnp.sqrt(jnp.sum((matrix / peaks[:, None]) ** 2, axis=1))

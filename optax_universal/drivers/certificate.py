@@ -5,9 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_universal._proximal import _composite
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain
 from optax_universal.drivers.problem import Problem
+from optax_universal.penalties import Penalty
 
 # The samples behind a stopping test on a function that can only be evaluated with noise.
 NOISE_SAMPLES = 256
@@ -46,15 +49,14 @@ def _fall(slope: Tree, x: Tree, y: Tree) -> jax.Array:
     return _reduce.total_at_most(_tree.products(slope, _tree.sub(x, y)))
 
 
-def descent(problem: Problem, x: Tree, slope: Tree) -> jax.Array:
+def descent(domain: Domain, penalty: Penalty | None, x: Tree, slope: Tree) -> jax.Array:
     """A bound on how far `<slope, y> + penalty(y)` can fall from `y = x` in the domain."""
-    domain, penalty = problem.domain, problem.penalty
     if penalty is None:
         return _fall(slope, x, domain.linear_minimizer(slope))
     # A long prox step ends at some u with a known subgradient, (x - u) / step, of the whole
     # sum there. That plane is below the sum, and exact as the step grows.
     step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_reduce.norm(slope))
-    u = problem.prox_gradient_step(x, slope, step)
+    u = _composite.prox(domain, penalty, _tree.add_scaled(x, -step, slope), _tree.scalar(step, x))
     pull = _tree.scale(1 / step, _tree.sub(x, u))
     return (
         _fall(slope, x, u) + penalty._excess(x, u) + _fall(pull, u, domain.linear_minimizer(pull))
@@ -85,10 +87,10 @@ def gap(
         return _tree.scalar(jnp.inf, point)
     x = _tree.working(point)
     grads, value = _tree.cast_like(grads, x), _tree.scalar(value, x)
-    bound = jnp.maximum(descent(problem, x, grads), 0)
+    bound = jnp.maximum(descent(problem.domain, problem.penalty, x, grads), 0)
     if model is not None:
         height = _reduce.dot(model.slope, x)
-        fall = descent(problem, x, model.slope)
+        fall = descent(problem.domain, problem.penalty, x, model.slope)
         modelled = value - (model.intercept + height) + fall
         # Unlike the tangent's bound this one subtracts values, so it allows for their
         # rounding, and for the drift of a long mean.

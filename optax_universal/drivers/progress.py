@@ -18,7 +18,8 @@ class Bar:
         self._bar: Any = None
         self._lock = threading.Lock()
 
-    def _advance(self, amount: Any, finished: Any, *_: Any) -> None:
+    def advance_now(self, amount: Any, finished: Any = False, *_: Any) -> None:
+        """Adds `amount` to the bar, from the host."""
         # Imported late: in a notebook this import loads the widget machinery.
         from tqdm.auto import tqdm
 
@@ -37,4 +38,4 @@ class Bar:
         Under `vmap` the arguments must be the same for all lanes.
         """
         entries = [x[(0,) * x.ndim] for x in jax.tree.leaves(after) if x.size]
-        jax.debug.callback(self._advance, amount, finished, *entries[:1])
+        jax.debug.callback(self.advance_now, amount, finished, *entries[:1])

@@ -9,14 +9,15 @@ from optax_universal.drivers import describe
 from optax_universal.drivers.solution import BAD_START, Status
 
 _ADVICE = {
-    Status.CONVERGED: "a fresh start from the answer found nothing lower by more than `tol`",
+    Status.CONVERGED: "the test of optimality holds to `tol`",
     Status.MAX_STEPS: "not done yet. Raise `max_steps` or `tol`, or go on from `params`",
     Status.NON_FINITE: f"{BAD_START}. The loss must also be finite where the constraints are met",
     Status.STALLED: (
         "no step helps, yet the test has not passed. `tol` may be below this precision. Otherwise "
-        "the gradient promises a fall that does not come: look for a wrong custom derivative, a "
-        "jump, a NaN right beside the answer, or constraints that barely touch, or use float64"
+        "the gradient predicts a reduction that does not come: look for a wrong custom derivative, "
+        "a jump, a NaN right beside the answer, or constraints that barely touch, or use float64"
     ),
+    Status.STOPPED: "`callback` asked for the end. `params` is the best point so far",
     Status.UNBOUNDED: "the objective falls with no floor. Add a `domain` or a `penalty`",
     Status.INFEASIBLE: (
         "no point near the answer meets the constraints, and it misses them least. `multipliers` "

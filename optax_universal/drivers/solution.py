@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
       STALLED: `solve` can make no more progress at this precision, and its test has not passed.
       UNBOUNDED: `solve` found that the objective falls with no floor.
       INFEASIBLE: `solve` found no point that meets its constraints.
+      STOPPED: the `callback` of `solve` asked for the end.
     """
 
     CONVERGED = 0
@@ -29,6 +30,7 @@ class Status(enum.IntEnum):
     STALLED = 3
     UNBOUNDED = 4
     INFEASIBLE = 5
+    STOPPED = 6
 
 
 _ADVICE = {

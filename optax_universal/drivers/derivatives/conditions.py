@@ -17,11 +17,11 @@ from optax_universal._compiler import _modes
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers.constrained.rows import Rows
 from optax_universal.drivers.derivatives import metric
 from optax_universal.drivers.derivatives.linearisation import linearise
 from optax_universal.drivers.problem import Game, Problem
 from optax_universal.penalties import Penalty, SquaredL2, _Separable
+from optax_universal.solver.constraints.rows import Rows
 
 
 def _split(penalty: Penalty | None) -> tuple[SquaredL2 | None, Penalty | None]:

@@ -11,11 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 from optax_universal._compiler import _program
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers.constrained.rows import Rows
 from optax_universal.drivers.derivatives.conditions import Conditions
 from optax_universal.drivers.derivatives.linearisation import linearise
 from optax_universal.drivers.derivatives.newton import NewtonSystem
 from optax_universal.drivers.problem import Inequality, Problem
+from optax_universal.solver.constraints.rows import Rows
 
 
 def _tangents(

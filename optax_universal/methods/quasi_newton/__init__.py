@@ -11,23 +11,14 @@ from optax_universal._trees import _checks, _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, Method
-from optax_universal.methods.quasi_newton import newton, search, sight, spectral, units
-from optax_universal.methods.quasi_newton.curvature import Curvature, Full, Limited
-from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, RESUME, SEARCH, START
+from optax_universal.methods.quasi_newton import curvature, search, subproblem, trial, units
+from optax_universal.methods.quasi_newton.curvature import FULL, Curvature, Full, Limited
+from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, SEARCH, START
 from optax_universal.methods.quasi_newton.iterates import QuasiNewtonIterates as Iterates
-from optax_universal.methods.quasi_newton.model import Model, Proposal, Terms
-from optax_universal.methods.quasi_newton.sight import Sight
+from optax_universal.methods.quasi_newton.model import Terms
+from optax_universal.methods.quasi_newton.trial import Sample, Trial
 from optax_universal.methods.transformation import transformation
 from optax_universal.penalties import Penalty
-
-# Up to this many variables the curvature is full. With a domain its n**3 operations then cost
-# about as much as a gradient on a million numbers.
-FULL = 96
-# Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
-# least and at most these. With a domain or a penalty a step goes through them several times.
-CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 30
-# The most steps on a limited model, and on a full one whose prox has no Jacobian.
-LIMITED_STEPS, FULL_STEPS = 30, 300
 
 
 class QuasiNewton(Method):
@@ -63,8 +54,7 @@ class QuasiNewton(Method):
 
     def init(self, start: Tree) -> Iterates:
         x, zero = _flat.flatten(start), _tree.scalar(0, start)
-        most = MOST if self._terms(start).absent else MOST_WITH_PROX
-        rows = self.memory or min(max(CACHED // max(x.size, 1), FEWEST), most)
+        rows = self.memory or curvature.default_rows(x.size, not self._terms(start).absent)
         return Iterates(
             best=start,
             trial=_composite.inside(self.domain, start),
@@ -84,31 +74,37 @@ class QuasiNewton(Method):
         return iterates.trial
 
     def step(self, grads: Tree, iterates: Iterates, clock: Clock) -> Iterates:
-        return self.judged_step(grads, iterates)[0]
-
-    def judged_step(self, grads: Tree, it: Iterates, cancelled: Any = 0) -> tuple[Iterates, Sight]:
-        """`step`, and what it saw. `sight.look` explains `cancelled`."""
+        it = iterates
         if _tree.coarsest_eps(self.params) > _tree.coarsest_eps(it.trial):
             it = it._replace(trial=_tree.cast_like(self.params, it.trial))
-        penalty = self._terms(it.point).value(_flat.flatten(it.trial))
-        seen = sight.look(it, self.loss, penalty, grads, cancelled)
-        moved = it._replace(point=it.trial, grads=grads, value=seen.value)
-        new = self._ranked(_tree.select(seen.accepted, moved, it), seen)
+        value, seen = self._compared(it, grads)
+        moved = it._replace(point=it.trial, grads=grads, value=value)
+        new = self._ranked(_tree.select(seen.accepted, moved, it), value, seen)
         new = self._proposed(self._learnt(new, seen))
         # There is nowhere to step back to.
         hopeless = (it.stage <= RESTART) & ~seen.outcome.finite
         spoilt = _tree.scale(jnp.where(hopeless, _tree.scalar(jnp.nan, grads), 1), new[:2])
-        return new._replace(best=spoilt[0], trial=spoilt[1]), seen
+        return new._replace(best=spoilt[0], trial=spoilt[1])
 
-    def _ranked(self, it: Iterates, seen: Sight) -> Iterates:
+    def _compared(self, it: Iterates, grads: Tree) -> tuple[jax.Array, Trial]:
+        """The objective at the trial, and what it shows beside x."""
+        x, end, old, new = map(_flat.flatten, (it.point, it.trial, it.grads, grads))
+        loss, penalty = _tree.scalar(self.loss, x), self._terms(it.point).value(end)
+        coarseness = max(_tree.coarsest_eps(_tree.as_floats(self.loss)) / _tree.coarsest_eps(x), 1)
+        size = coarseness * (jnp.abs(loss) + jnp.abs(penalty))
+        samples = Sample(x, it.value, old, size), Sample(end, loss + penalty, new, size)
+        seen = trial.compare(*samples, it.search, it.stage == SEARCH, it.units.lengths)
+        return loss + penalty, seen
+
+    def _ranked(self, it: Iterates, value: jax.Array, seen: Trial) -> Iterates:
         """The iterates with the better answer. Within rounding the search knows best.
 
         After a restart it does not: its points are coarser than the answer until they beat it.
         """
         margin, opening = seen.outcome.rounding, it.stage <= RESTART
-        lower = seen.outcome.finite & (seen.value < it.lowest - margin)
-        taken = opening | lower | (seen.accepted & it.leading & (seen.value <= it.lowest + margin))
-        lowest = jnp.where(opening, seen.value, jnp.minimum(it.lowest, seen.value))
+        lower = seen.outcome.finite & (value < it.lowest - margin)
+        taken = opening | lower | (seen.accepted & it.leading & (value <= it.lowest + margin))
+        lowest = jnp.where(opening, value, jnp.minimum(it.lowest, value))
         return it._replace(
             best=_tree.select(taken, it.trial, it.best),
             lowest=jnp.where(taken, lowest, it.lowest),
@@ -118,15 +114,15 @@ class QuasiNewton(Method):
     def _curvature(self, it: Iterates) -> Curvature:
         return (Full if self.is_full(it.point) else Limited)(it.memory, it.units.lengths)
 
-    def _units(self, it: Iterates, seen: Sight, pair: sight.Pair) -> units.Units:
+    def _units(self, it: Iterates, seen: Trial, pair: trial.Pair) -> units.Units:
         """The units after `seen`. A failed trial teaches them only if they know nothing yet."""
-        terms, first = self._terms(it.point), pair.telling & (it.pairs == 0)
+        terms, first = self._terms(it.point), pair.usable & (it.pairs == 0)
         full = self.is_full(it.point)
         uneven = terms.take_units or full
-        old = units.on_kink(it.units, first & sight.is_kinked(it.search, seen))
+        old = units.on_kink(it.units, first & trial.is_kinked(seen))
         new = units.shaped(old, pair.s, pair.y, it.pairs + 1) if uneven else old
-        new = units.scaled(new, pair.s, pair.y, sight.unevenness(it.search, seen), full)
-        learns = (first | (pair.telling & seen.accepted)) & (old.regime != units.FROZEN)
+        new = units.scaled(new, pair.s, pair.y, trial.unevenness(seen), full)
+        learns = (first | (pair.usable & seen.accepted)) & (old.regime != units.FROZEN)
         new = _tree.select(learns, new, old)
 
         def opening() -> units.Units:
@@ -136,44 +132,31 @@ class QuasiNewton(Method):
                 it.stage == START, units.plain(*facts), units.relative(*facts, uneven)
             )
 
-        return _tree.select_rarely(_forgets(it), opening, new)
+        return _tree.select_rarely(it.stage != SEARCH, opening, new)
 
-    def _learnt(self, it: Iterates, seen: Sight) -> Iterates:
+    def _learnt(self, it: Iterates, seen: Trial) -> Iterates:
         """The iterates with the units, the curvature and the search that follow from `seen`."""
-        opening, pair = it.stage != SEARCH, sight.pair(it, seen)
+        opening = it.stage != SEARCH
+        pair = trial.pair(it.search, seen, ~opening)
         scales = self._units(it, seen, pair)
-        curvature = self._curvature(it).rescaled(scales.lengths)
-        curvature = curvature.updated(pair.s, pair.y, it.pairs, pair.telling).cleared(_forgets(it))
+        matrix = self._curvature(it).rescaled(scales.lengths)
+        matrix = matrix.updated(pair.s, pair.y, it.pairs, pair.usable).cleared(opening)
         # A length that no pair has taken over serves the next search too.
-        fresh = search.begun(jnp.where(pair.telling | opening, 1, it.search.length))
+        fresh = search.begun(jnp.where(pair.usable | opening, 1, it.search.length))
         going = search.continued(it.search, seen.outcome, blind=it.pairs == 0)
         return it._replace(
-            search=_tree.select(seen.accepted | pair.telling | opening, fresh, going),
-            pairs=jnp.where(_forgets(it), 0, it.pairs + pair.telling.astype(jnp.int32)),
+            search=_tree.select(seen.accepted | pair.usable | opening, fresh, going),
+            pairs=jnp.where(opening, 0, it.pairs + pair.usable.astype(jnp.int32)),
             units=scales,
-            memory=curvature.memory,
+            memory=matrix.memory,
         )
-
-    def _minimum(self, it: Iterates) -> Proposal:
-        """The minimum of the model, with its Hessian divided by the length of the trial."""
-        terms, curvature = self._terms(it.point), self._curvature(it)
-        scales = it.units.lengths * jnp.sqrt(it.search.length)
-        model = Model(terms, _flat.flatten(it.point), scales * _flat.flatten(it.grads), scales)
-        if terms.absent:
-            move = -curvature.inverse_times(model.grads)
-            return Proposal(model.x + scales * move, model.grads @ move, -model.grads @ move)
-        if isinstance(curvature, Limited):
-            products = curvature.hessian(), curvature.inverse_times
-            return spectral.minimum(model, *products, LIMITED_STEPS)
-        model, hessian, inverse = model.balanced(*curvature.matrices())
-        if _composite.has_jacobian(self.domain, self.penalty, it.point):
-            return newton.minimum(model, hessian, inverse)
-        return spectral.minimum(model, hessian.dot, inverse.dot, FULL_STEPS)
 
     def _proposed(self, it: Iterates) -> Iterates:
         """The iterates with their next trial, or set to restart if there is no way on."""
-        end, slope, bend = self._minimum(it)
-        x = _flat.flatten(it.point)
+        x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
+        end, slope, bend, _ = subproblem.minimum(
+            self._terms(it.point), x, grads, self._curvature(it), it.search.length
+        )
         moves = jnp.any(jnp.abs(end - x) > jnp.finfo(x.dtype).eps * jnp.abs(x))
         sound = _reduce.all_finite((end, slope)) & (slope < 0)
         goes_on = moves & sound & (it.search.trials < 2 * search.TRIALS)
@@ -189,13 +172,8 @@ class QuasiNewton(Method):
         )
 
 
-def _forgets(it: Iterates) -> jax.Array:
-    """Whether the units and the curvature begin anew at this trial."""
-    return (it.stage != SEARCH) & (it.stage != RESUME)
-
-
 def _nudged(domain: Domain, point: Tree) -> Tree:
-    """`point`, moved a hair's breadth within the domain, and so off any kink or saddle."""
+    """`point`, moved slightly within the domain, and so off any kink or saddle."""
     x = _flat.flatten(point)
     far = x + units.magnitudes(x) * _flat.probe(x)
     far = _tree.cast_like(domain.project(_flat.unflatten(far, point)), point)

@@ -18,6 +18,18 @@ from optax_universal._trees import _tree
 
 Product = Callable[[jax.Array], jax.Array]
 
+# Up to this many variables the curvature is full. With a domain its n**3 operations then cost
+# about as much as a gradient on a million numbers.
+FULL = 96
+# Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
+# least and at most these. With a domain or a penalty a step goes through them several times.
+CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 30
+
+
+def default_rows(size: int, with_prox: bool) -> int:
+    """The number of pairs in a limited memory for `size` variables."""
+    return min(max(CACHED // max(size, 1), FEWEST), MOST_WITH_PROX if with_prox else MOST)
+
 
 class Memory(NamedTuple):
     """The arrays of either form. `Full` and `Limited` say what they hold."""

@@ -9,9 +9,9 @@ from optax_universal.methods.quasi_newton.curvature import Memory
 from optax_universal.methods.quasi_newton.search import Search
 from optax_universal.methods.quasi_newton.units import Units
 
-# What the trial is: the start on a changed loss, with the curvature kept; the start; the answer
-# once more, to begin again; a point a hair's breadth from that; or a trial of the search.
-RESUME, START, RESTART, NUDGE, SEARCH = range(-1, 4)
+# What the trial is: the start; the answer once more, to begin again; a small perturbation of that;
+# or a trial of the search.
+START, RESTART, NUDGE, SEARCH = range(4)
 
 
 class QuasiNewtonIterates(NamedTuple):

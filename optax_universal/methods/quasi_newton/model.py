@@ -16,11 +16,16 @@ MARGIN = 0.95
 
 
 class Proposal(NamedTuple):
-    """A trial point, with the `slope` and the `bend` that `Search` describes."""
+    """A trial point, with the `slope` and the `bend` that `Search` describes.
+
+    Attributes:
+      residual: the gradient at x plus a subgradient, at `point`, of the penalty and the domain.
+    """
 
     point: jax.Array
     slope: jax.Array
     bend: jax.Array
+    residual: jax.Array
 
 
 class Terms(NamedTuple):
@@ -68,6 +73,16 @@ class Model(NamedTuple):
     x: jax.Array
     grads: jax.Array
     units: jax.Array
+
+    @staticmethod
+    def scaled(terms: Terms, x: jax.Array, grads: jax.Array, units: jax.Array) -> "Model":
+        """The model for a gradient that is not yet in `units`."""
+        return Model(terms, x, units * grads, units)
+
+    def free_proposal(self, move: jax.Array) -> Proposal:
+        """The proposal of a Newton `move`, where there is no domain and no penalty."""
+        slope = self.grads @ move
+        return Proposal(self.x + self.units * move, slope, -slope, self.grads / self.units)
 
     def balanced(self, B: jax.Array, H: jax.Array) -> tuple["Model", jax.Array, jax.Array]:
         """The model, its Hessian and the inverse, in units in which 1 is a safe step.

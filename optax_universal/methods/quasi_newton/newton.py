@@ -59,5 +59,5 @@ def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
     start = 0 * model.x, *residual(0 * model.x), jnp.asarray(True), 0
     move, left, end, _, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < STEPS), step, start)
     # The prox shows a subgradient at `end`, which with the gradient makes `left - B @ move`.
-    taken = move - left
-    return Proposal(end, model.slope(end, (left - B @ move) @ taken), taken @ B @ taken)
+    taken, total = move - left, left - B @ move
+    return Proposal(end, model.slope(end, total @ taken), taken @ B @ taken, total / model.units)

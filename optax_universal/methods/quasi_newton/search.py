@@ -94,11 +94,6 @@ def accepts(search: Search, seen: Outcome) -> jax.Array:
     return falls(search, seen) & (~too_short | at_wall | (search.trials >= TRIALS))
 
 
-def misfit(search: Search, seen: Outcome) -> jax.Array:
-    """How far the rise is above that of the parabola with the same two slopes."""
-    return seen.rise - (search.slope + seen.bend / 2)
-
-
 def _interpolated(search: Search, seen: Outcome) -> jax.Array:
     """The part of a failed move at which the minimum seems to be, as in Moré and Thuente."""
     rise, end = seen.rise / -search.slope, seen.bend / -search.slope - 1

@@ -16,12 +16,16 @@ KEPT = 0.5
 
 
 class _Point(NamedTuple):
-    """A feasible point, the move to it, the Hessian times that, and a bound on the model there."""
+    """A feasible point, the move to it, the Hessian times that, and a bound on the model there.
+
+    `residual` is as in `Proposal`, in the model's units.
+    """
 
     end: jax.Array
     move: jax.Array
     pull: jax.Array
     height: jax.Array
+    residual: jax.Array
 
 
 class _Run(NamedTuple):
@@ -38,8 +42,8 @@ def _guess(model: Model, hessian: Product, inverse: Product) -> _Point:
     aim = inverse(cancelled - model.grads) - cancelled
     end, added = model.prox(aim)
     move = aim + added
-    pull = hessian(move)
-    return _Point(end, move, pull, model.slope(end, (model.grads - added) @ move) + move @ pull / 2)
+    pull, residual = hessian(move), model.grads - added
+    return _Point(end, move, pull, model.slope(end, residual @ move) + move @ pull / 2, residual)
 
 
 def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Proposal:
@@ -53,7 +57,7 @@ def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Pro
         pull = hessian(change)
         squared, bend = change @ change, change @ pull
         height = here.height + bend / 2 - squared / step
-        new = _Point(end, here.move + change, here.pull + pull, height)
+        new = _Point(end, here.move + change, here.pull + pull, height, model.grads - added / step)
         best = _tree.select(height < run.best.height, new, run.best)
         kept = height < KEPT * best.height
         unsolved = (squared / step**2 > -ACCURACY * best.height) & (bend > 0)
@@ -61,8 +65,10 @@ def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Pro
         return _Run(_tree.select(kept, new, here), best, step, unsolved, run.steps + 1)
 
     guess, zero = _guess(model, hessian, inverse), _tree.scalar(0, model.x)
-    start = _tree.select(guess.height < 0, guess, _Point(model.x, 0 * model.x, 0 * model.x, zero))
+    origin = _Point(model.x, 0 * model.x, 0 * model.x, zero, guess.residual)
+    start = _tree.select(guess.height < 0, guess, origin)
     run = _Run(start, start, zero + 1, jnp.asarray(True), jnp.int32(0))
     best = jax.lax.while_loop(lambda r: r.unsolved & (r.steps < steps), advance, run).best
     bend = best.move @ best.pull
-    return Proposal(best.end, model.slope(best.end, best.height - bend / 2), bend)
+    slope = model.slope(best.end, best.height - bend / 2)
+    return Proposal(best.end, slope, bend, best.residual / model.units)

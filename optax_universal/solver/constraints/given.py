@@ -16,8 +16,8 @@ from optax_universal._trees import _checks, _flat, _prefix, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.constraints import Linear, Nonlinear
 from optax_universal.drivers import data
-from optax_universal.drivers.constrained.rows import Block, FunctionBlock, MatrixBlock, Rows
 from optax_universal.drivers.leaves import with_frozen
+from optax_universal.solver.constraints.rows import Block, FunctionBlock, MatrixBlock, Rows
 
 
 def is_scipy(x: Any, name: str) -> bool:
@@ -64,7 +64,7 @@ def _keeps_feasible(given: Any) -> bool:
     if not _checks.is_concrete((given.lb, given.ub)):
         return True
     lower, upper = np.asarray(given.lb), np.asarray(given.ub)
-    return bool(np.any(wanted & (lower != upper) & (np.isfinite(lower) | np.isfinite(upper))))
+    return bool(np.any(wanted & (lower != upper)))
 
 
 def _scipy_rows(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
@@ -89,9 +89,17 @@ def _as_ours(given: Any) -> Linear | Nonlinear:
     raise TypeError(
         f"expected a constraint, got {given!r}. Use ou.constraints.Linear or Nonlinear, or "
         "SciPy's LinearConstraint, NonlinearConstraint or Bounds. SciPy's {'type': 'ineq', 'fun': "
-        "g, 'args': a} is Nonlinear(lambda x, *_: g(x, *a), lower=0), and a set from ou.domains "
-        "goes in `domain`."
+        "g} is Nonlinear(g, lower=0), whose `g` gets the `args` of the loss, and a set from "
+        "ou.domains goes in `domain`."
     )
+
+
+def results(constraints: dict[int, Any], params: Tree, args: Any) -> list[Tree]:
+    """What the user's functions among the `constraints` return."""
+    ours = [c.fn(params, *args) for c in constraints.values() if isinstance(c, Nonlinear)]
+    return ours + [
+        c.fun(params) for c in constraints.values() if is_scipy(c, "NonlinearConstraint")
+    ]
 
 
 def _values(fn: Callable[..., Any], args: tuple[Any, ...], frozen: Tree, point: Tree) -> Tree:
@@ -118,7 +126,9 @@ def _block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree
             f"`matrix` has shape {shape}, and `params` has {_tree.size(params)} entries. Give a "
             "column for each, or use Nonlinear to constrain a part of them."
         )
-    return MatrixBlock(_matrix.of_floats(data.on_device([constraint.matrix])[0]))
+    return MatrixBlock(
+        _matrix.of_floats(data.on_device([constraint.matrix])[0]), _tree.real_dtype(params)
+    )
 
 
 def _spread(name: str, values: Tree, shapes: Tree, dtype: Any) -> Any:
@@ -170,10 +180,10 @@ def as_rows(constraints: dict[int, Any], params: Tree, args: Any, frozen: Tree) 
         with blaming(f"constraints[{place}]"):
             constraint = _as_ours(given)
             blocks.append(_block(constraint, params, args, frozen))
-            shapes = jax.eval_shape(blocks[-1].__call__, params)
+            shapes = blocks[-1].shapes()
             bounds.append(checked_bounds(constraint.lower, constraint.upper, shapes, dtype))
     lower, upper = (_joined(side) for side in zip(*bounds, strict=True))
-    return Rows(blocks, lower, upper, params)
+    return Rows(blocks, lower, upper)
 
 
 def _joined(parts: Sequence[Any]) -> Any:
@@ -186,7 +196,7 @@ def first_multipliers(multipliers: Any, places: Iterable[int], rows: Rows, param
     if multipliers is None:
         return np.zeros(sum(rows.counts), dtype)
     parts = []
-    for place, shapes in zip(places, rows.shapes(params), strict=True):
+    for place, shapes in zip(places, rows.shapes, strict=True):
         name, part = f"multipliers[{place}]", multipliers[place]
         parts.append(_checks.array(name, _spread(name, part, shapes, dtype), _checks.FINITE))
     return _joined(parts)

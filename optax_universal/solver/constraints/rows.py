@@ -30,8 +30,16 @@ class Block(Node, abc.ABC):
         """What the bounds apply to."""
 
     @abc.abstractmethod
-    def is_affine(self, like: Tree) -> bool:
-        """Whether J is known to be constant."""
+    def shapes(self) -> Tree:
+        """The shapes of that."""
+
+    @abc.abstractmethod
+    def is_affine(self) -> bool:
+        """Whether the function is known to be affine."""
+
+    @abc.abstractmethod
+    def with_jacobian(self, x: jax.Array, tree: Callable[[jax.Array], Tree]) -> tuple[Any, Any]:
+        """The values as one vector and J as a dense matrix, at the point `tree(x)`."""
 
     @abc.abstractmethod
     def row_norms(self, point: Tree, units: jax.Array, order: int) -> jax.Array:
@@ -45,8 +53,10 @@ class Block(Node, abc.ABC):
 class MatrixBlock(Block):
     """`matrix @ x`."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
+    static_fields = ("dtype",)
+
+    def __init__(self, matrix: Any, dtype: np.dtype) -> None:
+        self.matrix, self.dtype = matrix, dtype
 
     def _times(self, x: jax.Array, entries: Callable[[Any], Any] = lambda a: a) -> jax.Array:
         def cast(a: Any) -> Any:
@@ -58,8 +68,15 @@ class MatrixBlock(Block):
     def __call__(self, point: Tree) -> jax.Array:
         return self._times(_flat.flatten(point))
 
-    def is_affine(self, like: Tree) -> bool:
+    def shapes(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.matrix.shape[:-1], self.dtype)
+
+    def is_affine(self) -> bool:
         return True
+
+    def with_jacobian(self, x: jax.Array, tree: Callable[[jax.Array], Tree]) -> tuple[Any, Any]:
+        matrix = self.matrix.todense() if is_sparse(self.matrix) else self.matrix
+        return self(tree(x)).ravel(), jnp.asarray(matrix, x.dtype).reshape(-1, x.size)
 
     def row_norms(self, point: Tree, units: jax.Array, order: int) -> jax.Array:
         return self._times(abs(units) ** order, lambda a: abs(a) ** order).ravel() ** (1 / order)
@@ -91,8 +108,17 @@ class FunctionBlock(Block):
     def __call__(self, point: Tree) -> Tree:
         return self.program(point)
 
-    def is_affine(self, like: Tree) -> bool:
-        return _dependence.is_affine(self, like)
+    def shapes(self) -> Tree:
+        return self.program.code.shapes
+
+    def is_affine(self) -> bool:
+        return max(_dependence.degrees(self.program)) <= 1
+
+    def with_jacobian(self, x: jax.Array, tree: Callable[[jax.Array], Tree]) -> tuple[Any, Any]:
+        def values(v: jax.Array) -> jax.Array:
+            return _flat.flatten(self(tree(v))).astype(x.dtype)
+
+        return _modes.jacobian(values, x, _modes.of(self))[:2]
 
     def _on_vectors(self, like: Tree) -> Callable[[jax.Array], jax.Array]:
         return lambda x: _flat.flatten(self(_flat.unflatten(x, like))).astype(x.dtype)
@@ -126,23 +152,25 @@ class Rows(Node):
 
     static_fields = ("affine", "counts")
 
-    def __init__(
-        self, blocks: Sequence[Block], lower: jax.Array, upper: jax.Array, like: Tree
-    ) -> None:
+    def __init__(self, blocks: Sequence[Block], lower: jax.Array, upper: jax.Array) -> None:
         self.blocks, self.lower, self.upper = tuple(blocks), lower, upper
-        self.affine = tuple(block.is_affine(like) for block in blocks)
-        self.counts = tuple(map(_tree.size, self.shapes(like)))
+        self.affine = tuple(block.is_affine() for block in blocks)
+        self.counts = tuple(map(_tree.size, self.shapes))
 
-    def shapes(self, like: Tree) -> tuple[Tree, ...]:
-        """The shapes that each constraint returns on points like `like`."""
-        return jax.eval_shape(lambda point: tuple(block(point) for block in self.blocks), like)
+    @property
+    def shapes(self) -> tuple[Tree, ...]:
+        """The shapes that each constraint returns."""
+        return tuple(block.shapes() for block in self.blocks)
 
     def __call__(self, point: Tree) -> jax.Array:
         return _flat.flatten([block(point) for block in self.blocks]).astype(self.lower.dtype)
 
-    def split(self, vector: jax.Array, like: Tree) -> tuple[Tree, ...]:
-        """A number for each row, as a tree for each constraint on points like `like`."""
-        return _flat.unflatten(vector, self.shapes(like))
+    def with_jacobian(self, x: jax.Array, tree: Callable[[jax.Array], Tree]) -> tuple[Any, Any]:
+        """`Block.with_jacobian` of all."""
+        values, matrices = zip(
+            *(block.with_jacobian(x, tree) for block in self.blocks), strict=True
+        )
+        return jnp.concatenate(values), jnp.concatenate(matrices)
 
     @property
     def curved(self) -> np.ndarray:

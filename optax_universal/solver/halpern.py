@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _reduce, _tree
-from optax_universal.drivers.constrained import scaling
-from optax_universal.drivers.constrained.rows import Rows
-from optax_universal.drivers.constrained.scaling import Scales
 from optax_universal.methods.quasi_newton.model import Terms
+from optax_universal.solver import equilibration
+from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.equilibration import Scales
 
 # The step is this part of the longest that converges.
 MARGIN = 0.98
@@ -83,16 +83,16 @@ class Epoch(NamedTuple):
 
 
 class Halpern:
-    """The method from the start `terms.like`, built and called inside `jit`.
+    """The method, built and called inside `jit`.
 
     Attributes:
-      scales: those that even out the matrix.
+      scales: those that even out the matrix. They are found unless they are given.
     """
 
-    def __init__(self, cost: jax.Array, terms: Terms, rows: Rows) -> None:
+    def __init__(self, cost: jax.Array, terms: Terms, rows: Rows, scales: Scales | None) -> None:
         self.cost, self.terms, self.rows = cost, terms, rows
         self.even = not terms.take_units
-        self.scales = scaling.equilibrated(rows, terms.like, self.even)
+        self.scales = scales or equilibration.equilibrated(rows, terms.like, self.even)
         self._transposed = jax.vjp(self.values, _flat.flatten(terms.like))[1]
 
     def values(self, x: jax.Array) -> jax.Array:
@@ -105,16 +105,15 @@ class Halpern:
 
     def _steps(self, boosts: Scales, balance: Any) -> Steps:
         boosted = Scales(*map(jnp.multiply, self.scales, boosts))
-        units, weights = scaling.normalised(self.rows, self.terms.like, boosted, self.even)
+        units, weights = equilibration.normalised(self.rows, self.terms.like, boosted, self.even)
         return Steps(boosts, Scales(MARGIN * units, weights), balance)
 
-    def begun(self, y: jax.Array) -> Epoch:
+    def begun(self, x: jax.Array, y: jax.Array) -> Epoch:
         """The first epoch, whose balance is the size of the cost over that of the bounds.
 
         A function may hold its bounds as offsets. If all are zero their size is taken as 1, since
         a start near the origin says nothing of the problem's.
         """
-        x = _flat.flatten(self.terms.like)
         steps = self._steps(Scales(jnp.ones_like(x), jnp.ones_like(y)), None)
         bounds = jnp.maximum(*(jnp.abs(b) for b in self.rows.finite_bounds()))
         units, weights = steps.scales

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers.constrained.rows import Rows
+from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.setup import Setup
+from optax_universal.solver.state import State
 
 # The passes that balance rows against columns, as in Ruiz's method.
 PASSES = 3
@@ -70,22 +72,24 @@ def normalised(rows: Rows, point: Tree, scales: Scales, even: bool) -> Scales:
     return Scales(units, weights / _tree.nonzero(POWER_MARGIN * norm))
 
 
-def measured(
-    rows: Rows, point: Tree, values: jax.Array, old_slopes: jax.Array, span: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The `slopes`, `terms` and `length` of `Springs` at `point`, where the rows have `values`.
+def dense_weights(setup: Setup, state: State) -> jax.Array:
+    """For each variable, the root of a curvature that suits the rows and the slope at x.
 
-    A secant is taken over the norm of the point, or over `span` if that is more.
+    It stands in where the loss has none, as in a linear program: a step against it moves the
+    equilibrated variables by about their own size.
     """
-    x = _flat.flatten(point)
-    units = jnp.stack([jnp.ones_like(x), x / _tree.unit_for(_reduce.max_abs(x))])
-    slopes, terms = jax.lax.map(lambda u: rows.row_norms(point, u), units)
-    slopes, terms = (jnp.nan_to_num(v, posinf=0) for v in (slopes, terms * _reduce.max_abs(x)))
-    # A curved row may be flat here and steep at its bound, so its secant counts too.
-    size = jnp.maximum(_reduce.norm(x), span)
-    secants = jnp.minimum(abs(values - rows.lower), abs(values - rows.upper))
-    secants /= _tree.nonzero(size)
-    slopes = jnp.maximum(slopes, jnp.where(rows.curved & jnp.isfinite(secants), secants, 0))
-    slopes = jnp.where(slopes > 0, slopes, old_slopes)
-    length = jnp.maximum(_reduce.norm(x), _reduce.norm(rows.excess(values) / slopes))
-    return slopes, terms + jnp.abs(values), length
+    at = state.point.at
+    entries = abs(at.jacobian) / _tree.nonzero(at.norms)[:, None]
+    units, weights = jnp.ones_like(at.gradient), jnp.ones_like(at.rows)
+
+    def balance(_: Any, scales: Scales) -> Scales:
+        scaled = scales.weights[:, None] * entries * scales.units[None]
+        peaks = jnp.max(scaled, axis=0), jnp.max(scaled, axis=1)
+        return Scales(*(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True)))
+
+    units, weights = jax.lax.fori_loop(0, PASSES, balance, Scales(units, weights))
+    sides = jnp.minimum(abs(at.rows - setup.lower), abs(at.rows - setup.upper))
+    sides = jnp.where(sides < jnp.inf, sides, 0) * weights / _tree.nonzero(at.norms)
+    size = _tree.nonzero(_reduce.norm((state.point.x / units, sides)))
+    slope = _reduce.norm(units * jnp.maximum(state.scales.slopes, abs(at.gradient)))
+    return jnp.sqrt(_tree.nonzero(slope) / size) / units

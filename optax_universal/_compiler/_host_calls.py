@@ -1,0 +1,139 @@
+"""Functions that a loop on the host calls many times, made quick to compile and to dispatch.
+
+A call costs some microseconds for each array, so small ones are packed into two. This can go when
+a call costs the same for any number of arrays.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_universal._compiler import Tree, _program
+from optax_universal._compiler._keys import Static
+
+# An array of more entries stays apart, so that it can be overwritten in place.
+_LARGEST_PACKED = 256
+# The compiled programs that are kept.
+_REMEMBERED = 256
+# For arrays so small that a kernel's speed does not matter. Not every release has both.
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+@functools.cache
+def _is_known(option: str) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({option: _QUICK_OPTIONS[option]})
+    except Exception:
+        return False
+    return True
+
+
+@jax.jit
+def _nothing() -> jax.Array:
+    return jnp.zeros((), bool)
+
+
+def is_staging() -> bool:
+    """Whether `jit`, a loop or the like is recording operations, even those on concrete arrays."""
+    return isinstance(_nothing(), jax.core.Tracer)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A tree of arrays, with the small ones in a vector of floats and one of integers."""
+
+    layout: Static = dataclasses.field(metadata={"static": True})
+    vectors: dict[str, jax.Array]
+    large: list[jax.Array]
+
+    @staticmethod
+    def of(tree: Tree) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        leaves, large = list(map(jnp.asarray, leaves)), []
+        groups: dict[str, list[jax.Array]] = {}
+        for x in leaves:
+            if (group := _group(x.shape, x.dtype)) is None:
+                # A copy, lest the array be one of the caller's and then be donated.
+                large.append(jnp.copy(x))
+            else:
+                groups.setdefault(group, []).append(x.astype(group).ravel())
+        vectors = {group: jnp.concatenate(parts) for group, parts in groups.items()}
+        layout = structure, tuple((x.shape, x.dtype) for x in leaves)
+        return Packed(_interned(layout), vectors, large)
+
+    def unpacked(self) -> Tree:
+        structure, types = self.layout.value
+        starts, large, leaves = dict.fromkeys(self.vectors, 0), iter(self.large), []
+        for shape, dtype in types:
+            if (group := _group(shape, dtype)) is None:
+                leaves.append(next(large))
+                continue
+            start, starts[group] = starts[group], starts[group] + math.prod(shape)
+            part = jax.lax.slice(self.vectors[group], (start,), (starts[group],))
+            leaves.append(jax.lax.convert_element_type(jax.lax.reshape(part, shape), dtype))
+        return structure.unflatten(leaves)
+
+
+def _group(shape: tuple[int, ...], dtype: Any) -> str | None:
+    if math.prod(shape) > _LARGEST_PACKED:
+        return None
+    return "int32" if dtype == np.bool_ else str(dtype)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _interned(layout: Any) -> Static:
+    """One object for equal layouts, which are then compared by identity."""
+    return Static(layout)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _compiled(
+    fn: Callable[..., Any], structure: Any, others: tuple[Any, ...], quick: bool, donates: bool
+) -> Callable[..., Any]:
+    def flat(arrays: list[Any], *args: Any) -> Any:
+        leaves = (a if o is None else o.value for a, o in zip(arrays, others, strict=True))
+        with _program.highest_precision():
+            return fn(structure.unflatten(leaves), *args)
+
+    flat.__name__ = fn.__name__
+    quick = quick and jax.default_backend() == "cpu"
+    options = {k: v for k, v in _QUICK_OPTIONS.items() if quick and _is_known(k)}
+    return jax.jit(flat, donate_argnums=(1,) * donates, compiler_options=options or None)
+
+
+class Fixed:
+    """A tree that is the first argument of many calls. It may hold other things than arrays."""
+
+    def __init__(self, tree: Tree) -> None:
+        leaves, self._structure = jax.tree.flatten(tree)
+        self._others = tuple(None if _program.is_array(x) else Static(x) for x in leaves)
+        pairs = zip(leaves, self._others, strict=True)
+        self._arrays = [x if other is None else None for x, other in pairs]
+        # Small arrays on the host are copied at each call, which is quicker than placing them.
+        self._arrays = [
+            jax.device_put(x) if isinstance(x, np.ndarray) and x.size > _LARGEST_PACKED else x
+            for x in self._arrays
+        ]
+
+    def bind(
+        self, fn: Callable[..., Any], *, quick: bool = False, donates: bool = False
+    ) -> Callable[..., Any]:
+        """`fn` compiled, with the tree as its first argument. It must not be called under `jit`.
+
+        Args:
+          fn: a function of the tree and further trees of arrays.
+          quick: whether to compile quickly and not to optimise.
+          donates: whether it overwrites its second argument.
+        """
+        compiled = _compiled(fn, self._structure, self._others, quick, donates)
+        return functools.partial(compiled, self._arrays)

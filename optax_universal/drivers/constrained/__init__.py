@@ -1,1 +1,0 @@
-"""What `solve` does about `constraints`. docs/constraints.md states the rule."""

@@ -1,0 +1,101 @@
+"""What an evaluated trial point shows beside the point where its line search began."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal.methods.quasi_newton import search, units
+
+# A value is trusted to this many of its rounding errors, and a misfit of this many corrects a pair.
+ROUNDING, RESOLVED = 4.0, 100.0
+# A loss that cancels is noisier than that. A bend is clear of its noise at ε to this power times
+# as many: 11 in float32, where a kink shows little more, and 220 in float64.
+CLEAR = -0.15
+# The limits of the factor by which a pair is corrected.
+CORRECTION = 0.2, 5.0
+# A search that has backtracked this often has met a kink.
+BACKTRACKS = 10
+
+
+class Sample(NamedTuple):
+    """A function at a point. `size` is that of the terms in the `value`, for its rounding."""
+
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+    size: jax.Array
+
+
+class Trial(NamedTuple):
+    """An evaluated trial point.
+
+    Attributes:
+      s: the step from x.
+      y: the change of the gradient.
+      near: whether the step is so short that a smooth loss is a parabola along it.
+      misfit: how far the rise is above that of the parabola with the same two slopes.
+      outcome: what the line search judges it by.
+      accepted: whether it becomes x.
+    """
+
+    s: jax.Array
+    y: jax.Array
+    near: jax.Array
+    misfit: jax.Array
+    outcome: search.Outcome
+    accepted: jax.Array
+
+
+class Pair(NamedTuple):
+    """A curvature pair as `curvature` defines it, or ones unless it is `usable`."""
+
+    s: jax.Array
+    y: jax.Array
+    usable: jax.Array
+
+
+def compare(
+    old: Sample, new: Sample, last: search.Search, searching: jax.Array, scaling: jax.Array
+) -> Trial:
+    """The trial `new` of the search `last`. If none is `searching`, any finite point is taken."""
+    eps = float(jnp.finfo(old.x.dtype).eps)
+    finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
+    s, y = new.x - old.x, jnp.where(finite, new.gradient - old.gradient, 0)
+    # The rounding of the point changes the value too.
+    rounding = eps * (ROUNDING * new.size + jnp.where(s == 0, 0, abs(old.gradient)) @ abs(old.x))
+    rise, rounding = (jnp.where(finite, v, 0) for v in (new.value - old.value, rounding))
+    outcome = search.Outcome(finite, rise, s @ y, rounding)
+    near = jnp.max(abs(s) / scaling) <= 2 * eps**0.5 * jnp.max(units.magnitudes(old.x) / scaling)
+    accepted = jnp.where(searching, search.accepts(last, outcome), finite)
+    return Trial(s, y, near, rise - (last.slope + outcome.bend / 2), outcome, accepted)
+
+
+def pair(last: search.Search, seen: Trial, searching: jax.Array) -> Pair:
+    """The pair that a trial gives.
+
+    An accepted one takes the curvature at the step's end, from the cubic through both ends (Zhang,
+    Deng and Chen, 1999). One that failed close by shows a kink, which the next direction avoids.
+    """
+    outcome = seen.outcome
+    bend, misfit = jnp.where(outcome.bend > 0, outcome.bend, 1), seen.misfit
+    resolved = seen.accepted & (jnp.abs(misfit) > RESOLVED * outcome.rounding)
+    factor = jnp.sqrt(jnp.where(resolved, jnp.clip(1 - 6 * misfit / bend, *CORRECTION), 1))
+    s, y = seen.s / (jnp.sqrt(bend) * factor), seen.y * (factor / jnp.sqrt(bend))
+    failed = ~search.falls(last, outcome) & (last.short == 0)
+    usable = seen.accepted | (failed & (seen.near | (last.trials >= BACKTRACKS)))
+    usable &= searching & (outcome.bend > 0) & jnp.all(jnp.isfinite(s) & jnp.isfinite(y))
+    return Pair(jnp.where(usable, s, 1), jnp.where(usable, y, 1), usable)
+
+
+def unevenness(seen: Trial) -> jax.Array:
+    """The misfit beyond rounding, from 0 on a parabola to 1 for a kink at an end of the step."""
+    miss = jnp.maximum(jnp.abs(seen.misfit) - seen.outcome.rounding, 0)
+    return jnp.minimum(2 * miss / _tree.nonzero(jnp.abs(seen.outcome.bend)), 1)
+
+
+def is_kinked(seen: Trial) -> jax.Array:
+    """Whether the step crossed a kink near one of its ends."""
+    clear = seen.outcome.bend > jnp.finfo(seen.s.dtype).eps ** CLEAR * seen.outcome.rounding
+    return clear & (unevenness(seen) > 1 / 2)

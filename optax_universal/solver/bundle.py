@@ -1,0 +1,194 @@
+"""The phase for kinks in a small problem: a proximal bundle method (Kiwiel, 1990).
+
+BFGS gets close to a minimum at kinks, but no single gradient there is small. This phase gathers
+gradients near x until their hull has a short vector, or until they show a way down.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _reduce, _tree
+from optax_universal.methods.quasi_newton.model import Model
+from optax_universal.methods.quasi_newton.trial import Sample
+from optax_universal.solver import bookkeeping, merit, quadratic_program, subproblem, termination
+from optax_universal.solver.quadratic_program import Iterate, Program
+from optax_universal.solver.setup import Setup
+from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.termination import Levels
+
+# A step is serious if it delivers this part of the predicted reduction.
+SERIOUS = 0.1
+# The factor by which the proximal parameter changes.
+FACTOR = 4.0
+# The bundle holds this many cuts more than there are variables. A certificate needs one more.
+SPARE_CUTS = 10
+# The phase may take this many steps for each cut.
+STEPS_PER_CUT = 10
+
+
+class Bundle(NamedTuple):
+    """The cuts, each a row.
+
+    Attributes:
+      gradients: subgradients of the merit function at points near x.
+      errors: how far each cut is below the function at x, or infinity for an empty row.
+      multipliers: those of the rows in each subgradient.
+      weights: the last convex combination.
+      ages: the steps since each had a weight.
+      slopes: the size of each partial derivative near x, which scales its variable.
+      length: the proximal parameter, a change of value.
+      predicted: the reduction that the cuts allow at the trial point.
+    """
+
+    gradients: jax.Array
+    errors: jax.Array
+    multipliers: Any
+    weights: jax.Array
+    ages: jax.Array
+    slopes: jax.Array
+    length: jax.Array
+    predicted: jax.Array
+
+
+def blank(setup: Setup, state: State) -> Bundle:
+    x, cuts = state.trial, setup.plan.variables + SPARE_CUTS
+    zeros, zero = jnp.zeros(cuts, x.dtype), jnp.zeros((), x.dtype)
+    multipliers = jnp.zeros((cuts, setup.plan.rows), x.dtype) if setup.plan.rows else None
+    gradients = jnp.zeros((cuts, x.size), x.dtype)
+    errors, slopes = zeros + jnp.inf, jnp.zeros_like(x)
+    return Bundle(gradients, errors, multipliers, zeros, zeros, slopes, zero, zero)
+
+
+def _with_cut(bundle: Bundle, gradient: jax.Array, error: jax.Array, multipliers: Any) -> Bundle:
+    """The bundle with a new cut in place of the one that has been out of use longest."""
+    row = jnp.argmax(jnp.where(jnp.isinf(bundle.errors), jnp.inf, bundle.ages - bundle.weights))
+    old = bundle.gradients, bundle.errors, bundle.multipliers, bundle.weights, bundle.ages
+    new = jax.tree.map(lambda a, v: a.at[row].set(v), old, (gradient, error, multipliers, 0, 0))
+    return Bundle._make((*new, *bundle[len(new) :]))
+
+
+def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> jax.Array:
+    """The reduction that is not worth having, or that the rounding of x and its value hides."""
+    sizes = termination.sizes(state.scales, here.x)
+    rounding = setup.plan.eps * (termination.RESOLUTION * here.size + slopes @ abs(here.x))
+    vanishing = termination.resolution(setup) * (slopes @ jnp.where(sizes > abs(here.x), sizes, 0))
+    return setup.tols.kink_tol * Levels.at(setup, state.scales, here).size + rounding + vanishing
+
+
+def _minimum(setup: Setup, x: jax.Array, bundle: Bundle) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The proximal point of the cuts' maximum, their weights, and the aggregate subgradient.
+
+    The last variable of the quadratic program is the height of that maximum.
+    """
+    slopes = jnp.where(bundle.slopes > 0, bundle.slopes, _tree.nonzero(jnp.max(bundle.slopes)))
+    if not setup.terms.take_units:
+        slopes = jnp.full_like(slopes, jnp.max(slopes))
+    root, used = jnp.sqrt(bundle.length), jnp.isfinite(bundle.errors)
+    # The prox sees the objective in its own unit, and the program sees it over `length`.
+    model = Model(setup.terms, x, 0 * x, root / slopes)
+    prox, matrix = (
+        subproblem.Prox(model),
+        jnp.where(used[:, None], bundle.gradients / slopes[None], 0),
+    )
+    matrix = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=-1)
+    norms, height = _reduce.row_norms(matrix), jnp.append(0 * x, 1)
+
+    def added(u: jax.Array, step: jax.Array) -> jax.Array:
+        return jnp.append(prox.added(root * u[:-1], step) / root, 0)
+
+    program = Program(
+        jnp.diag(1 - height),
+        height,
+        matrix / norms[:, None],
+        jnp.full_like(norms, -jnp.inf),
+        abs(bundle.errors) / bundle.length / norms,
+        None if setup.terms.absent else added,
+        (0 * norms, prox.rounding() / root),
+        height,
+    )
+    rho = jnp.asarray(jnp.finfo(x.dtype).eps ** subproblem.FIRST_PENALTY, x.dtype)
+    start = Iterate(0 * height, bundle.weights * norms, 0 * height, rho)
+    found = quadratic_program.solve(program, start, subproblem.most_steps(x.size))
+    total = _tree.nonzero(jnp.sum(found.y / norms))
+    weights = found.y / norms / total
+    end = prox.end(found._replace(u=root * found.u[:-1], v=root * found.v[:-1]))
+    return end, weights, weights @ bundle.gradients + found.v[:-1] * slopes
+
+
+def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[State, Bundle]:
+    """The state and the bundle after a serious step, or a null step that only adds a cut."""
+    point, opening = bookkeeping.evaluated(setup, state, at), state.opening != Opening.NONE
+    here = merit.sample(setup, state, state.point)
+    there, multipliers = merit.with_subgradient(setup, state, point)
+    s, rise = there.x - here.x, there.value - here.value
+    smooth_rise = rise - (point.penalty - state.point.penalty)
+    finite = _reduce.all_finite((there.value, there.gradient))
+    serious = finite & (opening | (rise <= -SERIOUS * bundle.predicted))
+    error = there.gradient @ s - smooth_rise
+    # A cut from far beyond the scale of the steps would spoil the scaling.
+    local = finite & (abs(error) <= FACTOR * s.size * bundle.length)
+
+    first = jnp.maximum(abs(there.gradient), abs(state.residual - here.gradient))
+    first = jnp.maximum(first, setup.plan.eps**0.5 * state.scales.slopes)
+    empty = blank(setup, state)._replace(
+        slopes=first, length=_negligible(setup, state, here, first)
+    )
+    bundle = _tree.select(opening, empty, bundle)
+    shift = jnp.where(serious & ~opening, smooth_rise - bundle.gradients @ s, 0)
+    bundle = bundle._replace(errors=bundle.errors + shift)
+    more = _with_cut(bundle, there.gradient, jnp.where(serious, 0, error), multipliers)
+    bundle = _tree.select(serious | local, more, bundle)
+
+    slopes = jnp.where(finite, jnp.minimum(abs(there.gradient), FACTOR * bundle.slopes), 0)
+    slopes = jnp.where(serious | local, abs(there.gradient), slopes)
+    good = serious & (rise <= -bundle.predicted / 2)
+    factor = jnp.where(good, FACTOR, jnp.where(serious | finite, 1, 1 / FACTOR))
+    bundle = bundle._replace(
+        slopes=jnp.maximum(bundle.slopes, slopes), length=factor * bundle.length
+    )
+    return bookkeeping.noted(setup, state, point, serious), bundle
+
+
+def _binding(setup: Setup, state: State, multipliers: jax.Array) -> jax.Array:
+    """`multipliers` without those of the cuts that were made at a row's other bound."""
+    misses = abs(merit.slack(setup, state.point.at.rows, multipliers))
+    return jnp.where(misses < jnp.inf, multipliers, 0)
+
+
+def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[State, Bundle]:
+    """The state and the bundle after the evaluation `at` of the trial point."""
+    state, bundle = _judged(setup, state, bundle, at)
+    here, terms = merit.sample(setup, state, state.point), setup.terms
+    end, weights, residual = _minimum(setup, here.x, bundle)
+    end = setup.inside(end)
+    errors = jnp.where(weights > 0, abs(bundle.errors), 0)
+    aggregate, negligible = (
+        weights @ bundle.gradients,
+        _negligible(setup, state, here, bundle.slopes),
+    )
+    change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
+    predicted = weights @ errors - change
+    short = jnp.all(abs(residual) <= jnp.sqrt(setup.tols.kink_tol) * bundle.slopes)
+    stationary = short & (predicted <= negligible) & (jnp.sum(weights) > 0)
+
+    # Steps that can gain nothing add nothing to the hull, so they grow.
+    length = jnp.where(predicted <= negligible, FACTOR * bundle.length, bundle.length)
+    ages = jnp.where(weights > 0, 0, bundle.ages + 1)
+    bundle = bundle._replace(
+        weights=weights, ages=ages, length=length, predicted=jnp.maximum(predicted, negligible)
+    )
+    spent = state.steps - state.recovery.step >= STEPS_PER_CUT * len(weights)
+    over = stationary | spent | ~_reduce.all_finite(end)
+    if setup.plan.dense:
+        found = jnp.where(state.restoring, 0, weights @ bundle.multipliers)
+        state = state._replace(
+            multipliers=jnp.where(stationary, _binding(setup, state, found), state.multipliers)
+        )
+    return state._replace(
+        trial=end,
+        stationary=stationary,
+        phase=jnp.where(over, code(Phase.REVIEW), code(Phase.KINKS)),
+        opening=code(Opening.NONE),
+    ), bundle

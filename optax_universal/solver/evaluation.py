@@ -1,0 +1,105 @@
+"""The only code that calls the user's functions during a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._compiler import _lanes, _modes
+from optax_universal._compiler._program import Program
+from optax_universal._trees import _flat, _tree
+from optax_universal._trees._node import Node
+from optax_universal._trees._tree import Tree
+from optax_universal.solver import merit
+from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.residuals import SumOfSquares
+from optax_universal.solver.setup import Curvature, Plan
+from optax_universal.solver.state import Evaluation, Request
+
+
+class Oracle(Node):
+    """The user's functions as they read now, for vectors that stand for trees like `params`.
+
+    Attributes:
+      function: gives the loss, or the residuals as one vector, and the arrays of `aux`.
+      squares: what makes a loss of residuals, if that is what `function` gives.
+      rows: the constraints, if any.
+    """
+
+    static_fields = ("plan",)
+
+    def __init__(
+        self,
+        plan: Plan,
+        function: Program,
+        squares: SumOfSquares | None,
+        rows: Rows | None,
+        params: Tree,
+    ) -> None:
+        self.plan, self.function, self.squares = plan, function, squares
+        self.rows, self.params = rows, params
+
+    def tree(self, x: jax.Array) -> Tree:
+        """The parameters that `x` stands for."""
+        return _tree.cast_like(_flat.unflatten(x, self.params), self.params)
+
+    def loss(self, params: Tree) -> tuple[jax.Array, Tree]:
+        """The loss without the penalty, and the arrays of `aux`."""
+        result, aux = self.function(params)
+        return result if self.squares is None else self.squares.value(result), aux
+
+
+def _loss_and_gradient(oracle: Oracle, x: jax.Array) -> tuple[jax.Array, jax.Array, Tree]:
+    modes = _modes.of(oracle.function)
+    loss, pull_back, aux = _modes.vjp(lambda v: oracle.loss(oracle.tree(v)), x, modes, has_aux=True)
+    return loss.astype(x.dtype), pull_back(jnp.ones_like(loss))[0], aux
+
+
+def _at_openings(request: Request, measure: Callable[[], Tree]) -> Tree:
+    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(measure))
+    return _lanes.rarely(request.opening, measure, zeros)
+
+
+def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
+    x, kind, modes = request.x, oracle.plan.curvature, _modes.of(oracle.function)
+    if oracle.squares is not None and kind is Curvature.GAUSS_NEWTON:
+        residuals, jacobian, aux = _modes.jacobian(
+            lambda v: oracle.function(oracle.tree(v)), x, modes, has_aux=True
+        )
+        return Evaluation(*oracle.squares.model(residuals, jacobian)), aux
+    loss, gradient, aux = _loss_and_gradient(oracle, x)
+    if kind is not Curvature.EXACT:
+        return Evaluation(loss, gradient), aux
+
+    def hessian() -> jax.Array:
+        return _modes.jacobian(lambda v: _loss_and_gradient(oracle, v)[1], x, modes)[1]
+
+    return Evaluation(loss, gradient, _at_openings(request, jax.jit(hessian))), aux
+
+
+def _with_rows(oracle: Oracle, rows: Rows, request: Request, at: Evaluation) -> Evaluation:
+    x, point = request.x, oracle.tree(request.x)
+    if oracle.plan.dense:
+        values, jacobian = rows.with_jacobian(x, oracle.tree)
+        return at._replace(rows=values, jacobian=jacobian)
+
+    @jax.jit
+    def sizes() -> Any:
+        return jax.lax.map(lambda u: rows.row_norms(point, u), jnp.stack([jnp.ones_like(x), x]))
+
+    values, pull_back = rows.linearised(point)
+    _, estimate = merit.shifted(rows, values, request.multipliers, request.penalties)
+    norms, terms = jnp.nan_to_num(_at_openings(request, sizes), posinf=0)
+    product = _flat.flatten(pull_back(estimate))
+    return at._replace(rows=values, product=product, norms=norms, terms=terms)
+
+
+def evaluate(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
+    """The numbers that the state machine has asked for, and the arrays of `aux`."""
+    at, aux = _of_loss(oracle, request)
+    if oracle.rows is not None:
+        at = _with_rows(oracle, oracle.rows, request, at)
+    if oracle.plan.eps > jnp.finfo(request.x.dtype).eps:
+        at = at._replace(x=_flat.flatten(oracle.tree(request.x)))
+    return at, aux

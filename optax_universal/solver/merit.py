@@ -1,0 +1,85 @@
+"""The function that a line search reduces.
+
+Without rows it is the objective. With their Jacobian it is the l1 penalty function of Han and
+Powell. Without the Jacobian it is the augmented Lagrangian of Hestenes, Powell and Rockafellar.
+In a restoration it is a weighted sum of the squared violations.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal.methods.quasi_newton.trial import Sample
+from optax_universal.solver.setup import Setup
+from optax_universal.solver.state import Goal, Point, State
+
+
+def excess(bounds: Any, values: jax.Array) -> jax.Array:
+    """How far each of the `values` is above its upper bound, or minus how far below."""
+    return values - jnp.clip(values, bounds.lower, bounds.upper)
+
+
+def slack(bounds: Any, values: jax.Array, multipliers: jax.Array) -> jax.Array:
+    """Each of the `values` minus the bound at which its multiplier says it is, or zero."""
+    bound = jnp.where(multipliers > 0, bounds.upper, bounds.lower)
+    return jnp.where(multipliers == 0, 0, values - bound)
+
+
+def shifted(
+    bounds: Any, values: jax.Array, multipliers: jax.Array, penalties: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The residuals of the augmented Lagrangian, and its first-order estimate of the multipliers.
+
+    The estimate is exactly zero for a row that is inactive.
+    """
+    inactive = -multipliers / penalties
+    residuals = jnp.clip(inactive, values - bounds.upper, values - bounds.lower)
+    return residuals, penalties * (residuals - inactive)
+
+
+def estimate(setup: Setup, state: State, point: Point) -> jax.Array:
+    """The multipliers in the gradient of `sample`."""
+    _, first_order = shifted(setup, point.at.rows, state.multipliers, state.penalties)
+    if setup.plan.by_products:
+        return first_order
+    return jnp.where(state.restoring, first_order, state.multipliers)
+
+
+def sample(setup: Setup, state: State, point: Point) -> Sample:
+    """The merit function at `point`, with the gradient of the Lagrangian's smooth part."""
+    at = point.at
+    size = abs(at.loss) + abs(point.penalty)
+    if not setup.plan.rows:
+        return Sample(point.x, point.value, at.gradient, size)
+    residuals, _ = shifted(setup, at.rows, state.multipliers, state.penalties)
+    added = (state.multipliers + state.penalties * residuals / 2) @ residuals
+    multipliers = estimate(setup, state, point)
+    product = at.product
+    if setup.plan.dense:
+        added = jnp.where(state.restoring, added, state.penalties @ abs(excess(setup, at.rows)))
+        product = multipliers @ at.jacobian
+    # A restoration keeps to where the loss is finite, and the search for a verdict need not.
+    own = at.loss, at.gradient, abs(at.loss)
+    weighted = _tree.scale(1 - state.restoring.astype(size.dtype), own)
+    loss, gradient, size = jax.tree.map(
+        lambda v: jnp.where(state.goal == Goal.LEAST_VIOLATION, 0, v), weighted
+    )
+    size += abs(point.penalty) + abs(added) + abs(multipliers) @ at.terms
+    return Sample(point.x, loss + point.penalty + added, gradient + product, size)
+
+
+def with_subgradient(setup: Setup, state: State, point: Point) -> tuple[Sample, Any]:
+    """`sample` with a subgradient of the merit function itself, and the multipliers in that."""
+    found = sample(setup, state, point)
+    if not setup.plan.rows:
+        return found, None
+    multipliers = estimate(setup, state, point)
+    if setup.plan.by_products:
+        return found, multipliers
+    exact = state.penalties * jnp.sign(excess(setup, point.at.rows))
+    exact = jnp.where(state.restoring, multipliers, exact)
+    return found._replace(
+        gradient=found.gradient + (exact - multipliers) @ point.at.jacobian
+    ), exact

@@ -1,0 +1,177 @@
+"""Checks the arguments of a call, traces the user's code, and plans the run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from optax_universal._compiler import _dependence, _modes, _program
+from optax_universal._compiler._keys import Static
+from optax_universal._compiler._program import Program
+from optax_universal._proximal import _composite
+from optax_universal._trees import _checks, _flat, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Unconstrained
+from optax_universal.drivers import arguments
+from optax_universal.drivers.function import Loss
+from optax_universal.drivers.leaves import with_frozen
+from optax_universal.drivers.minibatch import Minibatch
+from optax_universal.drivers.problem import Minimisation
+from optax_universal.drivers.result import Result
+from optax_universal.methods.quasi_newton.curvature import FULL
+from optax_universal.methods.quasi_newton.model import Terms
+from optax_universal.solver import driver
+from optax_universal.solver.constraints import bounds, given
+from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.evaluation import Oracle
+from optax_universal.solver.recorder import Recorder
+from optax_universal.solver.residuals import SumOfSquares
+from optax_universal.solver.setup import Curvature, Plan, Setup, Tolerances
+
+# Matrices are formed for at most this many variables, where one factorisation takes some 20 ms.
+# With BFGS it is the second number, since that takes about as many steps as there are variables.
+DENSE_VARIABLES, DENSE_BFGS_VARIABLES = 1024, 320
+# The most entries in the Jacobian of the rows, which each Newton step of a subproblem goes through,
+# and in that of the residuals, which is used once a step.
+ROW_ENTRIES, RESIDUAL_ENTRIES = 2**22, 2**25
+
+
+def _is_affordable(modes: _modes.Modes, variables: int, results: int, entries: int) -> bool:
+    """Whether a Jacobian of this size is formed. Reverse mode takes a pass for each result."""
+    passes = variables if modes.forward else results
+    return max(variables, passes) <= DENSE_VARIABLES and variables * results <= entries
+
+
+def _plan(function: Program, is_fit: bool, rows: Rows | None, terms: Terms) -> Plan:
+    n, m = _flat.length(terms.like), 0 if rows is None else sum(rows.counts)
+    result, eps = function.code.shapes[0], _tree.coarsest_eps(terms.like)
+    dense = m > 0 and _is_affordable(_modes.of(rows), n, m, ROW_ENTRIES)
+    dense = dense and _composite.has_jacobian(terms.domain, terms.penalty, terms.like)
+    curvature, linear = Curvature.BFGS, False
+    if is_fit:
+        if (dense or not m) and _is_affordable(
+            _modes.of(function), n, result.size, RESIDUAL_ENTRIES
+        ):
+            curvature = Curvature.GAUSS_NEWTON
+    elif rows is not None and m and all(rows.affine):
+        degree = _dependence.degrees(function)[0]
+        linear = degree <= 1 and n > FULL
+        if degree <= 2 and dense:
+            curvature = Curvature.EXACT
+    dense = dense and (curvature is not Curvature.BFGS or n <= DENSE_BFGS_VARIABLES)
+    return Plan(n, m, curvature, dense, linear, eps, max(eps, _tree.coarsest_eps(result)))
+
+
+def _residual_vector(result: Any, dtype: Any) -> jax.Array:
+    leaves = [jnp.asarray(x) for x in jax.tree.leaves(result)]
+    if not (_tree.size(leaves) and all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves)):
+        raise TypeError(
+            f"`residuals` must return floats, in an array or a tree, but returned {result!r}. "
+            "Return the model minus the data."
+        )
+    return _flat.flatten(leaves).astype(dtype)
+
+
+def _traced(
+    fun: Callable[..., Any], params: Tree, frozen: Tree, args: Any, is_fit: bool, has_aux: bool
+) -> tuple[Program, Callable[[Any], Any]]:
+    """The user's function as `Oracle` takes it, and what puts `aux` together from its arrays."""
+    name, joins = "residuals" if is_fit else "fun", []
+
+    def call(fun: Any, args: Any, frozen: Tree, point: Tree) -> Any:
+        result, aux = fun(with_frozen(point, frozen), *args), None
+        if has_aux:
+            if not (isinstance(result, tuple | list) and len(result) == 2):
+                raise TypeError(f"With `has_aux=True`, `{name}` must return a pair (result, aux).")
+            result, aux = result
+        arrays, join = _program.split(aux)
+        joins.append(join)
+        if is_fit:
+            return _residual_vector(result, _tree.real_dtype(point)), arrays
+        if isinstance(result, tuple) and len(result) == 2:
+            raise ValueError(
+                "`fun` must return a scalar, but returned a pair. Pass `has_aux=True`."
+            )
+        return jnp.asarray(_checks.scalar_result(name, result)), arrays
+
+    with _program.highest_precision():
+        return _program.trace(Partial(call, fun, args, frozen), params), joins[0]
+
+
+def _loss(oracle: Oracle, point: Tree) -> jax.Array:
+    return oracle.loss(point)[0]
+
+
+def run(
+    fun: Callable[..., Any],
+    params: Tree,
+    squares: SumOfSquares | None,
+    *,
+    args: Any,
+    domain: Any,
+    penalty: Any,
+    constraints: Any,
+    multipliers: Any,
+    tol: Any,
+    max_steps: Any,
+    record_every: int | None,
+    record: Callable[[Any], Any] | None,
+    progress: bool,
+    has_aux: bool,
+    callback: Callable[[Result], Any] | None,
+) -> Any:
+    """`solve`, or `least_squares` if there are `squares`."""
+    if isinstance(fun, Minibatch):
+        raise TypeError(
+            "`fun` is a mini-batch loss, and `solve` needs an exact one. Pass the loss itself, "
+            "or use ou.minimize(fun, params, key=...)."
+        )
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"`callback` must be a function of a Result, got {callback!r}.")
+    args = arguments.checked_data(fun, args, None)
+    constraints = given.by_place(constraints, multipliers)
+    params, frozen = arguments.split_params(
+        params, lambda p: (fun(p, *args), given.results(constraints, p, args))
+    )
+    place = bounds.place_in(constraints) if domain is None and penalty is None else None
+    if place is not None:
+        domain = bounds.as_box(constraints.pop(place), params, f"constraints[{place}]")
+    elif given.is_scipy(domain, "Bounds"):
+        domain = bounds.as_box(domain, params, "domain")
+    domain = Unconstrained() if domain is None else domain
+    _composite.check(domain, penalty)
+    domain._check_not_empty(params)
+
+    terms = Terms(*_composite.traced(domain, penalty, params), params)
+    function, join = _traced(fun, params, frozen, args, squares is not None, has_aux)
+    rows = given.as_rows(constraints, params, args, frozen) if constraints else None
+    plan = _plan(function, squares is not None, rows, terms)
+    setup = Setup(plan, terms, rows, Tolerances.of(tol, max_steps, plan, _tree.real_dtype(params)))
+    if rows is not None:
+        multipliers = given.first_multipliers(multipliers, constraints, rows, params)
+    recorder = None
+    if not (record is None and record_every is None):
+        recorder = Recorder(
+            arguments.traced_record(record, frozen, params), max_steps, record_every
+        )
+    oracle = Oracle(plan, function, squares, rows, params)
+    call = driver.Call(setup, oracle, multipliers if plan.rows else None, recorder, Static(place))
+
+    def whole(result: Result) -> Result:
+        return result._replace(params=with_frozen(result.params, frozen))
+
+    if driver.is_concrete(call):
+        watch = None if callback is None else lambda result: callback(whole(result))
+        result, aux = driver.on_host(call, watch, bool(progress), bool(has_aux))
+    elif callback is not None:
+        raise TypeError(
+            "`callback` needs a plain call, and this one is inside `jit`, `vmap`, `grad` or "
+            "`sweep`. Use `record` and read `Result.history`, or call it outside of those."
+        )
+    else:
+        loss = Loss(Partial(_loss, oracle._replace(rows=None, params=None)), (), None)
+        problem = Minimisation(loss, params, None, domain, penalty)
+        result, aux = driver.traced(call, problem, bool(progress), bool(has_aux))
+    return (whole(result), join(aux)) if has_aux else whole(result)

@@ -1,0 +1,158 @@
+"""A convex quadratic plus the penalty, over the domain, subject to linear rows.
+
+The method is the proximal method of multipliers (Rockafellar, 1976), whose inner problems are
+solved by semismooth Newton steps, as in QPALM and ProxQP. The domain and the penalty have
+multipliers of their own and enter only by their prox. Rows may depend on each other. If they
+conflict the multipliers grow, and the step misses them about as little as it can.
+
+Everything is scaled so that the Hessian has a diagonal of at most 1 and the rows have norm 1.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+
+from optax_universal._trees import _tree
+
+# The penalty parameter is at most ε to this power, which leaves the Newton matrix some digits.
+STIFFEST = -0.6
+# It grows by the first factor unless an update has cut the residual to the second part.
+GROWTH, ENOUGH = 10.0, 0.01
+# At its limit, an update that leaves this part of the residual ends the method.
+STAGNANT = 0.9
+# An inner problem is solved once its Newton decrement is this part of what the update will gain.
+INEXACT = 0.01
+# The line search ends where the slope is this part of its first.
+FLAT = 0.01
+# The method ends once the residual, times the multipliers, is this part of the model's reduction.
+ACCURACY = 1e-4
+
+# What the prox with the given step adds to a point.
+Prox = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+class Program(NamedTuple):
+    """Minimise `gradient @ u + u @ hessian @ u / 2 + h(u)`, with `lower <= matrix @ u <= upper`.
+
+    Attributes:
+      prox: that of h, or `None` if h is zero.
+      rounding: the error of each row's bounds, and last that of the prox.
+      proximal: the weight of the proximal term: 1 for variables in which the Hessian may be
+        singular, else 0.
+    """
+
+    hessian: jax.Array
+    gradient: jax.Array
+    matrix: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    prox: Prox | None
+    rounding: tuple[jax.Array, jax.Array]
+    proximal: Any
+
+
+class Iterate(NamedTuple):
+    """A step `u`, the rows' multipliers `y`, a subgradient `v` of h, and the penalty `rho`."""
+
+    u: jax.Array
+    y: jax.Array
+    v: jax.Array
+    rho: jax.Array
+
+
+def _estimates(qp: Program, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple[Any, Any]:
+    """The next `y` and `v`, at a step `u` that gives these `rows`."""
+    inactive = -at.y / at.rho
+    y = at.rho * (jnp.clip(inactive, rows - qp.upper, rows - qp.lower) - inactive)
+    return y, at.v if qp.prox is None else -at.rho * qp.prox(u + at.v / at.rho, 1 / at.rho)
+
+
+def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The Newton direction of the inner problem at `u`, and the gradient of its quadratic part."""
+    y, v = _estimates(qp, at, u, qp.matrix @ u)
+    eye, weight = jnp.eye(u.size, dtype=u.dtype), qp.proximal / at.rho
+    active = (y != 0) | (qp.lower == qp.upper)
+    normal = (qp.matrix.T * active.astype(u.dtype)[None]) @ qp.matrix
+    if qp.prox is not None:
+        normal -= jax.jacfwd(qp.prox)(u + at.v / at.rho, 1 / at.rho)
+    matrix = qp.hessian + weight * eye + at.rho * normal
+    matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
+    smooth = qp.gradient + qp.hessian @ u + weight * (u - at.u)
+    factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
+    return -jax.scipy.linalg.cho_solve(factor, smooth + v + y @ qp.matrix), smooth
+
+
+def _line_search(slope: Callable[[jax.Array], jax.Array], first: jax.Array) -> Any:
+    """The length, up to 1, at which a rising `slope` has come from `first` to about zero.
+
+    It takes Newton steps within a bracket. The slope at that length is returned too.
+    """
+
+    def step(carry: Any) -> Any:
+        low, high, length, _, _, count = carry
+        here, rate = jax.jvp(slope, (length,), (jnp.ones_like(length),))
+        low, high = jnp.where(here > 0, low, length), jnp.where(here > 0, length, high)
+        found = ~(abs(here) > -FLAT * first) | (low == 1) | ~(first < 0)
+        guess = length - here / rate
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / GROWTH)
+        guess = jnp.where((guess > low) & (guess < high), guess, middle)
+        return low, high, jnp.where(found, length, guess), here, found, count + 1
+
+    one, digits = jnp.ones_like(first), jnp.finfo(first.dtype).nmant
+    start = 0 * one, one, one, first, jnp.asarray(False), 0
+    return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < digits), step, start)[2:4]
+
+
+class _Carry(NamedTuple):
+    """`at` is the centre of the inner problem, `u` its iterate, and `residual` the last one."""
+
+    at: Iterate
+    u: jax.Array
+    residual: jax.Array
+    done: jax.Array
+    steps: jax.Array
+
+
+def _step(qp: Program, carry: _Carry) -> _Carry:
+    """A Newton step, and an update of the multipliers if it solves the inner problem."""
+    at, u, eps = carry.at, carry.u, float(jnp.finfo(carry.u.dtype).eps)
+    direction, smooth = _newton(qp, at, u)
+    rows, turn = qp.matrix @ u, qp.matrix @ direction
+    bend = direction @ (qp.hessian @ direction + qp.proximal / at.rho * direction)
+
+    def slope(t: jax.Array) -> jax.Array:
+        y, v = _estimates(qp, at, u + t * direction, rows + t * turn)
+        return (smooth + v) @ direction + t * bend + y @ turn
+
+    first = slope(jnp.zeros_like(bend))
+    length, last = _line_search(slope, first)
+    move = jnp.where(first < 0, length * direction, 0)
+    u += move
+    y, v = _estimates(qp, at, u, qp.matrix @ u)
+    changes = jnp.concatenate([y - at.y, v - at.v, qp.proximal * (u - at.u)]) / at.rho
+    size = jnp.max(abs(u))
+    solved = ~(-first > INEXACT * at.rho * (changes @ changes))
+    solved |= (length == 1) & (abs(last) <= -(eps**0.5) * first)
+    solved |= jnp.max(abs(move)) <= eps * size + qp.rounding[1]
+
+    duals = jnp.max(abs(jnp.concatenate([y, v, qp.gradient])))
+    noise = [qp.rounding[0], *(jnp.full_like(u, e) for e in (qp.rounding[1], eps * duals))]
+    residual = jnp.max(jnp.maximum(abs(changes) - jnp.concatenate(noise) - 4 * eps * size, 0))
+    limit = eps**STIFFEST
+    done = ~(residual * jnp.maximum(duals, size) > ACCURACY * (u @ qp.hessian @ u))
+    done |= (at.rho >= limit) & (residual > STAGNANT * carry.residual)
+    rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(GROWTH * at.rho, limit), at.rho)
+    at, residual = _tree.select(solved, (Iterate(u, y, v, rho), residual), (at, carry.residual))
+    return _Carry(at, u, residual, solved & done, carry.steps + 1)
+
+
+def solve(qp: Program, start: Iterate, steps: int) -> Iterate:
+    """The solution, or where so many Newton `steps` lead from `start`."""
+    carry = _Carry(
+        start, start.u, jnp.full_like(start.rho, jnp.inf), jnp.asarray(False), jnp.int32(0)
+    )
+    end = jax.lax.while_loop(lambda c: ~c.done & (c.steps < steps), lambda c: _step(qp, c), carry)
+    return end.at

@@ -1,0 +1,73 @@
+"""Feasibility restoration: a descent on the violation alone, as in filterSQP and IPOPT.
+
+It ends when it has cut the violation. If it converges instead, the problem is locally infeasible.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _reduce, _tree
+from optax_universal.solver import merit
+from optax_universal.solver.setup import Setup
+from optax_universal.solver.state import Goal, Opening, Phase, State, code
+from optax_universal.solver.termination import RESOLUTION, Feasibility
+
+# The k-th restoration must cut the norm of the violation to the k-th power of this, so that the
+# descents between them cannot undo it for ever.
+REDUCTION = 0.1
+# Above ε to this power times its terms, a violation is not put down to rounding.
+CLEAR = 0.5
+
+
+def _anew(state: State, goal: Goal, x: jax.Array) -> State:
+    """The state that begins a descent on another function."""
+    state = state.opened(Phase.DESCENT, Opening.COLD, x)._replace(
+        goal=code(goal),
+        scales=state.scales._replace(first=jnp.nan * state.scales.first, slopes=jnp.zeros_like(x)),
+        multipliers=None if state.multipliers is None else jnp.zeros_like(state.multipliers),
+    )
+    value = jnp.full_like(state.recovery.value, jnp.inf)
+    return state.noting(x=x, step=state.steps, value=value, probed=jnp.asarray(False))
+
+
+def _norm(setup: Setup, state: State) -> jax.Array:
+    return _reduce.norm(jnp.sqrt(state.penalties) * merit.excess(setup, state.point.at.rows))
+
+
+def entered(setup: Setup, state: State, goal: Goal) -> State:
+    """The state that minimises the violation from x: of normalised rows, or of the user's."""
+    point, count = state.point, state.recovery.restorations + 1
+    weights = jnp.ones_like(point.at.rows)
+    if goal is Goal.RESTORATION:
+        weights /= _tree.nonzero(point.at.norms)
+    weights /= _tree.nonzero(_reduce.norm(weights * merit.excess(setup, point.at.rows)))
+    if setup.terms.penalty is not None:
+        # The penalty stays in the prox, and the violation is made to outweigh it.
+        weights *= jnp.sqrt(_tree.nonzero(abs(point.at.loss) + abs(point.penalty)) / setup.plan.eps)
+    penalties = jnp.maximum(weights**2, jnp.finfo(weights.dtype).tiny)
+    state = _anew(state, goal, point.x)._replace(penalties=penalties)
+    part = REDUCTION ** count.astype(weights.dtype) if goal is Goal.RESTORATION else 0
+    return state.noting(target=part * _norm(setup, state), restorations=count)
+
+
+def left(setup: Setup, state: State, x: jax.Array) -> State:
+    """The state that minimises the objective from `x`, with no knowledge of it."""
+    if not setup.plan.rows:
+        return state.opened(Phase.DESCENT, Opening.COLD, x).noting(step=state.steps)
+    state = _anew(state, Goal.OPTIMALITY, x)
+    if setup.plan.dense:
+        return state
+    return state.noting(stiffness=0 * state.recovery.stiffness, increases=code(0))
+
+
+def has_reached_target(setup: Setup, state: State) -> jax.Array:
+    """Whether a restoration has done its part."""
+    return _norm(setup, state) <= state.recovery.target
+
+
+def is_clear(setup: Setup, state: State) -> jax.Array:
+    """Whether the violation at x is too large to be the work of rounding."""
+    point = state.point
+    allowed = RESOLUTION * Feasibility.at(setup, state.scales, point).widened(setup, point).allowed
+    allowed = jnp.maximum(allowed, setup.plan.eps**CLEAR * point.at.terms)
+    return jnp.any(abs(merit.excess(setup, point.at.rows)) > allowed)

@@ -1,0 +1,105 @@
+"""What happens when a descent stops short of a plain success: a remedy, or a verdict.
+
+A review evaluates nothing. Most runs never need one.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal.drivers.solution import Status
+from optax_universal.solver import augmented_lagrangian, merit, probe, restoration, termination
+from optax_universal.solver.setup import Curvature, Setup
+from optax_universal.solver.state import Goal, Opening, Phase, State, code
+from optax_universal.solver.termination import Feasibility, Levels
+
+# The remedies for a descent that has not passed the test, in their order.
+RESTART, KINKS, NONE_LEFT = range(3)
+# A run with rows goes back to its incumbent at most this often.
+RETURNS = 4
+
+
+def _first(*cases: tuple[Any, State], otherwise: State) -> State:
+    """The state of the first case that holds."""
+    for holds, state in reversed(cases):
+        otherwise = _tree.select(holds, state, otherwise)
+    return otherwise
+
+
+def _returned(setup: Setup, state: State) -> State:
+    """The state that starts anew from the incumbent, and keeps closer to the feasible set."""
+    back = restoration.left(setup, state, state.incumbent.x)
+    if not setup.plan.rows:
+        return back
+    back = back.noting(returns=state.recovery.returns + 1)
+    return _tree.select(state.recovery.returns < RETURNS, back, state.ended(Status.STALLED))
+
+
+def _verdict(setup: Setup, state: State, passed: jax.Array) -> State:
+    """The end of a run on the objective, once nothing else can be tried."""
+    at_pole = (state.point.value < 0) & termination.is_huge(state.point.at.gradient)
+    state = state.ended(Status.CONVERGED, passed & (setup.tols.tol >= setup.plan.eps))
+    return state.ended(Status.UNBOUNDED, state.minus_infinity | at_pole).ended(Status.STALLED)
+
+
+def _verdict_on_violation(setup: Setup, state: State) -> State:
+    """What follows a restoration that can reduce the violation no further."""
+    clear = restoration.is_clear(setup, state)
+    return _first(
+        (jnp.isfinite(state.incumbent.value), _returned(setup, state)),
+        (~clear, state.ended(Status.STALLED)),
+        (state.goal == Goal.RESTORATION, restoration.entered(setup, state, Goal.LEAST_VIOLATION)),
+        (state.stationary, state.ended(Status.INFEASIBLE)),
+        otherwise=state.ended(Status.STALLED),
+    )
+
+
+def _remedied(setup: Setup, state: State, verdict: State) -> State:
+    """The state with the next remedy, or else the `verdict`. A reduction makes all worth a try."""
+    here, noted, x = merit.sample(setup, state, state.point), state.recovery, state.point.x
+    levels = Levels.at(setup, state.scales, here)
+    least = setup.tols.kink_tol * levels.size + termination.RESOLUTION * setup.plan.eps * here.size
+    fell = ~(noted.value - here.value <= least)
+    attempts = jnp.where(fell, RESTART, noted.attempts)
+    state = state.noting(value=here.value, attempts=attempts + 1, step=state.steps)
+    has_kinks = setup.plan.curvature is not Curvature.EXACT
+    handed_over, state = state.rough, state._replace(rough=jnp.asarray(False))
+    kinks = state.opened(Phase.KINKS, Opening.COLD, x).noting(attempts=code(NONE_LEFT))
+    return _first(
+        (handed_over, kinks),
+        (attempts == RESTART, state.opened(Phase.DESCENT, Opening.RESCALED, x)),
+        ((attempts == KINKS) & has_kinks, kinks),
+        otherwise=verdict,
+    )
+
+
+def step(setup: Setup, state: State) -> State:
+    """The state that a phase has handed in, set to go on or ended."""
+    passed, cases = state.stationary, []
+    beaten = termination.is_beaten(setup, state) & ~jnp.asarray(state.restoring)
+    if setup.plan.rows:
+        strict = Feasibility.at(setup, state.scales, state.point)
+        lenient = strict.widened(setup, state.point)
+        feasible = lenient.holds(setup, state.point.at.rows)
+        passed &= termination.rows_pass(setup, state, lenient)
+        restored = state.restoring & (feasible | restoration.has_reached_target(setup, state))
+        cases.append((restored, restoration.left(setup, state, state.point.x)))
+        if setup.plan.dense:
+            entered = restoration.entered(setup, state, Goal.RESTORATION)
+            cases.append((~state.restoring & ~feasible, entered))
+        else:
+            due, updated = augmented_lagrangian.updated(setup, state, strict, lenient)
+            cases.append((~state.restoring & due, updated))
+    verdict = _verdict(setup, state, passed)
+    if setup.plan.rows:
+        verdict = _tree.select(state.restoring, _verdict_on_violation(setup, state), verdict)
+        passed = jnp.where(state.restoring, state.stationary, passed)
+    return _first(
+        *cases,
+        (beaten, _returned(setup, state)),
+        (probe.is_needed(setup, state), probe.requested(setup, state)),
+        (passed, verdict),
+        otherwise=_remedied(setup, state, verdict),
+    )

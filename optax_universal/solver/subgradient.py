@@ -1,0 +1,121 @@
+"""The phase for kinks in a large problem: steps of `auto`, tested by the mean of their tangents.
+
+A limited memory soon stops paying at kinks. The mean of the tangents near x is a plane below a
+convex function, and shows that x is optimal once it is nearly level and nearly touches there.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal.methods import transformation
+from optax_universal.methods.auto import Auto
+from optax_universal.methods.quasi_newton.trial import Sample
+from optax_universal.solver import bookkeeping, merit, termination
+from optax_universal.solver.setup import Setup
+from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.termination import Levels
+
+# A descent hands over once its pairs have this mean unevenness, and it has taken this many steps
+# or this part of the run. At first curvature pays even at kinks, which from afar look smooth.
+ROUGH, HANDOVER, HANDOVER_SHARE = 0.04, 400, 0.25
+# A smooth loss is uneven too along a step that is more than this part of x.
+SHORT = 1e-3
+# The phase ends once this many steps, and the later half of it, have brought no reduction. It first
+# moves away from x.
+PATIENCE = 1000
+# The k-th tangent has the weight this over k plus this, which forgets the early ones.
+FORGETTING = 4.0
+
+
+class Plane(NamedTuple):
+    """The state of `auto`, and the mean of its tangents.
+
+    Attributes:
+      slope: the mean gradient.
+      error: how far the plane is below the function at x.
+      sizes: the largest size of each partial derivative.
+      mark: the value after the last reduction that counted.
+      marked: its step.
+    """
+
+    method: Any
+    slope: jax.Array
+    error: jax.Array
+    sizes: jax.Array
+    mark: jax.Array
+    marked: jax.Array
+
+
+def takes_over(state: State, roughness: jax.Array) -> jax.Array:
+    """Whether a descent whose pairs have had this `roughness` should hand over."""
+    begun = state.recovery.step
+    allowed = jnp.where(begun > HANDOVER, begun // round(1 / HANDOVER_SHARE), HANDOVER)
+    short = jnp.max(abs(state.trial - state.point.x)) <= SHORT * jnp.max(abs(state.point.x))
+    return (roughness > ROUGH) & short & (state.steps - begun >= allowed)
+
+
+def _method(setup: Setup) -> Auto:
+    return Auto(setup.terms.domain, setup.terms.penalty)
+
+
+def blank(setup: Setup, state: State) -> Plane:
+    x = state.trial
+    start = transformation.start_state(_method(setup), _flat.unflatten(x, setup.terms.like))
+    # With a short radius it would crawl among the kinks that stopped the descent.
+    radius = jnp.maximum(start.iterates.radius, _reduce.norm(x))
+    start = start._replace(iterates=start.iterates._replace(radius=radius))
+    zero = jnp.zeros((), x.dtype)
+    return Plane(start, jnp.zeros_like(x), zero, jnp.zeros_like(x), zero + jnp.inf, state.steps)
+
+
+def _is_stationary(setup: Setup, state: State, plane: Plane, here: Sample) -> jax.Array:
+    """Whether the plane nearly touches at x, and its gradient mapping is short."""
+    size, tol = Levels.at(setup, state.scales, here).size, setup.tols.kink_tol
+    sizes = termination.sizes(state.scales, here.x)
+    negligible = tol * size + termination.resolution(setup) * (plane.sizes @ sizes)
+    slopes = jnp.where(plane.sizes > 0, plane.sizes, _tree.nonzero(jnp.max(plane.sizes)))
+    slopes = slopes if setup.terms.take_units else jnp.full_like(slopes, jnp.max(slopes))
+    units = jnp.sqrt(negligible / tol / slopes.size) / slopes
+    end = setup.terms.prox(here.x - units * (units * plane.slope), units)
+    residual = (here.x - end) / units / units
+    short = jnp.all(abs(residual) <= jnp.sqrt(tol) * slopes)
+    return short & (abs(plane.error) <= termination.MARGIN * negligible)
+
+
+def step(setup: Setup, state: State, plane: Plane, at: Evaluation) -> tuple[State, Plane]:
+    """The state and the plane after the evaluation `at` of the trial point."""
+    plane = _tree.select_rarely(state.opening != Opening.NONE, lambda: blank(setup, state), plane)
+    point, like = bookkeeping.evaluated(setup, state, at), setup.terms.like
+    here, there = merit.sample(setup, state, state.point), merit.sample(setup, state, point)
+    finite = _reduce.all_finite((there.value, there.gradient))
+    lower, s = finite & (there.value < here.value), there.x - here.x
+    rise = there.value - here.value - (point.penalty - state.point.penalty)
+
+    taken = state.steps - state.recovery.step
+    weight = FORGETTING / (taken.astype(s.dtype) + FORGETTING)
+    slope, error = _tree.mix(plane[1:3], (there.gradient, there.gradient @ s - rise), weight)
+    error += jnp.where(lower, rise - slope @ s, 0)
+    sizes = jnp.maximum((1 - weight) * plane.sizes, abs(there.gradient))
+    plane = _tree.select(finite, plane._replace(slope=slope, error=error, sizes=sizes), plane)
+    state, here = bookkeeping.noted(setup, state, point, lower), _tree.select(lower, there, here)
+
+    shown = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
+    query, method = transformation.advance(_method(setup), shown, plane.method)
+    fell = plane.mark - here.value > setup.tols.kink_tol * Levels.at(setup, state.scales, here).size
+    mark, marked = _tree.select(fell, (here.value, state.steps), (plane.mark, plane.marked))
+    plane, quiet = plane._replace(method=method, mark=mark, marked=marked), state.steps - marked
+    stationary = (quiet >= jnp.maximum(taken // 2, HANDOVER)) & _is_stationary(
+        setup, state, plane, here
+    )
+    over = (
+        stationary | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE)) | ~_reduce.all_finite(query)
+    )
+    return state._replace(
+        trial=_flat.flatten(query),
+        stationary=stationary,
+        phase=jnp.where(over, code(Phase.REVIEW), code(Phase.KINKS)),
+        opening=code(Opening.NONE),
+    ), plane

@@ -1,0 +1,127 @@
+"""The subproblem of sequential quadratic programming: a model with linearised rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal.domains import Box, NonNegative
+from optax_universal.methods.quasi_newton.model import Model, Proposal
+from optax_universal.solver import quadratic_program
+from optax_universal.solver.quadratic_program import Iterate, Program
+
+# The first penalty parameter of the quadratic program is ε to this power: 8,000, or 50 in float32.
+# A model that may be singular starts from 1, which lets many rows change their state in one step.
+FIRST_PENALTY = -0.25
+# The most Newton steps: the first number, and the second for each variable.
+STEPS, STEPS_PER_VARIABLE = 50, 2
+
+
+class Linearisation(NamedTuple):
+    """`lower <= matrix @ (z - x) <= upper`, with the `rounding` of each bound.
+
+    Attributes:
+      multipliers: a guess of them.
+    """
+
+    matrix: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    rounding: jax.Array
+    multipliers: jax.Array
+
+
+def most_steps(variables: int) -> int:
+    """The budget of Newton steps for a quadratic program."""
+    return STEPS + STEPS_PER_VARIABLE * variables
+
+
+def evened(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Array]:
+    """The model and its Hessian in units `ratio` times as long, or equal ones if the prox asks."""
+    if not model.terms.take_units:
+        ratio = jnp.min(ratio * model.units) / model.units
+    model = model._replace(grads=model.grads * ratio, units=model.units * ratio)
+    return model, hessian * jnp.outer(ratio, ratio)
+
+
+class Prox(NamedTuple):
+    """The prox of a `model`, for steps from x. The bounds of a box take no rounding from x."""
+
+    model: Model
+
+    def _box(self) -> tuple[jax.Array, jax.Array] | None:
+        domain, penalty, like = self.model.terms
+        if (
+            penalty is not None
+            or not isinstance(domain, Box)
+            or type(domain) not in (Box, NonNegative)
+        ):
+            return None
+        lower, upper = map(_flat.flatten, domain._bounds(like))
+        return lower, upper
+
+    def rounding(self) -> jax.Array:
+        """The error of `added`."""
+        x, is_exact = self.model.x, self.model.terms.absent or self._box() is not None
+        return (
+            jnp.zeros((), x.dtype)
+            if is_exact
+            else jnp.finfo(x.dtype).eps * jnp.max(abs(x / self.model.units))
+        )
+
+    def __call__(self, move: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Where the prox takes `move`, and what it adds to it."""
+        model, box = self.model, self._box()
+        if box is None:
+            return model.prox(move, step)
+        low, high = ((bound - model.x) / model.units for bound in box)
+        inside = jnp.clip(model.x + model.units * move, *box)
+        end = jnp.where(move < low, box[0], jnp.where(move > high, box[1], inside))
+        return end, jnp.where(move < low, low - move, jnp.where(move > high, high - move, 0))
+
+    def added(self, move: jax.Array, step: jax.Array) -> jax.Array:
+        return self(move, step)[1]
+
+    def end(self, found: Iterate) -> jax.Array:
+        """The point of the domain for a solution of the quadratic program."""
+        if self.model.terms.absent:
+            return self.model.x + self.model.units * found.u
+        return self(found.u + found.v / found.rho, 1 / found.rho)[0]
+
+
+def minimum(
+    model: Model, hessian: jax.Array, rows: Linearisation, subgradient: jax.Array, singular: bool
+) -> tuple[Proposal, jax.Array]:
+    """The minimum of an `evened` model subject to `rows`, and their multipliers.
+
+    The proposal's slope and residual are those of the Lagrangian. `subgradient` is a guess of that
+    of the convex terms.
+    """
+    matrix = rows.matrix * model.units[None]
+    norms = _reduce.row_norms(matrix)
+    # Nothing can be done for a row with no gradient, and it must not hold up the others.
+    lower, upper = (
+        jnp.where(norms > 0, rows.lower, -jnp.inf),
+        jnp.where(norms > 0, rows.upper, jnp.inf),
+    )
+    norms, prox = _tree.nonzero(norms), Prox(model)
+    program = Program(
+        hessian,
+        model.grads,
+        matrix / norms[:, None],
+        lower / norms,
+        upper / norms,
+        None if model.terms.absent else prox.added,
+        (rows.rounding / norms, prox.rounding()),
+        float(singular),
+    )
+    rho = jnp.asarray(1 if singular else jnp.finfo(norms.dtype).eps ** FIRST_PENALTY, norms.dtype)
+    guess = 0 * model.x if model.terms.absent else subgradient * model.units
+    start = Iterate(0 * model.x, rows.multipliers * norms, guess, rho)
+    found = quadratic_program.solve(program, start, most_steps(model.x.size))
+
+    end, gradient = prox.end(found), model.grads + found.y @ program.matrix
+    bend = found.u @ hessian @ found.u
+    slope = model._replace(grads=gradient).slope(end, -bend)
+    return Proposal(end, slope, bend, (gradient + found.v) / model.units), found.y / norms

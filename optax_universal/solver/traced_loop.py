@@ -1,0 +1,95 @@
+"""The driver under `jit`, `vmap` or `grad`: one `while_loop` over the evaluation and the step.
+
+Under `vmap` the loop goes on until every lane has ended, and a phase runs if any lane is in it. The
+other lanes keep their state but not that phase's memory, which they set up anew when they open it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._compiler import _lanes
+from optax_universal._trees import _tree
+from optax_universal.drivers.progress import Bar
+from optax_universal.solver import answer, linear_program, machine, review
+from optax_universal.solver.answer import Answer
+from optax_universal.solver.evaluation import Oracle, evaluate
+from optax_universal.solver.recorder import Columns, Recorder
+from optax_universal.solver.setup import Setup
+from optax_universal.solver.state import RUNNING, Phase, State
+
+# The evaluations between two calls to the host for the progress bar.
+_BAR_EVERY = 10
+
+
+class _Carry(NamedTuple):
+    state: State
+    memories: dict[Phase, Any]
+    columns: Columns
+    ticks: jax.Array
+
+
+def _in_phase(wanted: jax.Array, step: Any, state: State, memory: Any) -> tuple[State, Any]:
+    def taken(state: State, memory: Any) -> tuple[State, Any]:
+        new, memory = step(state, memory)
+        return _tree.select(wanted, new, state), memory
+
+    return jax.lax.cond(_lanes.in_any_lane(wanted), taken, lambda *same: same, state, memory)
+
+
+def run(
+    given: Setup, oracle: Oracle, multipliers: Any, recorder: Recorder | None, progress: bool
+) -> tuple[Answer, Columns]:
+    """The answer and the history."""
+    like, setup, bar = given.terms.like, given.flattened(), Bar(None, "step")
+    rows: Any = oracle.rows
+    every = None if recorder is None else recorder.every
+    given.terms.domain.check(like)
+    state = machine.start(setup, multipliers)
+    rules = {
+        phase: machine.rule(setup, phase) for phase in (Phase.DESCENT, Phase.PROBE, Phase.KINKS)
+    }
+    memories = {phase: rule.blank(setup, state) for phase, rule in rules.items()}
+    if setup.plan.linear:
+        at, _ = evaluate(oracle, machine.request(setup, state))
+        memories[Phase.LINEAR_PROGRAM] = linear_program.begun(given, rows, state, at)
+
+    def step(carry: _Carry) -> _Carry:
+        state, memories, columns, ticks = carry.state, dict(carry.memories), *carry[2:]
+        live, phase = machine.goes_on(setup, state), state.phase
+        at, _ = evaluate(oracle, machine.request(setup, state))
+        for name in memories:
+
+            def take(state: State, memory: Any, name: Phase = name) -> tuple[State, Any]:
+                if name in rules:
+                    return rules[name].step(setup, state, memory, at)
+                pause = linear_program.pause(setup.plan, state.steps, every)
+                return linear_program.step(given, rows, state, memory, at, pause)
+
+            state, memories[name] = _in_phase(live & (phase == name), take, state, memories[name])
+        due = live & (state.phase == Phase.REVIEW) & (state.status == RUNNING)
+        state = _lanes.rarely(due, lambda: review.step(setup, state), state)
+        if recorder is not None:
+            due = live & (state.steps % recorder.every == 0)
+
+            def write(columns: Columns) -> Columns:
+                return recorder.written(columns, answer.of(setup, state, like, latest=True), due)
+
+            columns = jax.lax.cond(_lanes.in_any_lane(due), write, lambda same: same, columns)
+        if progress:
+            jax.lax.cond(
+                (ticks + 1) % _BAR_EVERY == 0, lambda: bar.advance(_BAR_EVERY), lambda: None
+            )
+        return _Carry(state, memories, columns, ticks + 1)
+
+    columns = {} if recorder is None else recorder.blank(answer.of(setup, state, like))
+    end = jax.lax.while_loop(
+        lambda carry: _lanes.in_any_lane(machine.goes_on(setup, carry.state)),
+        step,
+        _Carry(state, memories, columns, jnp.int32(0)),
+    )
+    if progress:
+        bar.advance(end.ticks % _BAR_EVERY, finished=True)
+    found = answer.of(setup, end.state, like)
+    return found, {} if recorder is None else recorder.finished(end.columns, found)
