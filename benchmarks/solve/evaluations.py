@@ -106,7 +106,9 @@ def on_cutest(data: pathlib.Path) -> Table:
     return table
 
 
-def on_convex_problems(data: pathlib.Path | None, cache: pathlib.Path | None) -> Table:
+def on_convex_problems(
+    data: pathlib.Path | None = None, cache: pathlib.Path | None = None
+) -> Table:
     """The gradient benchmark's exact problems: evaluations, and those over the best tuned peer's"""
     table = [["problem", "variables", "`solve`", "peer", "ratio", "ends at", "with the error"]]
     for label, part in ("development", suite.development), ("held out", suite.held_out):

@@ -1,13 +1,11 @@
-"""Wall time: to a given accuracy, for many small fits, and for a first call."""
+"""Wall time to a given accuracy."""
 
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -15,12 +13,10 @@ import skglm
 
 import optax_universal as ou
 from benchmarks.speed import wall_time
-from benchmarks.speed.timing import Table, geometric_mean, least_squares, race, regression, seconds
-from benchmarks.speed.waiting import cold
+from benchmarks.speed.timing import Table, geometric_mean, least_squares, race
 from benchmarks.speed.wall_time import Case, logistic_loss
 
 ACCURACY = 1e-6
-FITS, SCIPY_FITS = 10_000, 2000
 
 
 def _runs(case: Case) -> tuple[dict[str, Callable[[], Any]], dict[str, int], float]:
@@ -59,6 +55,7 @@ def cheap_gradients() -> Table:
         ratios.append(times["solve"] / times["auto"])
         cells = [cell for name in calls for cell in (_milliseconds(times[name]), str(steps[name]))]
         table.append([case.name, *cells, f"{ratios[-1]:.2f}"])
+        print(f"<!-- {table[-1]} -->", flush=True)
     return [*table, ["geometric mean", "", "", "", "", f"{geometric_mean(ratios):.2f}"]]
 
 
@@ -135,72 +132,6 @@ def costly_gradients() -> Table:
         cells = [f"{ratios[-1][peer]:.2f}" if peer in times else "" for peer in peers]
         counts = str(steps["solve"]), str(steps["end"])
         table.append([case.name, _milliseconds(times["solve"]), *counts, *cells])
+        print(f"<!-- {table[-1]} -->", flush=True)
     means = [geometric_mean(row[peer] for row in ratios if peer in row) for peer in peers]
     return [*table, ["geometric mean", "", "", "", *(f"{mean:.2f}" for mean in means)]]
-
-
-def many_fits() -> Table:
-    """10,000 bounded fits of a bell curve under one `vmap`, compiling included"""
-    rng, t = np.random.default_rng(0), np.linspace(0, 10, 60)
-    start, bounds = np.array([1.0, 5, 2]), (np.array([0, 0, 0.1]), np.array([100.0, 10, 10]))
-
-    def curve(p: Any, xp: Any) -> Any:
-        return p[0] * xp.exp(-((t - p[1]) ** 2) / (2 * p[2] ** 2))
-
-    def loss(p: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.sum((curve(p, jnp) - y) ** 2)
-
-    def in_numpy(p: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
-        bell, z = curve([1, *p[1:]], np), (t - p[1]) / p[2]
-        residual = p[0] * bell - y
-        slopes = np.array([bell, p[0] * bell * z / p[2], p[0] * bell * z**2 / p[2]])
-        return residual @ residual, 2 * slopes @ residual
-
-    truths = rng.uniform([1, 3, 0.5], [10, 7, 2], (FITS, 3))
-    ys = curve(truths.T[:, :, None], np) + 0.1 * rng.normal(size=(FITS, 60))
-    fit = jax.vmap(lambda y: ou.solve(loss, start, args=(y,), domain=ou.domains.Box(*bounds)))
-    jitted, results = jax.jit(jax.value_and_grad(loss)), []
-    jax.clear_caches()
-    first = seconds(lambda: results.append(fit(ys)) or results)
-    again, (ours,) = seconds(lambda: fit(ys)), results
-    converged = f"{np.mean(ours.status == ou.Status.CONVERGED):.1%}"
-    table = [
-        [
-            "SciPy's gradient",
-            "its seconds",
-            "times faster",
-            "once compiled",
-            "as low",
-            "`CONVERGED`",
-        ]
-    ]
-    for name, fun, jac in (
-        ("finite differences", lambda p, y: np.sum((curve(p, np) - y) ** 2), None),
-        ("JAX, jitted", jitted, True),
-        ("NumPy, by hand", in_numpy, True),
-    ):
-        options = {"jac": jac, "method": "L-BFGS-B", "bounds": scipy.optimize.Bounds(*bounds)}
-        began = time.perf_counter()
-        values = [scipy.optimize.minimize(fun, start, (y,), **options).fun for y in ys[:SCIPY_FITS]]
-        looped = (time.perf_counter() - began) * FITS / SCIPY_FITS
-        as_low = np.mean(ours.value[:SCIPY_FITS] <= np.array(values) * (1 + 1e-6))
-        times = (f"{looped / taken:.1f}" for taken in (1, first, again))
-        table.append([name, *times, f"{as_low:.1%}", converged])
-    return table
-
-
-def first_call() -> Table:
-    """The first call on least squares at 50 x 10, over that of JAXopt's `LBFGSB`"""
-    x, A, b, _ = regression(50, 10)
-    ours = functools.partial(ou.solve, least_squares, x, args=(A, b))
-    calls = {
-        "JAXopt": lambda: jaxopt.LBFGSB(least_squares).run(x, (x - 1, x + 1), A, b),
-        "no domain": ours,
-        "box": functools.partial(ours, domain=ou.domains.Box(-1, 1)),
-        "simplex": functools.partial(ours, domain=ou.domains.Simplex()),
-    }
-    peer, *times = cold(calls, 3).values()
-    return [
-        ["JAXopt's seconds", *[*calls][1:]],
-        [f"{peer:.2f}", *(f"{t / peer:.2f}" for t in times)],
-    ]
