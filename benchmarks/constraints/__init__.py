@@ -1,1 +1,1 @@
-"""`solve` with constraints, against SLSQP, PDLP and their JAX versions."""
+"""`solve` with constraints, against SLSQP and solvers of linear and quadratic programs."""

@@ -6,26 +6,29 @@ import pathlib
 import jax
 
 from benchmarks import command
-from benchmarks.constraints import convex, large, linear, nonlinear
-from benchmarks.speed.timing import show
 
-WITH_DATA = nonlinear.on_cutest, nonlinear.springs, linear.on_netlib, linear.steps, linear.as_games
-SYNTHETIC = convex.on_convex, nonlinear.times, large.growth
-TABLES = {table.__name__: table for table in (*WITH_DATA, *SYNTHETIC)}
+# The module of each table.
+TABLES = {
+    "on_cutest": "nonlinear",
+    "many_starts": "nonlinear",
+    "on_maros_meszaros": "quadratic",
+    "on_convex": "convex",
+    "on_netlib": "linear",
+    "steps": "linear",
+    "as_games": "linear",
+    "growth": "large",
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.constraints", description=__doc__)
-    parser.add_argument("--data", type=pathlib.Path, help="a folder with cutest.txt and netlib/")
+    parser.add_argument(
+        "--data", type=pathlib.Path, help="a folder with cutest.txt, maros_meszaros/ and netlib/"
+    )
+    parser.add_argument("--match", help="in the tables on_*, the problems with this in their name")
     options = command.parse(parser, TABLES)
     jax.config.update("jax_enable_x64", True)
-    for table in map(TABLES.__getitem__, options.tables):
-        if table not in WITH_DATA:
-            show(table.__doc__, table())
-        elif options.data is None:
-            print(f"Without --data the table {table.__name__} is left out.")
-        else:
-            show(table.__doc__, table(options.data))
+    command.print_tables("benchmarks.constraints", TABLES, options)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Synthetic convex problems that are too large for full curvature, against CVXPY."""
+"""Synthetic convex problems of a few hundred variables, against CVXPY."""
 
 import functools
 from collections.abc import Callable
@@ -9,22 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import optax_universal as ou
-from benchmarks import variants
-from benchmarks.speed.timing import Table
+from benchmarks.speed.timing import Table, seconds
 from optax_universal.constraints import Linear, Nonlinear
 from optax_universal.domains import Box
-from optax_universal.drivers.constrained import course, rounds
 
 N = 300
-
-ROUNDS: dict[str, variants.Changes] = {
-    "as shipped": {},
-    "rounds of 1,500 steps": {(rounds, "ROUND_STEPS"): 1500},
-    "unfinished rounds stiffen as others do": {
-        (course, "UNFINISHED_LEEWAY"): course.LEEWAY,
-        (course, "CEILING"): 1e30,
-    },
-}
 
 # The call of `solve`, and the same problem for CVXPY.
 Case = tuple[Callable[[], ou.Result], cp.Problem]
@@ -156,20 +145,17 @@ def hinge(rng: np.random.Generator, x: cp.Variable) -> Case:
 CASES = quadratic, control, cones, margin, geometric, flows, convex_fit, pursuit, hinge
 
 
-def _cell(result: ou.Result, optimum: float) -> str:
-    error = f"{max(abs(result.value / optimum - 1), result.violation):.0e}"
-    if result.status == ou.Status.CONVERGED:
-        return f"{error} at {result.steps:,}"
-    return f"{error}, `{ou.Status(int(result.status)).name}`"
-
-
-def on_convex() -> Table:
-    """300 variables: the larger of the relative error and the violation, and the steps"""
-    table = [["problem", *ROUNDS]]
-    for case in CASES:
+def on_convex(match: str = "") -> Table:
+    """300 variables: the larger of the relative error and the violation, and a first call's time"""
+    table = [["problem", "status", "error", "steps", "seconds"]]
+    for case in (case for case in CASES if match in str(case.__doc__)):
         solve, problem = case(np.random.default_rng(N), cp.Variable(N))
-        optimum = problem.solve(solver="CLARABEL")
+        optimum, once = problem.solve(solver="CLARABEL"), functools.cache(solve)
+        taken, result = seconds(once), once()
+        error = max(abs(result.value / optimum - 1), result.violation)
+        status = f"`{ou.Status(int(result.status)).name}`"
         table.append(
-            [str(case.__doc__), *(_cell(r, optimum) for r in variants.each(solve, ROUNDS))]
+            [str(case.__doc__), status, f"{error:.0e}", f"{result.steps:,}", f"{taken:.1f}"]
         )
+        print(f"<!-- {table[-1]} -->", flush=True)
     return table

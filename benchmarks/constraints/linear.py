@@ -13,11 +13,11 @@ import numpy as np
 from jax.experimental import sparse
 
 import optax_universal as ou
-from benchmarks import netlib, variants
+from benchmarks import caches, netlib, variants
 from benchmarks.netlib import LinearProgram
 from benchmarks.speed.timing import Table, geometric_mean, race
-from optax_universal.solver import halpern
 from optax_universal.methods.auto_mirror_prox import blocks
+from optax_universal.solver import halpern
 
 BUDGET, ACCURACY = 200_000, 1e-4
 # The peers' own tests are looser than `_error`, so each gets the first of these that passes it.
@@ -38,9 +38,10 @@ WEIGHTS: dict[str, variants.Changes] = {
 }
 
 
-def _programs(data: pathlib.Path) -> Iterator[tuple[str, LinearProgram]]:
+def _programs(data: pathlib.Path, match: str = "") -> Iterator[tuple[str, LinearProgram]]:
     for file in sorted((data / "netlib").glob("*.mps.gz")):
-        yield file.name.split(".")[0], netlib.read(file)
+        if match in file.name:
+            yield file.name.split(".")[0], netlib.read(file)
 
 
 def _error(lp: LinearProgram, x: Any) -> jax.Array:
@@ -102,10 +103,10 @@ def _cells(numbers: Any, style: str = ",.0f") -> list[str]:
     return [format(number, style).replace("nan", "missed") for number in numbers]
 
 
-def on_netlib(data: pathlib.Path) -> Table:
+def on_netlib(data: pathlib.Path, match: str = "") -> Table:
     """Netlib: steps to a relative 1e-4, and the time of `solve` over each peer's"""
     table = [["program", "`solve`", "PDLP", "MPAX", "over PDLP", "over MPAX", "default", "error"]]
-    for name, lp in _programs(data):
+    for name, lp in caches.bounded(_programs(data, match)):
         ours = functools.partial(_ours, lp)
         solvers = ours, functools.partial(_pdlp, lp), _mpax(lp)
         counts, calls = zip(*(_first_to_pass(lp, solver) for solver in solvers), strict=True)
@@ -114,7 +115,6 @@ def on_netlib(data: pathlib.Path) -> Table:
         ratios, ends = _cells(times[0] / times[1:], ".2f"), (f"{count:,}", f"{_error(lp, x):.0e}")
         table.append([name, *_cells(counts), *ratios, *ends])
         print(f"<!-- {table[-1]} -->", flush=True)
-        jax.clear_caches()
     return table
 
 
@@ -130,9 +130,10 @@ def _summary(changes: Any, counts: Any, budget: int) -> Table:
 def steps(data: pathlib.Path) -> Table:
     """The method for linear programs with other constants"""
     counts = []
-    for _, lp in _programs(data):
+    for name, lp in _programs(data):
         ends = variants.each(functools.partial(_ours, lp), STEPS)
         counts.append([count if _error(lp, x) <= ACCURACY else np.nan for x, count in ends])
+        print(f"<!-- {name} {_cells(counts[-1])} -->", flush=True)
     return _summary(STEPS, counts, BUDGET)
 
 
@@ -146,5 +147,8 @@ def _as_game(lp: LinearProgram, every: int = 200) -> jax.Array:
 
 def as_games(data: pathlib.Path) -> Table:
     """`minimax` on their Lagrangians, with those rules of PDLP that need no matrix"""
-    counts = [variants.each(functools.partial(_as_game, lp), WEIGHTS) for _, lp in _programs(data)]
+    counts = []
+    for name, lp in _programs(data):
+        counts.append(variants.each(functools.partial(_as_game, lp), WEIGHTS))
+        print(f"<!-- {name} {_cells(counts[-1])} -->", flush=True)
     return _summary(WEIGHTS, counts, GAME_BUDGET)

@@ -12,6 +12,8 @@ TABLES = {
     "waiting": "waiting",
     "on_cutest": "evaluations",
     "on_convex_problems": "evaluations",
+    "on_nist": "regressions",
+    "many_fits": "batched",
     "ablation": "constants",
     "cheap_gradients": "times",
     "costly_gradients": "times",
@@ -24,6 +26,7 @@ def main() -> None:
         "--data", type=pathlib.Path, help="a folder with cutest.txt, nist/ and LIBSVM files"
     )
     parser.add_argument("--cache", type=pathlib.Path, help="the gradient benchmark's cache")
+    parser.add_argument("--match", help="in the tables on_*, the problems with this in their name")
     options = command.parse(parser, TABLES)
     jax.config.update("jax_enable_x64", True)
     command.print_tables("benchmarks.solve", TABLES, options)

@@ -50,7 +50,9 @@ def _rows(source: Any, x: Any) -> tuple[Any, ...]:
     return tuple(ravel_pytree(part)[0].astype(x.dtype) for part in source.constraint(x))
 
 
-def problems(listing: pathlib.Path, constrained: bool = False) -> Iterator[Problem]:
+def problems(
+    listing: pathlib.Path, constrained: bool = False, match: str = ""
+) -> Iterator[Problem]:
     """The problems named in a section of `listing`: the second if `constrained`, else the first."""
     modules = {
         name: f"{package}.{file.stem}"
@@ -59,6 +61,8 @@ def problems(listing: pathlib.Path, constrained: bool = False) -> Iterator[Probl
         for name in re.findall(r"^class (\w+)", file.read_text(), re.MULTILINE)
     }
     for name in listing.read_text().split("#")[1 + constrained].splitlines()[1:]:
+        if match not in name:
+            continue
         source = getattr(importlib.import_module(modules[name]), name)()
         start, bounds = np.array(source.y0, float), getattr(source, "bounds", None)
         if bounds is not None:

@@ -2,142 +2,146 @@
 
 import math
 import pathlib
+import tomllib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-import optimistix
 import scipy.optimize
 
 import optax_universal as ou
+from benchmarks import caches
 from benchmarks.gradients import contenders, race, suite
 from benchmarks.gradients.__main__ import rivals
-from benchmarks.gradients.problem import TARGETS
+from benchmarks.gradients.optimum import optimal_value
+from benchmarks.gradients.problem import TARGETS, Problem
 from benchmarks.solve import cutest
 from benchmarks.speed.timing import Table, geometric_mean
 
 BUDGET, ACCURACY = 5000, 1e-6
 # On the gradient benchmark's problems, smaller counts are taken as this.
 FLOOR = 20
+# L-BFGS-B with SciPy's default memory, to which counts are compared, and with a larger one.
+MEMORIES = {"L-BFGS-B": 10, "L-BFGS-B, memory 30": 30}
+# The default `tol`. A run stops promptly within this factor of the steps that first reached it,
+# plus a few for the test of optimality.
+TOL, PROMPT_FACTOR, PROMPT_STEPS = 1e-12, 1.5, 10
+TUNED_PEERS = pathlib.Path(__file__).with_name("tuned_peers.toml")
 
 
-def _ours(loss: Callable[..., Any], start: Any, bounds: Any) -> ou.Result:
-    return ou.solve(loss, start, domain=bounds and ou.domains.Box(*bounds), max_steps=BUDGET)
+def _within_budget(values: list[float]) -> np.ndarray:
+    return np.nan_to_num(values[:BUDGET], nan=np.inf, posinf=np.inf, neginf=np.inf)
 
 
-def _scipy(memory: int) -> Callable[..., Any]:
-    def run(loss: Callable[..., Any], start: Any, bounds: Any) -> Any:
-        options = {"maxfun": BUDGET, "maxiter": BUDGET, "ftol": 0, "gtol": 0, "maxcor": memory}
-        both, limits = jax.jit(jax.value_and_grad(loss)), bounds and scipy.optimize.Bounds(*bounds)
-        return scipy.optimize.minimize(
-            both, start, jac=True, method="L-BFGS-B", bounds=limits, options=options
-        ).x
-
-    return run
-
-
-def _optimistix(loss: Callable[..., Any], start: Any, bounds: None) -> Any:
-    solver, start = optimistix.BFGS(rtol=1e-14, atol=0), jnp.asarray(start)
-    return optimistix.minimise(lambda x, _: loss(x), solver, start, max_steps=BUDGET, throw=False)
-
-
-def _optax(loss: Callable[..., Any], start: Any, bounds: None) -> Any:
-    solver, both = optax.lbfgs(memory_size=30), optax.value_and_grad_from_state(loss)
-
-    def step(carry: Any) -> Any:
-        x, state, _, count = carry
-        value, grads = both(x, state=state)
-        updates, state = solver.update(grads, state, x, value=value, grad=grads, value_fn=loss)
-        count += optax.tree.get(state, "num_linesearch_steps").astype(int)
-        return x + updates, state, jnp.any(x + updates != x), count
-
-    first = start, solver.init(jnp.asarray(start)), True, 0
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < BUDGET), step, first)[0]
-
-
-SOLVERS = {"`solve`": _ours, "L-BFGS-B": _scipy(10), "L-BFGS-B, memory 30": _scipy(30)}
-UNBOUNDED_SOLVERS = {"Optimistix's BFGS": _optimistix, "`optax.lbfgs`, memory 30": _optax}
-
-
-def _values(solver: Callable[..., Any], problem: cutest.Problem) -> tuple[np.ndarray, Any]:
-    """Every value that `solver` asks for, and what it returns."""
-    values = []
+def _ours(problem: cutest.Problem) -> tuple[np.ndarray, ou.Result]:
+    """Every value that `solve` asks for, and what it returns."""
+    values: list[float] = []
 
     def loss(x: jax.Array) -> jax.Array:
         value = problem.loss(x)
         jax.debug.callback(lambda v: values.append(float(v)), value)
         return value
 
-    end = jax.block_until_ready(solver(loss, problem.start, problem.bounds))
+    domain = problem.bounds and ou.domains.Box(*problem.bounds)
+    result = jax.block_until_ready(ou.solve(loss, problem.start, domain=domain, max_steps=BUDGET))
     jax.effects_barrier()
-    return np.nan_to_num(values[:BUDGET], nan=np.inf, posinf=np.inf, neginf=np.inf), end
+    return _within_budget(values), result
+
+
+def _lbfgsb(problem: cutest.Problem, both: Callable[..., Any], memory: int) -> np.ndarray:
+    """Every value that L-BFGS-B asks of `both`, with its stopping tests off."""
+    values: list[float] = []
+
+    def counted(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = both(x)
+        values.append(float(value))
+        return values[-1], np.array(gradient)
+
+    options = {"maxfun": BUDGET, "maxiter": BUDGET, "ftol": 0, "gtol": 0, "maxcor": memory}
+    limits = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
+    scipy.optimize.minimize(
+        counted, problem.start, jac=True, method="L-BFGS-B", bounds=limits, options=options
+    )
+    return _within_budget(values)
 
 
 def _first_below(values: Any, goal: float) -> float:
     return 1 + int(np.argmax(values <= goal)) if np.any(values <= goal) else math.inf
 
 
-def on_cutest(data: pathlib.Path) -> Table:
+def _steps_to_tol(values: np.ndarray, final: float) -> float:
+    """`TOL` is relative to the final value, or to the whole reduction where that value is zero."""
+    reduction = values[0] - final
+    size = abs(final) if abs(final) > TOL * reduction else reduction
+    return _first_below(values, final + TOL * size)
+
+
+def on_cutest(data: pathlib.Path, match: str = "") -> Table:
     """CUTEst: problems solved, and evaluations over L-BFGS-B's where both solve"""
     counts, ends = [], []
-    for problem in cutest.problems(data / "cutest.txt"):
-        solvers = SOLVERS | ({} if problem.bounds else UNBOUNDED_SOLVERS)
-        runs = {name: _values(solver, problem) for name, solver in solvers.items()}
-        best = min(values.min() for values, _ in runs.values())
-        goal = best + ACCURACY * (float(problem.loss(jnp.asarray(problem.start))) - best)
-        counts.append({name: _first_below(values, goal) for name, (values, _) in runs.items()})
-        result = runs["`solve`"][1]
-        ends.append((ou.Status(int(result.status)).name, bool(result.value <= goal)))
-        print(f"<!-- {problem.name} {[*counts[-1].values()]} {ends[-1][0]} at {result.steps} -->")
-        jax.clear_caches()
+    for problem in caches.bounded(cutest.problems(data / "cutest.txt", match=match)):
+        (ours, result), both = _ours(problem), jax.jit(jax.value_and_grad(problem.loss))
+        runs = {"`solve`": ours} | {k: _lbfgsb(problem, both, m) for k, m in MEMORIES.items()}
+        best = min(values.min() for values in runs.values())
+        goal = best + ACCURACY * (ours[0] - best)
+        counts.append({name: _first_below(values, goal) for name, values in runs.items()})
+        status, steps = ou.Status(int(result.status)).name, int(result.steps)
+        reached = _steps_to_tol(ours, float(result.value))
+        prompt = status != "MAX_STEPS" and steps <= PROMPT_FACTOR * reached + PROMPT_STEPS
+        ends.append((status, bool(result.value <= goal), prompt))
+        end = f"{status} at {steps}, tol at {reached}"
+        print(f"<!-- {problem.name} {[*counts[-1].values()]} {end} -->", flush=True)
 
-    table = [["solver", "problems", "solved", "L-BFGS-B solves", "evaluations"]]
-    for name in SOLVERS | UNBOUNDED_SOLVERS:
-        pairs = np.array([(row[name], row["L-BFGS-B"]) for row in counts if name in row])
+    table = [["solver", "problems", "solved", "evaluations"]]
+    for name in counts[0]:
+        pairs = np.array([(row[name], row["L-BFGS-B"]) for row in counts])
         solved = np.isfinite(pairs)
         ratio = geometric_mean(np.divide(*pairs[solved.all(axis=1)].T))
-        table.append([name, str(len(pairs)), *map(str, solved.sum(axis=0)), f"{ratio:.2f}"])
-    for status in sorted({status for status, _ in ends}):
-        hits = [hit for name, hit in ends if name == status]
-        table.append([f"`solve` ends `{status}`", str(len(hits)), str(sum(hits)), "", ""])
-    return table
+        table.append([name, str(len(pairs)), str(solved[:, 0].sum()), f"{ratio:.2f}"])
+    for status in sorted({status for status, _, _ in ends}):
+        hits = [hit for name, hit, _ in ends if name == status]
+        table.append([f"`solve` ends `{status}`", str(len(hits)), str(sum(hits)), ""])
+    hits = [hit for _, hit, prompt in ends if prompt]
+    label = f"`solve` stops within {PROMPT_FACTOR} times the steps to `tol`, plus {PROMPT_STEPS}"
+    return [*table, [label, f"{len(hits)} ({len(hits) / len(ends):.0%})", str(sum(hits)), ""]]
+
+
+def _optimum_and_peer(problem: Problem, cache: pathlib.Path | None) -> tuple[float, float]:
+    """The optimal value and the best peer's count. Without a cache that is the stored count."""
+    stored = tomllib.loads(TUNED_PEERS.read_text())
+    if cache is None and problem.name in stored:
+        return optimal_value(problem), stored[problem.name]
+    found = rivals(problem, cache)
+    counts = found["tuned"][0], *(found[name] for name in contenders.PARAMETER_FREE)
+    return found["optimum"], min(race.BUDGET, *counts)
 
 
 def on_convex_problems(
-    data: pathlib.Path | None = None, cache: pathlib.Path | None = None
+    data: pathlib.Path | None = None, cache: pathlib.Path | None = None, match: str = ""
 ) -> Table:
     """The gradient benchmark's exact problems: evaluations, and those over the best tuned peer's"""
     table = [["problem", "variables", "`solve`", "peer", "ratio", "ends at", "with the error"]]
     for label, part in ("development", suite.development), ("held out", suite.held_out):
         ratios = []
-        for problem in (p for p in part(data) if p.kind != "noisy"):
-            found, start = rivals(problem, cache), problem.start
+        for problem in caches.bounded(
+            p for p in part(data) if p.kind != "noisy" and match in p.name
+        ):
+            (optimum, peer), start = _optimum_and_peer(problem, cache), problem.start
             terms = contenders.domain_of(problem), contenders.penalty_of(problem)
             result = ou.solve(
                 problem.loss_on, start, domain=terms[0], penalty=terms[1], record_every=1
             )
-            errors = np.asarray(result.history["value"]) - found["optimum"]
-            errors /= float(problem.value(start)) - found["optimum"]
+            errors = np.asarray(result.history["value"]) - optimum
+            errors /= float(problem.value(start)) - optimum
             ours = _first_below(errors, TARGETS[problem.kind])
-            peer = min(race.BUDGET, found["tuned"][0], *map(found.get, contenders.PARAMETER_FREE))
             ratios.append(max(ours, FLOOR) / max(peer, FLOOR))
             converged = result.status == ou.Status.CONVERGED
             end = f"{result.steps:,}" if converged else ou.Status(int(result.status)).name
             cells = f"{ours:,}", f"{peer:,.0f}", f"{ratios[-1]:.2f}", end, f"{abs(errors[-1]):.0e}"
             table.append([problem.name, str(start.size), *cells])
-            jax.clear_caches()
-        table.append(
-            [
-                f"**{label}**: geometric mean",
-                "",
-                "",
-                "",
-                f"**{geometric_mean(ratios):.2f}**",
-                "",
-                "",
-            ]
-        )
+            print(f"<!-- {table[-1]} -->", flush=True)
+        if ratios:
+            mean = f"**{geometric_mean(ratios):.2f}**"
+            table.append([f"**{label}**: geometric mean", "", "", "", mean, "", ""])
     return table
