@@ -5,6 +5,7 @@ nav:
   - choosing.md
   - solve.md
   - constraints.md
+  - least_squares.md
   - training.md
   - domains.md
   - optax.md
