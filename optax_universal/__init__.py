@@ -3,10 +3,10 @@
 from optax_universal import constraints, domains, penalties, plot
 from optax_universal._proximal._prox import prox
 from optax_universal._sparse._matrix import sparse_matrix
+from optax_universal.drivers.entry_points import minimax, minimize, saddle_grad, solve_vi
 from optax_universal.drivers.minibatch import minibatch
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
-from optax_universal.drivers.solvers import minimax, minimize, saddle_grad, solve_vi
 from optax_universal.drivers.sweep import sweep
 from optax_universal.drivers.sweep_result import SweepResult
 from optax_universal.methods.accelegrad import accelegrad

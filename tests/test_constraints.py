@@ -58,10 +58,10 @@ def test_repeated_dependent_and_empty_rows():
 def test_a_warm_start_and_other_numbers_compile_nothing(caplog):
     cold, nearby = project(), 1.0001 * H
     with nothing_compiles(caplog):
-        short, loose = project(max_steps=7), project(tol=1e-3)
+        short, loose = project(max_steps=1), project(tol=1e-3)
     warm = project(upper=nearby, start=cold.params, multipliers=cold.multipliers)
-    assert (short.status, short.steps) == (Status.MAX_STEPS, 7)
-    assert warm.status == Status.CONVERGED and max(warm.steps, loose.steps) < cold.steps
+    assert (short.status, short.steps) == (Status.MAX_STEPS, 1)
+    assert warm.status == Status.CONVERGED and max(warm.steps, loose.steps) <= cold.steps <= 4
     assert_close(warm.params, projection_by_cvxpy(nearby)[1], 1e-6)
 
 
@@ -125,8 +125,8 @@ def test_transport_with_a_tree_of_marginals():
     cvx_minimum(cp.sum(cp.multiply(costs, plan)), limits)
     assert result.status == Status.CONVERGED
     assert_close(result.params, plan.value, 1e-6)
-    (prices,) = result.multipliers
-    assert np.min(costs + prices["in"] + prices["out"][:, None]) == pytest.approx(0, abs=1e-6)
+    (duals,) = result.multipliers
+    assert np.min(costs + duals["in"] + duals["out"][:, None]) == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.thorough
@@ -244,7 +244,7 @@ def test_a_loss_with_no_value_on_the_set_does_not_make_it_empty():
 
 
 @pytest.mark.slow
-def test_a_geometric_program_whose_first_springs_are_far_too_stiff():
+def test_a_geometric_program_whose_rows_are_nearly_flat_at_the_start():
     rng, x = np.random.default_rng(300), cp.Variable(300)
     A = rng.normal(size=(150, 4, 300)) * (rng.uniform(size=(150, 4, 300)) < 1 / 60)
     b, cost = rng.normal(size=(150, 4)) - 3, rng.normal(size=300)

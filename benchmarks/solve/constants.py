@@ -36,7 +36,7 @@ def _counts(loss: Callable[..., Any], start: Any, optimizer: Any, accuracy: floa
 
     def step(it: Any, _: None) -> Any:
         value, grads = jax.value_and_grad(loss)(it.trial)
-        it, _ = method.observing(it.trial, value, None).judged_step(grads, it)
+        it = method.observing(it.trial, value, None).step(grads, it, None)
         return it, it.lowest
 
     @jax.jit

@@ -5,6 +5,7 @@ a call costs the same for any number of arrays.
 """
 
 import dataclasses
+import enum
 import functools
 import math
 from collections.abc import Callable
@@ -21,17 +22,23 @@ from optax_universal._compiler._keys import Static
 _LARGEST_PACKED = 256
 # The compiled programs that are kept.
 _REMEMBERED = 256
-# For arrays so small that a kernel's speed does not matter. Not every release has both.
-_QUICK_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
+
+
+class Effort(enum.Enum):
+    """How much the CPU's compiler optimises. Not every release has all of these options."""
+
+    # For the user's code: as the user would have it.
+    FULL = ()
+    # The older code generator takes half the time, and its kernels are about as quick.
+    MODERATE = (("xla_cpu_use_fusion_emitters", False),)
+    # For arrays so small that a kernel's speed does not matter.
+    LEAST = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
 
 
 @functools.cache
-def _is_known(option: str) -> bool:
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: _QUICK_OPTIONS[option]})
+        jax.jit(lambda: None).lower().compile(dict([option]))
     except Exception:
         return False
     return True
@@ -40,6 +47,12 @@ def _is_known(option: str) -> bool:
 @jax.jit
 def _nothing() -> jax.Array:
     return jnp.zeros((), bool)
+
+
+@jax.jit
+def _to_device(tree: Tree) -> Tree:
+    """`jax.device_put`, several times as quick for many small arrays."""
+    return tree
 
 
 def is_staging() -> bool:
@@ -98,7 +111,7 @@ def _interned(layout: Any) -> Static:
 
 @functools.lru_cache(maxsize=_REMEMBERED)
 def _compiled(
-    fn: Callable[..., Any], structure: Any, others: tuple[Any, ...], quick: bool, donates: bool
+    fn: Callable[..., Any], structure: Any, others: tuple[Any, ...], effort: Effort, donates: bool
 ) -> Callable[..., Any]:
     def flat(arrays: list[Any], *args: Any) -> Any:
         leaves = (a if o is None else o.value for a, o in zip(arrays, others, strict=True))
@@ -106,8 +119,7 @@ def _compiled(
             return fn(structure.unflatten(leaves), *args)
 
     flat.__name__ = fn.__name__
-    quick = quick and jax.default_backend() == "cpu"
-    options = {k: v for k, v in _QUICK_OPTIONS.items() if quick and _is_known(k)}
+    options = dict(filter(_is_known, effort.value)) if jax.default_backend() == "cpu" else {}
     return jax.jit(flat, donate_argnums=(1,) * donates, compiler_options=options or None)
 
 
@@ -119,21 +131,23 @@ class Fixed:
         self._others = tuple(None if _program.is_array(x) else Static(x) for x in leaves)
         pairs = zip(leaves, self._others, strict=True)
         self._arrays = [x if other is None else None for x, other in pairs]
-        # Small arrays on the host are copied at each call, which is quicker than placing them.
-        self._arrays = [
-            jax.device_put(x) if isinstance(x, np.ndarray) and x.size > _LARGEST_PACKED else x
-            for x in self._arrays
-        ]
+
+    def placed(self) -> "Fixed":
+        """The tree with its numbers on the device, which saves copying them at each call."""
+        on_host = {i: x for i, x in enumerate(self._arrays) if not isinstance(x, jax.Array | None)}
+        for i, x in (_to_device(on_host) if on_host else {}).items():
+            self._arrays[i] = x
+        return self
 
     def bind(
-        self, fn: Callable[..., Any], *, quick: bool = False, donates: bool = False
+        self, fn: Callable[..., Any], effort: Effort, *, donates: bool = False
     ) -> Callable[..., Any]:
         """`fn` compiled, with the tree as its first argument. It must not be called under `jit`.
 
         Args:
           fn: a function of the tree and further trees of arrays.
-          quick: whether to compile quickly and not to optimise.
+          effort: how much to optimise it.
           donates: whether it overwrites its second argument.
         """
-        compiled = _compiled(fn, self._structure, self._others, quick, donates)
+        compiled = _compiled(fn, self._structure, self._others, effort, donates)
         return functools.partial(compiled, self._arrays)

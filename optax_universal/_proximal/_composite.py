@@ -153,6 +153,9 @@ def prox(
 def has_jacobian(domain: Domain, penalty: Penalty | None, like: Tree) -> bool:
     """Whether the prox has a Jacobian in forward mode, which a user's may not."""
 
+    if not _program.programs((domain, penalty)):
+        return True
+
     def flat_prox(terms: Any, x: jax.Array) -> jax.Array:
         return _flat.flatten(prox(terms[0], terms[1], _flat.unflatten(x, like), _tree.scalar(1, x)))
 

@@ -59,9 +59,12 @@ def working(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, cplx if jnp.iscomplexobj(x) else real), tree)
 
 
+_working = jax.jit(working)
+
+
 def working_shapes(tree: Tree) -> Tree:
     """The shapes and dtypes of `working(tree)`."""
-    return jax.eval_shape(working, tree)
+    return _working.eval_shape(tree)
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:

@@ -19,8 +19,8 @@ from optax_universal.drivers.function import Loss
 from optax_universal.drivers.leaves import with_frozen
 from optax_universal.drivers.loop import Loop, Plan
 from optax_universal.drivers.minibatch import Minibatch
+from optax_universal.drivers.optimizer_setup import Setup, resolve
 from optax_universal.drivers.problem import Problem
-from optax_universal.drivers.resolve import Setup, resolve
 from optax_universal.drivers.solution import Solution
 from optax_universal.drivers.stepper import Sample, Stepper
 from optax_universal.methods import state as method_state

@@ -23,10 +23,13 @@ INCREASE, ENOUGH = 10.0, 0.25
 # A large parameter makes a descent slow. So one that runs out of steps raises it to no more than
 # this many times what a first one would be there.
 CEILING = 100.0
+# No descent raises it beyond ε to this power times that, where rounding would hide the loss.
+RIGID = -0.4
 # A descent may take this many steps, or this part of the run so far.
 INNER_STEPS, INNER_SHARE = 300, 0.25
-# After this many increases in a row the run asks whether any point is feasible.
-DOUBT = 4
+# The run asks whether any point is feasible once this many updates in a row have left the second
+# part of the violation.
+DOUBT, STAGNANT = 4, 0.75
 
 
 def negligible(setup: Setup, state: State) -> jax.Array:
@@ -49,12 +52,12 @@ def _distance(setup: Setup, state: State) -> jax.Array:
 def _has_run_away(setup: Setup, state: State) -> jax.Array:
     """Whether the loss has pulled x so far from the rows that the parameter must be too small."""
     limit = INCREASE * state.recovery.length + INEXACT * _reduce.norm(state.point.x)
-    return (state.recovery.stiffness > 0) & (_distance(setup, state) > limit)
+    return (state.recovery.length > 0) & (_distance(setup, state) > limit)
 
 
 def is_due(setup: Setup, state: State, rows_pass: jax.Array) -> jax.Array:
     """Whether a descent should make way for an update, though it could go on."""
-    unset = state.recovery.stiffness == 0
+    unset = state.recovery.length == 0
     return unset | _has_run_away(setup, state) | (_is_out_of_steps(state) & ~rows_pass)
 
 
@@ -63,7 +66,7 @@ def updated(
 ) -> tuple[jax.Array, State]:
     """Whether an update is due, and the state after it."""
     point, noted = state.point, state.recovery
-    at, unset, size = point.at, noted.stiffness == 0, _reduce.norm(point.x)
+    at, unset, size = point.at, noted.length == 0, _reduce.norm(point.x)
     # A start near the origin says nothing of the problem's size. A parameter that is too small
     # shows at once, and one that is too large does not, so the size is taken as at least 1.
     length = _tree.nonzero(jnp.maximum(jnp.maximum(size, _distance(setup, state)), unset))
@@ -77,21 +80,23 @@ def updated(
     residuals, estimate = merit.shifted(setup, at.rows, state.multipliers, state.penalties)
     violation = jnp.where(unset, jnp.inf, _reduce.norm(residuals / norms))
     slow, cut_short = violation > ENOUGH * noted.violation, _is_out_of_steps(state)
-    ran_away, old = _has_run_away(setup, state), noted.stiffness
-    ceiling = jnp.where(cut_short & (suited > 0), CEILING * suited, jnp.inf)
-    stiffness = jnp.where(slow, jnp.clip(ceiling, old, INCREASE * old), old)
+    ran_away, old = _has_run_away(setup, state), noted.rho
+    ceiling = jnp.where(cut_short, CEILING, setup.plan.eps**RIGID) * suited
+    ceiling = jnp.where(suited > 0, ceiling, jnp.inf)
+    rho = jnp.where(slow, jnp.clip(ceiling, old, INCREASE * old), old)
     # The start may have said little about the loss, so the first descent's end has a say too.
     revised = jnp.clip(old, suited, jnp.where(cut_short, 1, CEILING) * suited)
-    stiffness = jnp.where(jnp.isinf(noted.violation) & (suited > 0), revised, stiffness)
-    first = INCREASE ** noted.returns.astype(size.dtype) * _tree.nonzero(suited)
-    stiffness = jnp.where(unset, first, jnp.where(ran_away, INCREASE * old, stiffness))
-    increases = jnp.where(~unset & (slow | ran_away), noted.increases + 1, 0)
+    rho = jnp.where(jnp.isinf(noted.violation) & (suited > 0), revised, rho)
+    first = INCREASE ** noted.returns.astype(size.dtype) * suited
+    first = _tree.nonzero(jnp.maximum(first, old))
+    rho = jnp.where(unset, first, jnp.where(ran_away, INCREASE * old, rho))
+    stalls = jnp.where(~unset & (violation > STAGNANT * noted.violation), noted.stalls + 1, 0)
 
     x = jnp.where(ran_away, noted.x, point.x)
     new = state.opened(Phase.DESCENT, Opening.WARM, x)._replace(
         opening=jnp.where(unset | ran_away, code(Opening.COLD), code(Opening.WARM)),
         multipliers=jnp.where(unset | ran_away, state.multipliers, estimate),
-        penalties=jnp.where(ran_away, INCREASE * state.penalties, stiffness / norms / norms),
+        penalties=jnp.where(ran_away, INCREASE * state.penalties, rho / norms / norms),
     )
     new = new.noting(
         x=x,
@@ -99,10 +104,10 @@ def updated(
         value=jnp.full_like(size, jnp.inf),
         violation=jnp.where(ran_away, noted.violation, violation),
         length=jnp.where(ran_away, noted.length, length),
-        increases=increases,
-        stiffness=stiffness,
+        stalls=stalls,
+        rho=rho,
     )
-    doubtful = (increases >= DOUBT) & ~cut_short & ~ran_away & restoration.is_clear(setup, state)
+    doubtful = (stalls >= DOUBT) & ~cut_short & ~ran_away & restoration.is_clear(setup, state)
     doubtful &= jnp.isinf(state.incumbent.value)
     new = _tree.select(doubtful, restoration.entered(setup, state, Goal.RESTORATION), new)
     passes = termination.rows_pass(setup, state, strict)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _tree
+from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton import curvature, subproblem, trial, units
 from optax_universal.methods.quasi_newton.curvature import Full, Limited, Memory
 from optax_universal.methods.quasi_newton.model import Model, Proposal
@@ -45,6 +45,11 @@ class Bfgs(NamedTuple):
         A variable that failed the test of stationarity then takes a step that will show.
         """
         plain = units.plain(here.x, here.gradient, state.point.penalty)
+        if setup.plan.rows:
+            # A step that would end the violation if it were linear is long enough (Polyak, 1969).
+            enough = jnp.sqrt(2 * abs(here.value)) / _reduce.norm(here.gradient)
+            lengths = jnp.fmin(plain.lengths, jnp.where(state.restoring, enough, jnp.inf))
+            plain = plain._replace(lengths=lengths)
         root = jnp.sqrt(Levels.at(setup, state.scales, here).size)
         slopes = jnp.minimum(root * state.scales.curvatures, state.scales.slopes)
         slopes = jnp.maximum(slopes, abs(state.residual))

@@ -71,17 +71,16 @@ def _with_cut(bundle: Bundle, gradient: jax.Array, error: jax.Array, multipliers
 
 def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> jax.Array:
     """The reduction that is not worth having, or that the rounding of x and its value hides."""
-    sizes = termination.sizes(state.scales, here.x)
     rounding = setup.plan.eps * (termination.RESOLUTION * here.size + slopes @ abs(here.x))
-    vanishing = termination.resolution(setup) * (slopes @ jnp.where(sizes > abs(here.x), sizes, 0))
-    return setup.tols.kink_tol * Levels.at(setup, state.scales, here).size + rounding + vanishing
+    return setup.tols.kink_tol * Levels.at(setup, state.scales, here).size + rounding
 
 
-def _minimum(setup: Setup, x: jax.Array, bundle: Bundle) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The proximal point of the cuts' maximum, their weights, and the aggregate subgradient.
 
     The last variable of the quadratic program is the height of that maximum.
     """
+    x = state.point.x
     slopes = jnp.where(bundle.slopes > 0, bundle.slopes, _tree.nonzero(jnp.max(bundle.slopes)))
     if not setup.terms.take_units:
         slopes = jnp.full_like(slopes, jnp.max(slopes))
@@ -110,7 +109,7 @@ def _minimum(setup: Setup, x: jax.Array, bundle: Bundle) -> tuple[jax.Array, jax
     )
     rho = jnp.asarray(jnp.finfo(x.dtype).eps ** subproblem.FIRST_PENALTY, x.dtype)
     start = Iterate(0 * height, bundle.weights * norms, 0 * height, rho)
-    found = quadratic_program.solve(program, start, subproblem.most_steps(x.size))
+    found, _ = quadratic_program.solve(program, start, subproblem.most_steps(state, Phase.KINKS))
     total = _tree.nonzero(jnp.sum(found.y / norms))
     weights = found.y / norms / total
     end = prox.end(found._replace(u=root * found.u[:-1], v=root * found.v[:-1]))
@@ -161,7 +160,7 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     """The state and the bundle after the evaluation `at` of the trial point."""
     state, bundle = _judged(setup, state, bundle, at)
     here, terms = merit.sample(setup, state, state.point), setup.terms
-    end, weights, residual = _minimum(setup, here.x, bundle)
+    end, weights, residual = _minimum(setup, state, bundle)
     end = setup.inside(end)
     errors = jnp.where(weights > 0, abs(bundle.errors), 0)
     aggregate, negligible = (

@@ -101,7 +101,7 @@ def on_host(
 ) -> tuple[Result, Tree]:
     """The `Result` and the arrays of `aux`, for concrete values."""
     run, ending, bar = host_loop.Run(*call[:4]), _Ending.of(call), Bar(None, "step")
-    shown, to_result = 0, Fixed(ending).bind(_result, quick=run.is_quick)
+    shown, to_result = 0, Fixed(ending).bind(_result, run.effort)
 
     def so_far(final: bool) -> tuple[Result, Tree]:
         found, at, aux = run.answer(), None, None

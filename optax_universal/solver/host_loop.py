@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler._host_calls import Fixed, Packed
+from optax_universal._compiler._host_calls import Effort, Fixed, Packed
 from optax_universal.solver import answer, linear_program, machine, review
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints.rows import Rows
@@ -20,7 +20,7 @@ from optax_universal.solver.setup import Setup
 from optax_universal.solver.state import RUNNING, Evaluation, Phase, Request, State
 
 # With no more variables and rows than this, a step is not worth the time that optimising it takes.
-QUICK_SIZE = 40
+SMALL = 40
 
 # The packed state and memories, the request, and the phase, the status and the steps.
 Reply = tuple[Packed, Request, jax.Array]
@@ -91,17 +91,18 @@ class Run:
         self, setup: Setup, oracle: Oracle, multipliers: Any, recorder: Recorder | None
     ) -> None:
         self.setup, self.oracle, self.recorder = setup, oracle, recorder
-        self.is_quick = max(setup.plan.variables, setup.plan.rows) <= QUICK_SIZE
-        self._fixed = Fixed(setup)
+        small = max(setup.plan.variables, setup.plan.rows) <= SMALL
+        self.effort = Effort.LEAST if small else Effort.MODERATE
+        self._fixed = Fixed(setup).placed()
         self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
         self._memories: dict[int, Packed] = {}
-        self.evaluate = Fixed(oracle).bind(evaluate)
-        self._receive(self._fixed.bind(_start, quick=True)(multipliers))
+        self.evaluate = Fixed(oracle).placed().bind(evaluate, Effort.FULL)
+        self._receive(self._fixed.bind(_start, self.effort)(multipliers))
         self.columns: Columns = {}
         if recorder is not None:
             self._recorder = Fixed(recorder)
-            self._write = Fixed((setup, recorder)).bind(_record, quick=self.is_quick, donates=True)
-            self.columns = self._recorder.bind(Recorder.blank, quick=True)(self.answer())
+            self._write = Fixed((setup, recorder)).placed().bind(_record, self.effort, donates=True)
+            self.columns = self._recorder.bind(Recorder.blank, self.effort)(self.answer())
 
     def _receive(self, reply: Reply) -> None:
         self._packed, self._request, signal = reply
@@ -110,19 +111,21 @@ class Run:
     def _call(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn` on the state, which it overwrites."""
         if fn not in self._bound:
-            fixed = Fixed((self.setup, self.oracle.rows)) if fn is _program else self._fixed
-            self._bound[fn] = fixed.bind(fn, quick=self.is_quick or fn is _review, donates=True)
+            fixed = (
+                Fixed((self.setup, self.oracle.rows)).placed() if fn is _program else self._fixed
+            )
+            self._bound[fn] = fixed.bind(fn, self.effort, donates=True)
         return self._bound[fn](self._packed, *args)
 
     def _step_with_memory(self, at: Evaluation, pause: int) -> Reply:
         phase, memories = self.phase, self._memories
         if phase == Phase.KINKS:
             if phase not in memories:
-                memories[phase] = self._fixed.bind(_blank_for_kinks, quick=True)(self._packed)
+                memories[phase] = self._fixed.bind(_blank_for_kinks, self.effort)(self._packed)
             reply, memories[phase] = self._call(_kinks, memories[phase], at)
             return reply
         if phase not in memories:
-            begin = Fixed((self.setup, self.oracle.rows)).bind(_blank_for_program)
+            begin = Fixed((self.setup, self.oracle.rows)).bind(_blank_for_program, self.effort)
             memories[phase] = begin(self._packed, at)
         reply, memories[phase] = self._call(_program, memories[phase], at, np.int32(pause))
         return reply
@@ -145,13 +148,13 @@ class Run:
 
     def answer(self) -> Answer:
         """The answer so far."""
-        return self._fixed.bind(_answer, quick=True)(self._packed)
+        return self._fixed.bind(_answer, self.effort)(self._packed)
 
     def history(self, found: Answer) -> Columns:
         """The history of a run that ends with `found`."""
         if self.recorder is None:
             return {}
-        return self._recorder.bind(Recorder.finished, quick=True)(self.columns, found)
+        return self._recorder.bind(Recorder.finished, self.effort)(self.columns, found)
 
     def finish(self, watch: Callable[["Run"], Any] | None) -> bool:
         """Runs to the end, or until `watch` gives true after a step. Returns whether it did."""

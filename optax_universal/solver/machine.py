@@ -79,7 +79,7 @@ def start(setup: Setup, multipliers: Any) -> State:
         incumbent = incumbent._replace(multipliers=multipliers, violation=zero)
         recovery = recovery._replace(target=zero, restorations=code(0))
     if plan.by_products:
-        recovery = recovery._replace(violation=zero, increases=code(0), stiffness=zero, length=zero)
+        recovery = recovery._replace(violation=zero, stalls=code(0), rho=zero, length=zero)
     return State(
         phase=code(Phase.LINEAR_PROGRAM if plan.linear else Phase.DESCENT),
         status=code(RUNNING),
@@ -94,9 +94,10 @@ def start(setup: Setup, multipliers: Any) -> State:
         residual=zeros,
         subgradient=zeros if plan.dense else None,
         idle=code(0),
+        least=zero,
         rejected=code(0),
         stationary=no,
-        rough=no,
+        hands_over=no,
         minus_infinity=no,
         incumbent=incumbent,
         scales=Scales(zero + jnp.nan, zeros, zeros, zeros),

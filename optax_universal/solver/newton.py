@@ -22,10 +22,9 @@ from optax_universal.solver import subproblem as constrained
 from optax_universal.solver.setup import Curvature, Setup
 from optax_universal.solver.state import Opening, State
 
-# Below the first ratio of actual to predicted reduction the radius shrinks to the step over the
-# factor, or over its square if the step is rejected. Above the second it grows by the factor.
-POOR, GOOD = 0.25, 0.75
-FACTOR = 2.0
+# The radius follows the ratio of actual to predicted reduction smoothly (Nielsen, 1999), and grows
+# by at most the first factor. A rejected step shrinks it by the second.
+GROWTH, SHRINKAGE = 3.0, 4.0
 # The damping is found once the step is within this part of the radius, or in so many iterations.
 RADIUS_SLACK, DAMPING_STEPS = 0.1, 10
 # Progress is slow if the value keeps this part of itself, and the model is poor if it misses the
@@ -87,13 +86,10 @@ class Newton(NamedTuple):
         by_slopes = last.slope + outcome.bend / 2
         rise = jnp.where(abs(outcome.rise) <= outcome.rounding, by_slopes, outcome.rise)
         predicted = last.slope + seen.s @ self.matrix @ seen.s / 2
-        grown = jnp.maximum(self.radius, FACTOR * length)
-        radius = jnp.where(rise < GOOD * predicted, grown, self.radius)
-        return jnp.where(
-            seen.accepted & (rise < POOR * predicted),
-            radius,
-            length / jnp.where(seen.accepted, FACTOR, FACTOR**2),
-        )
+        ratio = rise / predicted
+        radius = length / jnp.maximum(1 / GROWTH, 1 - (2 * ratio - 1) ** 3)
+        radius = jnp.where(ratio > 1 / 2, jnp.maximum(radius, self.radius), radius)
+        return jnp.where(seen.accepted & (ratio > 0), radius, length / SHRINKAGE)
 
     def updated(
         self,
@@ -125,14 +121,12 @@ class Newton(NamedTuple):
         diagonal = jnp.sqrt(abs(jnp.diag(known)))
         first = jnp.where(diagonal > 0, diagonal, self._stand_in(setup, state, here, diagonal))
         weights = jnp.where(opening, first, jnp.maximum(self.weights, diagonal))
-        size = _reduce.norm(weights * here.x)
+        size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
-        first_radius = jnp.where(
-            size > setup.plan.eps**0.5 * jnp.sqrt(abs(here.value)), size, jnp.inf
-        )
+        first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
         radius = jnp.where(opening, first_radius, self._radius(last, seen))
         if setup.plan.curvature is Curvature.EXACT:
-            weights, radius = first, jnp.where(state.restoring, radius, jnp.inf)
+            diagonal, weights, radius = first, first, jnp.where(state.restoring, radius, jnp.inf)
         new = _tree.select(seen.accepted, Newton(matrix, diagonal, weights, radius), self)
         return new._replace(radius=radius)
 
@@ -164,7 +158,7 @@ class Newton(NamedTuple):
             length = _reduce.norm(move)
             more = (length / self.radius - 1) / jnp.sum((root @ (move / length)) ** 2)
             singular = ~jnp.all(jnp.isfinite(root))
-            more = jnp.where(singular, FACTOR**2 * (damping + jnp.max(least)), more)
+            more = jnp.where(singular, SHRINKAGE * (damping + jnp.max(least)), more)
             too_long = singular | (length > (1 + RADIUS_SLACK) * self.radius)
             return damping, damping + more, root, too_long, count + 1
 

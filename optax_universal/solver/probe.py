@@ -30,7 +30,9 @@ def _is_far(setup: Setup, state: State) -> jax.Array:
 
 def _unseen(state: State) -> jax.Array:
     """The variables of which neither a slope nor a curvature has been seen."""
-    return (state.scales.slopes == 0) & (state.scales.curvatures == 0)
+    unseen = (state.scales.slopes == 0) & (state.scales.curvatures == 0)
+    jacobian = state.point.at.jacobian
+    return unseen if jacobian is None else unseen & (abs(state.multipliers) @ abs(jacobian) == 0)
 
 
 def is_needed(setup: Setup, state: State) -> jax.Array:
@@ -41,6 +43,8 @@ def requested(setup: Setup, state: State) -> State:
     """The state that asks for the probe."""
     x, start = state.point.x, _flat.flatten(setup.terms.like)
     move = jnp.where(_unseen(state), PERTURBATION * units.magnitudes(x) * _flat.probe(x), 0)
+    # At a bound only one of the two directions leads anywhere.
+    move = jnp.where(setup.project(x + move) == x, -move, move)
     move = jnp.where(_is_far(setup, state), x - start, move)
     state = state.opened(Phase.PROBE, Opening.NONE, setup.project(x + move))
     return state.noting(probed=jnp.asarray(True))

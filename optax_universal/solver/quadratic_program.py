@@ -16,10 +16,12 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 
 from optax_universal._trees import _tree
+from optax_universal.methods.quasi_newton.trial import ROUNDING
 
 # The penalty parameter is at most ε to this power, which leaves the Newton matrix some digits.
 STIFFEST = -0.6
-# It grows by the first factor unless an update has cut the residual to the second part.
+# It grows by the first factor unless an update has cut the residual to the second part. It grows
+# by the square where the Hessian is known to keep the steps short.
 GROWTH, ENOUGH = 10.0, 0.01
 # At its limit, an update that leaves this part of the residual ends the method.
 STAGNANT = 0.9
@@ -70,8 +72,11 @@ def _estimates(qp: Program, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple
     return y, at.v if qp.prox is None else -at.rho * qp.prox(u + at.v / at.rho, 1 / at.rho)
 
 
-def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The Newton direction of the inner problem at `u`, and the gradient of its quadratic part."""
+def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
+    """The inner problem's Newton direction, its slope, the slope's rounding, and a gradient.
+
+    The last is that of the quadratic part.
+    """
     y, v = _estimates(qp, at, u, qp.matrix @ u)
     eye, weight = jnp.eye(u.size, dtype=u.dtype), qp.proximal / at.rho
     active = (y != 0) | (qp.lower == qp.upper)
@@ -82,20 +87,30 @@ def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, jax.Arra
     matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
     smooth = qp.gradient + qp.hessian @ u + weight * (u - at.u)
     factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
-    return -jax.scipy.linalg.cho_solve(factor, smooth + v + y @ qp.matrix), smooth
+    gradient = smooth + v + y @ qp.matrix
+    direction = -jax.scipy.linalg.cho_solve(factor, gradient)
+    terms = abs(smooth) + abs(v) + abs(y) @ abs(qp.matrix)
+    noise = terms @ abs(direction) + at.rho * jnp.max(abs(u)) * jnp.sum(abs(normal @ direction))
+    return direction, gradient @ direction, ROUNDING * jnp.finfo(u.dtype).eps * noise, smooth
 
 
-def _line_search(slope: Callable[[jax.Array], jax.Array], first: jax.Array) -> Any:
+def _line_search(
+    slope: Callable[[jax.Array], jax.Array], first: jax.Array, noise: jax.Array
+) -> Any:
     """The length, up to 1, at which a rising `slope` has come from `first` to about zero.
 
     It takes Newton steps within a bracket. The slope at that length is returned too.
     """
 
+    eps = float(jnp.finfo(first.dtype).eps)
+
     def step(carry: Any) -> Any:
         low, high, length, _, _, count = carry
         here, rate = jax.jvp(slope, (length,), (jnp.ones_like(length),))
         low, high = jnp.where(here > 0, low, length), jnp.where(here > 0, length, high)
-        found = ~(abs(here) > -FLAT * first) | (low == 1) | ~(first < 0)
+        found = (
+            ~(abs(here) > noise - FLAT * first) | (low > (1 - eps**0.75) * high) | ~(first < -noise)
+        )
         guess = length - here / rate
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / GROWTH)
         guess = jnp.where((guess > low) & (guess < high), guess, middle)
@@ -112,6 +127,7 @@ class _Carry(NamedTuple):
     at: Iterate
     u: jax.Array
     residual: jax.Array
+    accurate: jax.Array
     done: jax.Array
     steps: jax.Array
 
@@ -119,7 +135,7 @@ class _Carry(NamedTuple):
 def _step(qp: Program, carry: _Carry) -> _Carry:
     """A Newton step, and an update of the multipliers if it solves the inner problem."""
     at, u, eps = carry.at, carry.u, float(jnp.finfo(carry.u.dtype).eps)
-    direction, smooth = _newton(qp, at, u)
+    direction, first, noise, smooth = _newton(qp, at, u)
     rows, turn = qp.matrix @ u, qp.matrix @ direction
     bend = direction @ (qp.hessian @ direction + qp.proximal / at.rho * direction)
 
@@ -127,32 +143,32 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
         y, v = _estimates(qp, at, u + t * direction, rows + t * turn)
         return (smooth + v) @ direction + t * bend + y @ turn
 
-    first = slope(jnp.zeros_like(bend))
-    length, last = _line_search(slope, first)
+    length, last = _line_search(slope, first, noise)
     move = jnp.where(first < 0, length * direction, 0)
     u += move
     y, v = _estimates(qp, at, u, qp.matrix @ u)
     changes = jnp.concatenate([y - at.y, v - at.v, qp.proximal * (u - at.u)]) / at.rho
     size = jnp.max(abs(u))
-    solved = ~(-first > INEXACT * at.rho * (changes @ changes))
+    solved = ~(-first > noise + INEXACT * at.rho * (changes @ changes))
     solved |= (length == 1) & (abs(last) <= -(eps**0.5) * first)
     solved |= jnp.max(abs(move)) <= eps * size + qp.rounding[1]
 
     duals = jnp.max(abs(jnp.concatenate([y, v, qp.gradient])))
-    noise = [qp.rounding[0], *(jnp.full_like(u, e) for e in (qp.rounding[1], eps * duals))]
-    residual = jnp.max(jnp.maximum(abs(changes) - jnp.concatenate(noise) - 4 * eps * size, 0))
-    limit = eps**STIFFEST
-    done = ~(residual * jnp.maximum(duals, size) > ACCURACY * (u @ qp.hessian @ u))
-    done |= (at.rho >= limit) & (residual > STAGNANT * carry.residual)
-    rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(GROWTH * at.rho, limit), at.rho)
-    at, residual = _tree.select(solved, (Iterate(u, y, v, rho), residual), (at, carry.residual))
-    return _Carry(at, u, residual, solved & done, carry.steps + 1)
-
-
-def solve(qp: Program, start: Iterate, steps: int) -> Iterate:
-    """The solution, or where so many Newton `steps` lead from `start`."""
-    carry = _Carry(
-        start, start.u, jnp.full_like(start.rho, jnp.inf), jnp.asarray(False), jnp.int32(0)
+    errors = [qp.rounding[0], *(jnp.full_like(u, e) for e in (qp.rounding[1], eps * duals))]
+    residual = jnp.max(
+        jnp.maximum(abs(changes) - jnp.concatenate(errors) - ROUNDING * eps * size, 0)
     )
+    limit, growth = eps**STIFFEST, jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
+    accurate = ~(residual * jnp.maximum(duals, size) > ACCURACY * (u @ qp.hessian @ u))
+    done = accurate | ((at.rho >= limit) & (residual > STAGNANT * carry.residual))
+    rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(growth * at.rho, limit), at.rho)
+    at, residual = _tree.select(solved, (Iterate(u, y, v, rho), residual), (at, carry.residual))
+    return _Carry(at, u, residual, solved & accurate, solved & done, carry.steps + 1)
+
+
+def solve(qp: Program, start: Iterate, steps: Any) -> tuple[Iterate, jax.Array]:
+    """Where at most so many Newton `steps` lead from `start`, and whether that is the solution."""
+    no, unknown = jnp.asarray(False), jnp.full_like(start.rho, jnp.inf)
+    carry = _Carry(start, start.u, unknown, no, no, jnp.int32(0))
     end = jax.lax.while_loop(lambda c: ~c.done & (c.steps < steps), lambda c: _step(qp, c), carry)
-    return end.at
+    return end.at, end.accurate

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from optax_universal._trees import _checks
 from optax_universal._trees._node import Node
 
+# With this few variables, sums of products take a third of a matrix product's time under `vmap`.
+FEW = 8
 # SciPy's functions ρ(z) of a squared residual z, in forms that keep their digits near zero.
 LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
     "linear": lambda z: z,
@@ -54,4 +56,11 @@ class SumOfSquares(Node):
         if self.scale is not None:
             z = self._squares(residuals)
             weighted *= jax.jvp(LOSSES[self.loss], (z,), (jnp.ones_like(z),))[1][None]
-        return self.value(residuals), weighted @ residuals, weighted @ jacobian
+        if len(weighted) > FEW:
+            return self.value(residuals), weighted @ residuals, weighted @ jacobian
+        gradient = jnp.sum(weighted * residuals[None], axis=1)
+        return (
+            self.value(residuals),
+            gradient,
+            jnp.sum(weighted[:, None] * jacobian.T[None], axis=2),
+        )

@@ -17,6 +17,8 @@ from optax_universal.solver.termination import RESOLUTION, Feasibility
 REDUCTION = 0.1
 # Above ε to this power times its terms, a violation is not put down to rounding.
 CLEAR = 0.5
+# Above this part of its terms, it is not put down to kinks either.
+FAR = 1e-2
 
 
 def _anew(state: State, goal: Goal, x: jax.Array) -> State:
@@ -57,12 +59,18 @@ def left(setup: Setup, state: State, x: jax.Array) -> State:
     state = _anew(state, Goal.OPTIMALITY, x)
     if setup.plan.dense:
         return state
-    return state.noting(stiffness=0 * state.recovery.stiffness, increases=code(0))
+    return state.noting(length=0 * state.recovery.length, stalls=code(0))
 
 
 def has_reached_target(setup: Setup, state: State) -> jax.Array:
     """Whether a restoration has done its part."""
     return _norm(setup, state) <= state.recovery.target
+
+
+def is_far(setup: Setup, state: State) -> jax.Array:
+    """Whether the violation at x is more than a descent's own inaccuracy, even at kinks."""
+    at = state.point.at
+    return jnp.any(abs(merit.excess(setup, at.rows)) > FAR * at.terms)
 
 
 def is_clear(setup: Setup, state: State) -> jax.Array:

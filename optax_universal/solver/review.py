@@ -19,6 +19,8 @@ from optax_universal.solver.termination import Feasibility, Levels
 RESTART, KINKS, NONE_LEFT = range(3)
 # A run with rows goes back to its incumbent at most this often.
 RETURNS = 4
+# It restores feasibility at most this often. By then each goes as far as rounding lets it.
+RESTORATIONS = 16
 
 
 def _first(*cases: tuple[Any, State], otherwise: State) -> State:
@@ -65,7 +67,7 @@ def _remedied(setup: Setup, state: State, verdict: State) -> State:
     attempts = jnp.where(fell, RESTART, noted.attempts)
     state = state.noting(value=here.value, attempts=attempts + 1, step=state.steps)
     has_kinks = setup.plan.curvature is not Curvature.EXACT
-    handed_over, state = state.rough, state._replace(rough=jnp.asarray(False))
+    handed_over = state.hands_over & (not setup.plan.is_small)
     kinks = state.opened(Phase.KINKS, Opening.COLD, x).noting(attempts=code(NONE_LEFT))
     return _first(
         (handed_over, kinks),
@@ -82,24 +84,37 @@ def step(setup: Setup, state: State) -> State:
     if setup.plan.rows:
         strict = Feasibility.at(setup, state.scales, state.point)
         lenient = strict.widened(setup, state.point)
+        if setup.plan.dense:
+            # The bundle method meets the rows only as closely as it finds the value.
+            coarse = termination.MARGIN * setup.tols.kink_tol * state.point.at.terms
+            coarse = Feasibility(*(jnp.maximum(part, coarse) for part in lenient))
+            certified = passed & (state.recovery.attempts == NONE_LEFT) & ~state.restoring
+            lenient = _tree.select(certified, coarse, lenient)
         feasible = lenient.holds(setup, state.point.at.rows)
         passed &= termination.rows_pass(setup, state, lenient)
         restored = state.restoring & (feasible | restoration.has_reached_target(setup, state))
         cases.append((restored, restoration.left(setup, state, state.point.x)))
         if setup.plan.dense:
             entered = restoration.entered(setup, state, Goal.RESTORATION)
-            cases.append((~state.restoring & ~feasible, entered))
+            entered = _tree.select(
+                state.recovery.restorations < RESTORATIONS, entered, state.ended(Status.STALLED)
+            )
+            urgent = state.hands_over | restoration.is_far(setup, state)
+            cases.append((~state.restoring & ~feasible & urgent, entered))
+            verdict = _tree.select(feasible, _verdict(setup, state, passed), entered)
         else:
             due, updated = augmented_lagrangian.updated(setup, state, strict, lenient)
             cases.append((~state.restoring & due, updated))
-    verdict = _verdict(setup, state, passed)
-    if setup.plan.rows:
+            verdict = _verdict(setup, state, passed)
         verdict = _tree.select(state.restoring, _verdict_on_violation(setup, state), verdict)
         passed = jnp.where(state.restoring, state.stationary, passed)
-    return _first(
+    else:
+        verdict = _verdict(setup, state, passed)
+    reviewed = _first(
         *cases,
         (beaten, _returned(setup, state)),
         (probe.is_needed(setup, state), probe.requested(setup, state)),
         (passed, verdict),
         otherwise=_remedied(setup, state, verdict),
     )
+    return reviewed._replace(hands_over=jnp.asarray(False))

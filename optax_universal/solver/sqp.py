@@ -12,27 +12,30 @@ import jax.numpy as jnp
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Proposal
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
-from optax_universal.solver import merit, subproblem
+from optax_universal.solver import merit, restoration, subproblem
 from optax_universal.solver.setup import Curvature, Setup
-from optax_universal.solver.state import Opening, Point, State
+from optax_universal.solver.state import Opening, Phase, Point, State
 from optax_universal.solver.subproblem import Linearisation
 from optax_universal.solver.termination import Feasibility
 
 # Powell's damping: a pair shows at least this part of the curvature that the model had.
 LEAST_CURVATURE = 0.2
-# A row's weight in the merit function is at least this many times its multiplier, and keeps the
-# second part of what it was.
-WEIGHT_MARGIN, WEIGHT_MEMORY = 1.5, 0.5
+# A row's weight in the merit function is at least this many times its multiplier, and loses the
+# second part of what it was at each step. Weights that fall for ever can make a run cycle, so that
+# part dwindles after the third number of steps, unless it is the fourth times the multiplier.
+WEIGHT_MARGIN, WEIGHT_LOSS, WEIGHT_AGE, WEIGHT_EXCESS = 1.5, 0.5, 30.0, 5.0
 # After each return to the incumbent the weights start this many times higher.
 RETURN_FACTOR = 10.0
 # A step may be extended if the model's curvature makes up this part of its slope.
 TANGENTIAL = 0.9
 # The linearised rows conflict if the subproblem's solution misses one by this part of its terms.
 CONFLICT = 1e-3
-# A step shorter than this does next to nothing for feasibility, and counts as a rejected one.
-SHORTEST = 1e-2
-# A row that has no size at x may be missed by this part of what the step changes it by.
-STRAY = 0.1
+# Far from feasibility, and with no feasible point seen, a line search
+# that has come down to this length has failed.
+SHORTEST = 1e-3
+# A row may differ from its linearisation by its own size, and by this part of what the step can
+# change it by. Its gradient has vanished if it is the second part of what it was.
+LINEARITY, FLAT = 0.1, 1e-2
 
 
 def may_extend(setup: Setup, state: State, trial: Point) -> jax.Array:
@@ -43,16 +46,22 @@ def may_extend(setup: Setup, state: State, trial: Point) -> jax.Array:
     return free | (state.restoring & (last.length >= 1))
 
 
-def strays(setup: Setup, state: State, trial: Point) -> jax.Array:
-    """Whether a row's violation has grown by more than the row's own size at x.
+def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:
+    """Whether `trial` lies beyond where the linearisation of a row that matters says anything.
 
-    A loss that falls faster than the violation grows would draw the merit function away for ever.
+    The merit function alone may accept such a point. But a loss that falls faster than the
+    violation grows would draw the run away, and no step can mend a row that has no gradient.
     """
-    old, s = state.point.at, trial.x - state.point.x
-    growth = abs(merit.excess(setup, trial.at.rows)) - abs(merit.excess(setup, old.rows))
-    bounds = abs(jnp.clip(trial.at.rows, setup.lower, setup.upper))
-    allowed = old.terms + bounds + STRAY * old.norms * _reduce.norm(s)
-    return jnp.any(setup.curved & (growth > allowed)) & ~state.restoring
+    old, new, s = state.point.at, trial.at, trial.x - state.point.x
+    before, after = merit.excess(setup, old.rows), merit.excess(setup, new.rows)
+    violated = after != 0
+    error = abs(new.rows - old.rows - old.jacobian @ s)
+    bounds = jnp.minimum(abs(setup.lower), abs(setup.upper))
+    far = error > old.terms + bounds + LINEARITY * old.norms * _reduce.norm(s)
+    # A restoration may rightly end where a row is flat, but not by overshooting its bound.
+    flat = (new.norms < FLAT * old.norms) & ~(state.restoring & (before * after > 0))
+    far &= (violated | (state.multipliers != 0)) & ~state.restoring
+    return jnp.any((far | (flat & violated)) & setup.curved)
 
 
 def misfit(state: State, trial: Point, here: Sample, seen: Trial) -> jax.Array:
@@ -76,16 +85,16 @@ def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     return _tree.select(needed & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
-def needs_restoration(setup: Setup, state: State, proposal: Proposal) -> jax.Array:
-    """Whether x is not feasible, and the linearised rows offer no way to where it would be."""
-    point, move = state.point, proposal.point - state.point.x
-    at, tolerance = point.at, Feasibility.at(setup, state.scales, point).widened(setup, point)
-    terms = abs(at.jacobian) @ abs(move) + abs(merit.excess(setup, at.rows))
-    allowed = (
-        tolerance.allowed + CONFLICT * terms + setup.plan.eps**0.5 * at.norms * abs(move).max()
+def _conflict(setup: Setup, state: State, move: jax.Array, solved: jax.Array) -> jax.Array:
+    """Whether the linearised rows have no solution. `move` is the nearest that was found."""
+    at = state.point.at
+    violations = abs(merit.excess(setup, at.rows))
+    misses = abs(merit.excess(setup, at.rows + at.jacobian @ move))
+    missed = (
+        misses
+        > CONFLICT * (abs(at.jacobian) @ abs(move) + violations) + at.terms * setup.plan.eps**0.5
     )
-    conflict = jnp.any(abs(merit.excess(setup, at.rows + at.jacobian @ move)) > allowed)
-    return conflict & ~tolerance.holds(setup, at.rows)
+    return jnp.any(missed & (~solved | (at.norms == 0)))
 
 
 def _weights(state: State, multipliers: jax.Array) -> jax.Array:
@@ -93,9 +102,12 @@ def _weights(state: State, multipliers: jax.Array) -> jax.Array:
     at, returns = state.point.at, state.recovery.returns
     natural = _reduce.norm(at.gradient) / jnp.where(at.norms > 0, at.norms, jnp.inf)
     first = jnp.where(returns > 0, RETURN_FACTOR ** returns.astype(natural.dtype) * natural, 0)
+    age = (state.steps - state.recovery.step).astype(natural.dtype)
+    age = jnp.where(state.penalties > WEIGHT_EXCESS * abs(multipliers), 0, age)
+    memory = 1 - WEIGHT_LOSS / (1 + age / WEIGHT_AGE) ** 2
     falls = (returns == 0) & (state.search.trials == 0)
-    kept = jnp.where(falls, WEIGHT_MEMORY * state.penalties, state.penalties)
-    kept = jnp.where(state.opening == Opening.COLD, first, kept)
+    kept = jnp.where(falls, memory * state.penalties, state.penalties)
+    kept = jnp.where(state.opening != Opening.NONE, first, kept)
     return jnp.maximum(WEIGHT_MARGIN * abs(multipliers), kept)
 
 
@@ -110,22 +122,36 @@ def proposed(setup: Setup, state: State, hessian: Any) -> tuple[State, Proposal]
     lower = jnp.where(restoring, -jnp.inf, setup.lower - at.rows)
     upper = jnp.where(restoring, jnp.inf, setup.upper - at.rows)
     rows = Linearisation(at.jacobian, lower, upper, setup.plan.eps * at.terms, state.multipliers)
-    model, matrix = hessian.dense(setup, state, gradient, jnp.maximum(length, 1))
+    tolerance = Feasibility.at(setup, state.scales, state.point).widened(setup, state.point)
+    feasible = tolerance.holds(setup, at.rows)
+    # Beside a region where the loss is not finite, a shorter step may need another direction.
+    part = jnp.where(
+        feasible & state.search.walled & (setup.plan.curvature is Curvature.BFGS),
+        1,
+        jnp.minimum(length, 1),
+    )
+    model, matrix = hessian.dense(setup, state, gradient, length / part)
     subgradient = jnp.where(state.opening == Opening.NONE, state.subgradient, 0)
     singular = setup.plan.curvature is Curvature.EXACT
-    proposal, multipliers = subproblem.minimum(model, matrix, rows, subgradient, singular)
+    proposal, multipliers, solved = subproblem.minimum(
+        model, matrix, rows, subgradient, singular, subproblem.most_steps(state, Phase.DESCENT)
+    )
+    multipliers = jnp.where(jnp.all(jnp.isfinite(multipliers)), multipliers, 0)
+    failed = _conflict(setup, state, proposal.point - here.x, solved)
+    failed |= (
+        (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
+    )
 
     weights = jnp.where(restoring, state.penalties, _weights(state, multipliers))
     # The change of the rows, by the subproblem's conditions of optimality.
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
     change -= jnp.where(restoring, 0, weights @ abs(merit.excess(setup, at.rows)))
-    part = jnp.minimum(length, 1)
+    slope, bend = part * (proposal.slope + change), part * proposal.bend
     return state._replace(
         trial=_tree.mix(here.x, proposal.point, part),
         multipliers=multipliers,
         penalties=weights,
         subgradient=proposal.residual - gradient - multipliers @ at.jacobian,
-        search=state.search._replace(
-            slope=part * (proposal.slope + change), bend=part * proposal.bend
-        ),
+        search=state.search._replace(slope=slope, bend=bend),
+        hands_over=failed & ~feasible & ~restoring,
     ), proposal

@@ -134,9 +134,9 @@ class Recovery(NamedTuple):
       target: the norm of the violation at which a restoration ends.
       restorations: their number.
       violation: the norm of the violation at the last update of the multipliers.
-      length: the size of x then, or its distance from the feasible set.
-      increases: those of the penalty parameter, in a row.
-      stiffness: the penalty parameter of normalised rows, or 0 before it is first set.
+      length: the size of x then, or its distance from the feasible set. 0 calls for an update.
+      stalls: the updates in a row that have hardly cut the violation.
+      rho: the penalty parameter of normalised rows.
     """
 
     x: jax.Array
@@ -149,8 +149,8 @@ class Recovery(NamedTuple):
     restorations: Any = None
     violation: Any = None
     length: Any = None
-    increases: Any = None
-    stiffness: Any = None
+    stalls: Any = None
+    rho: Any = None
 
 
 class State(NamedTuple):
@@ -165,9 +165,11 @@ class State(NamedTuple):
       residual: the gradient of the Lagrangian at x, plus a subgradient of the convex terms.
       subgradient: that subgradient, with a Jacobian, for a warm start of the next subproblem.
       idle: the number of steps in a row that predicted a negligible reduction.
+      least: the least that one of them predicted.
       rejected: the number of trials since one was accepted.
       stationary: whether the test of stationarity holds at x.
-      rough: whether a descent with a limited memory has ended because of kinks.
+      hands_over: whether a descent has stopped for another method's sake: with a Jacobian for a
+        restoration, and with a limited memory for the phase for kinks.
       minus_infinity: whether a trial has had that value.
     """
 
@@ -184,9 +186,10 @@ class State(NamedTuple):
     residual: jax.Array
     subgradient: Any
     idle: jax.Array
+    least: jax.Array
     rejected: jax.Array
     stationary: jax.Array
-    rough: jax.Array
+    hands_over: jax.Array
     minus_infinity: jax.Array
     incumbent: Incumbent
     scales: Scales

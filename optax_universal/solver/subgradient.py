@@ -74,14 +74,14 @@ def blank(setup: Setup, state: State) -> Plane:
 def _is_stationary(setup: Setup, state: State, plane: Plane, here: Sample) -> jax.Array:
     """Whether the plane nearly touches at x, and its gradient mapping is short."""
     size, tol = Levels.at(setup, state.scales, here).size, setup.tols.kink_tol
-    sizes = termination.sizes(state.scales, here.x)
-    negligible = tol * size + termination.resolution(setup) * (plane.sizes @ sizes)
-    slopes = jnp.where(plane.sizes > 0, plane.sizes, _tree.nonzero(jnp.max(plane.sizes)))
+    negligible = tol * size + termination.resolution(setup) * (plane.sizes @ abs(here.x))
+    slopes = jnp.maximum(plane.sizes, state.scales.slopes)
+    slopes = jnp.where(slopes > 0, slopes, _tree.nonzero(jnp.max(slopes)))
     slopes = slopes if setup.terms.take_units else jnp.full_like(slopes, jnp.max(slopes))
     units = jnp.sqrt(negligible / tol / slopes.size) / slopes
     end = setup.terms.prox(here.x - units * (units * plane.slope), units)
     residual = (here.x - end) / units / units
-    short = jnp.all(abs(residual) <= jnp.sqrt(tol) * slopes)
+    short = jnp.mean((residual / slopes) ** 2) <= tol
     return short & (abs(plane.error) <= termination.MARGIN * negligible)
 
 

@@ -10,10 +10,11 @@ from optax_universal.domains import Box, NonNegative
 from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.solver import quadratic_program
 from optax_universal.solver.quadratic_program import Iterate, Program
+from optax_universal.solver.state import RUNNING, Phase, State
 
-# The first penalty parameter of the quadratic program is ε to this power: 8,000, or 50 in float32.
+# The first penalty parameter of the quadratic program is ε to this power: 2e6, or 600 in float32.
 # A model that may be singular starts from 1, which lets many rows change their state in one step.
-FIRST_PENALTY = -0.25
+FIRST_PENALTY = -0.4
 # The most Newton steps: the first number, and the second for each variable.
 STEPS, STEPS_PER_VARIABLE = 50, 2
 
@@ -32,9 +33,10 @@ class Linearisation(NamedTuple):
     multipliers: jax.Array
 
 
-def most_steps(variables: int) -> int:
-    """The budget of Newton steps for a quadratic program."""
-    return STEPS + STEPS_PER_VARIABLE * variables
+def most_steps(state: State, phase: Phase) -> jax.Array:
+    """The budget of Newton steps. A lane in another `phase` gets none, and so holds up no other."""
+    wanted = (state.phase == phase) & (state.status == RUNNING)
+    return jnp.where(wanted, STEPS + STEPS_PER_VARIABLE * state.trial.size, 0)
 
 
 def evened(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Array]:
@@ -91,9 +93,14 @@ class Prox(NamedTuple):
 
 
 def minimum(
-    model: Model, hessian: jax.Array, rows: Linearisation, subgradient: jax.Array, singular: bool
-) -> tuple[Proposal, jax.Array]:
-    """The minimum of an `evened` model subject to `rows`, and their multipliers.
+    model: Model,
+    hessian: jax.Array,
+    rows: Linearisation,
+    subgradient: jax.Array,
+    singular: bool,
+    steps: jax.Array,
+) -> tuple[Proposal, jax.Array, jax.Array]:
+    """The minimum of an `evened` model subject to `rows`, their multipliers, and if it was found.
 
     The proposal's slope and residual are those of the Lagrangian. `subgradient` is a guess of that
     of the convex terms.
@@ -119,9 +126,9 @@ def minimum(
     rho = jnp.asarray(1 if singular else jnp.finfo(norms.dtype).eps ** FIRST_PENALTY, norms.dtype)
     guess = 0 * model.x if model.terms.absent else subgradient * model.units
     start = Iterate(0 * model.x, rows.multipliers * norms, guess, rho)
-    found = quadratic_program.solve(program, start, most_steps(model.x.size))
+    found, solved = quadratic_program.solve(program, start, steps)
 
     end, gradient = prox.end(found), model.grads + found.y @ program.matrix
     bend = found.u @ hessian @ found.u
     slope = model._replace(grads=gradient).slope(end, -bend)
-    return Proposal(end, slope, bend, (gradient + found.v) / model.units), found.y / norms
+    return Proposal(end, slope, bend, (gradient + found.v) / model.units), found.y / norms, solved

@@ -19,19 +19,14 @@ from optax_universal.solver.state import Point, Scales, State
 MARGIN = 10.0
 # A variable is resolved to this many of its rounding errors.
 RESOLUTION = 8.0
-# One that tends to zero counts as this part of the largest size that it has had. A value that does
-# counts as the square of that times its fall, or times 1 if a bad start has made the fall greater.
-VANISHING = 1e-3
+# A value that tends to zero counts as this part of its fall, or of 1 if the fall is greater, as it
+# is after a bad start. One that has hardly fallen counts as this part of what x's size is worth.
+VANISHING = 1e-6
 # A partial derivative must have fallen to `tol` to this power times its largest size. A smooth
 # loss has the power 1/2 there, and at a kink it does not fall at all.
 FALLEN = 1 / 3
 # A row cannot be asked for more than ε to this power times its terms: 3e-13, or 3e-6 in float32.
 RESOLVED = 0.8
-
-
-def sizes(scales: Scales, x: jax.Array) -> jax.Array:
-    """The size of each variable."""
-    return jnp.maximum(abs(x), VANISHING * scales.reach)
 
 
 def resolution(setup: Setup) -> jax.Array:
@@ -52,10 +47,10 @@ class Levels(NamedTuple):
 
     @staticmethod
     def at(setup: Setup, scales: Scales, here: Sample) -> "Levels":
-        root = jnp.max(scales.curvatures * sizes(scales, here.x))
+        root = jnp.max(scales.curvatures * abs(here.x))
         fall = abs(scales.first - here.value)
         size = jnp.minimum(abs(here.value), jnp.maximum(fall, VANISHING * root**2))
-        size = jnp.maximum(size, VANISHING**2 * jnp.minimum(fall, 1))
+        size = jnp.maximum(size, VANISHING * jnp.minimum(fall, 1))
         moved = resolution(setup) * root
         return Levels(size, moved * (moved + jnp.sqrt(abs(here.value))))
 
@@ -72,7 +67,8 @@ def is_stationary(
     if setup.plan.dense:
         terms += abs(merit.estimate(setup, state, state.point)) @ abs(at.jacobian)
     negligible = MARGIN * (negligible + RESOLUTION * setup.plan.eps * (terms @ abs(here.x)))
-    allowed, fallen = jnp.sqrt(negligible) * scales.curvatures, tol**FALLEN * scales.slopes
+    allowed = jnp.sqrt(negligible) * scales.curvatures
+    fallen = jnp.where(scales.slopes > 0, tol**FALLEN * jnp.maximum(scales.slopes, terms), jnp.inf)
     if setup.plan.curvature is Curvature.BFGS:
         # Curvatures that are estimated from gradients grow without limit at a kink.
         allowed = jnp.minimum(allowed, fallen)
@@ -86,7 +82,7 @@ def is_stationary(
         doubt = jnp.where(state.multipliers != 0, jnp.min(ratios, axis=1), 0)
         doubt = jnp.where(doubt < jnp.inf, doubt, abs(state.multipliers))
         allowed = jnp.maximum(allowed, jnp.minimum(doubt @ abs(at.jacobian), fallen))
-    return jnp.all(residual <= allowed) & (reduction <= negligible)
+    return jnp.all(residual <= allowed) & (abs(reduction) <= negligible)
 
 
 class Feasibility(NamedTuple):

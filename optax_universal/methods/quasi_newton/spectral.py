@@ -36,9 +36,8 @@ class _Run(NamedTuple):
     steps: jax.Array
 
 
-def _guess(model: Model, hessian: Product, inverse: Product) -> _Point:
+def _guess(model: Model, hessian: Product, inverse: Product, cancelled: jax.Array) -> _Point:
     """The quasi-Newton step along the gradient mapping, which is exact once the zeros are found."""
-    _, cancelled = model.prox(-model.grads)
     aim = inverse(cancelled - model.grads) - cancelled
     end, added = model.prox(aim)
     move = aim + added
@@ -64,8 +63,9 @@ def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Pro
         step = jnp.minimum(squared / _tree.nonzero(bend), jnp.where(kept, jnp.inf, step / 2))
         return _Run(_tree.select(kept, new, here), best, step, unsolved, run.steps + 1)
 
-    guess, zero = _guess(model, hessian, inverse), _tree.scalar(0, model.x)
-    origin = _Point(model.x, 0 * model.x, 0 * model.x, zero, guess.residual)
+    _, cancelled = model.prox(-model.grads)
+    guess, zero = _guess(model, hessian, inverse, cancelled), _tree.scalar(0, model.x)
+    origin = _Point(model.x, 0 * model.x, 0 * model.x, zero, model.grads - cancelled)
     start = _tree.select(guess.height < 0, guess, origin)
     run = _Run(start, start, zero + 1, jnp.asarray(True), jnp.int32(0))
     best = jax.lax.while_loop(lambda r: r.unsolved & (r.steps < steps), advance, run).best

@@ -1,0 +1,124 @@
+"""Constrained problems of a first course, and quadratic programs, at any scale."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import optax_universal as ou
+from optax_universal import Status
+from optax_universal import domains as d
+from optax_universal.constraints import Linear, Nonlinear
+from tests.common import assert_close, cvx_minimum
+
+# The volume, and factors on the loss and on the constraint.
+SCALES = [(1e3, 1.0, 1.0), (1e-3, 1.0, 1.0), (1e9, 1.0, 1.0), (1e3, 1e6, 1e-6)]
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def rtol(request):
+    with jax.enable_x64(request.param):
+        yield 1e-8 if request.param else 2e-5
+
+
+@pytest.mark.parametrize("start", [[10, 10], [1, 1], [0.1, 50], [0, 0]], ids=str)
+def test_a_can_of_least_area(start, rtol):
+    for volume, cost, unit in SCALES:
+        full = Nonlinear(lambda x, u=unit: u * np.pi * x[0] ** 2 * x[1], *[unit * volume] * 2)
+        area = lambda x, c=cost: c * 2 * np.pi * x[0] * (x[0] + x[1])  # noqa: E731
+        result = ou.solve(area, start, domain=d.NonNegative(), constraints=full)
+        radius = (volume / 2 / np.pi) ** (1 / 3)
+        assert result.status == Status.CONVERGED
+        assert result.value == pytest.approx(cost * 6 * np.pi * radius**2, rel=rtol)
+
+
+def box_of_least_area(start, volume=1e3, cost=1.0, unit=1.0, **options):
+    enough = Nonlinear(lambda x: unit * x.prod(), unit * volume)
+    terms = dict(domain=d.NonNegative(), constraints=enough)
+    return ou.solve(lambda x: cost * 2 * x @ jnp.roll(x, 1), start, **terms, **options)
+
+
+@pytest.mark.parametrize("start", [[20, 20, 20], [1, 1, 1], [0.1, 5, 100], [0, 0, 0]], ids=str)
+def test_a_box_of_least_area(start, rtol):
+    for volume, cost, unit in SCALES:
+        result = box_of_least_area(start, volume, cost, unit)
+        assert result.status == Status.CONVERGED
+        assert result.value == pytest.approx(cost * 6 * volume ** (2 / 3), rel=rtol)
+
+
+def test_a_feasible_start_is_never_lost():
+    start = np.array([300, 200, 1.0])
+    results = [box_of_least_area(start, max_steps=steps) for steps in range(1, 30)]
+    assert all(r.violation <= 1e-4 and r.value <= 121_000 for r in results)
+    assert all(r.value == pytest.approx(2 * r.params @ np.roll(r.params, 1)) for r in results)
+
+
+@pytest.mark.parametrize("start", [[0.1, 0.1], [0, 0], [1e-3, 2e-3], [10, 10]], ids=str)
+def test_a_row_that_is_flat_at_the_start(start, rtol):
+    for unit in 1.0, 1e-3, 1e4:
+        outside = Nonlinear(lambda x, u=unit: (x[0] / 6 / u) ** 4 + (x[1] / 3 / u) ** 4, 1)
+        result = ou.solve(lambda x: x @ x, unit * np.array(start), constraints=outside)
+        assert result.status == Status.CONVERGED
+        assert result.value / unit**2 in (pytest.approx(9, rel=rtol), pytest.approx(36, rel=rtol))
+
+
+def test_a_loss_that_falls_faster_than_the_violation_grows():
+    """Hock and Schittkowski's problem 56."""
+
+    def rows(x):
+        sines = jnp.sin(x[3:]) ** 2
+        return jnp.append(x[:3] - 4.2 * sines[:3], x[0] + 2 * x[1] + 2 * x[2] - 7.2 * sines[3])
+
+    start = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
+    result = ou.solve(lambda x: -x[:3].prod(), start, constraints=Nonlinear(rows, 0, 0))
+    assert result.status == Status.CONVERGED and result.value == pytest.approx(-3.456, rel=1e-8)
+
+
+RNG = np.random.default_rng(1)
+A, b, Z = RNG.normal(size=(40, 6)), 3 * RNG.normal(size=40), cp.Variable(6)
+
+
+def test_kinks_in_the_loss_and_in_a_row():
+    limits = [Nonlinear(lambda x: abs(x).sum(), upper=0.5), Linear(np.ones(6), 0.1, 0.1)]
+    result = ou.solve(lambda x: abs(A @ x - b).sum(), np.zeros(6), constraints=limits)
+    optimum = cvx_minimum(cp.norm1(A @ Z - b), [cp.norm1(Z) <= 0.5, cp.sum(Z) == 0.1])
+    assert result.status == Status.CONVERGED and result.violation < 1e-6
+    assert result.value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_degenerate_quadratic_program_in_mixed_units():
+    """Most variables have no curvature, and a fifth of the equalities repeat others."""
+    rng, x = np.random.default_rng(0), cp.Variable(150)
+    units, root = 10 ** rng.uniform(-2, 2, 150), rng.normal(size=(20, 150)) * (np.arange(150) < 40)
+    rows = scipy.sparse.random_array((80, 150), density=0.06, rng=rng).toarray()
+    rows = np.r_[rows, rows[:20] + rows[20:40]]
+    sides, cost = rows @ np.maximum(rng.normal(size=150), 0), rng.uniform(size=150)
+    optimum = cvx_minimum(cp.sum_squares(root @ x) + cost @ x, [rows @ x == sides, x >= 0])
+    result = ou.solve(
+        lambda v: jnp.sum((root @ (units * v)) ** 2) + cost @ (units * v),
+        np.zeros(150),
+        domain=d.NonNegative(),
+        constraints=Linear(scipy.sparse.csr_array(rows * units), sides, sides),
+    )
+    assert result.status == Status.CONVERGED and result.steps < 10
+    assert result.value == pytest.approx(optimum, rel=1e-7) and result.violation < 1e-8
+
+
+@pytest.mark.slow
+def test_rows_that_are_too_many_for_a_jacobian():
+    """The projection on pairs that add up to at most 1, within a ball that does not bind."""
+    target = np.random.default_rng(0).normal(size=2000)
+    pairs = scipy.sparse.kron(scipy.sparse.eye_array(1000), np.ones((1, 2)))
+    limits = [Linear(pairs, upper=1), Nonlinear(lambda x: x @ x, upper=1e4)]
+    result = ou.solve(lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=limits)
+    excess = np.maximum(pairs @ target - 1, 0)
+    assert result.status == Status.CONVERGED
+    assert_close(
+        (result.params, result.multipliers), (target - excess @ pairs / 2, (excess, 0)), 1e-5
+    )
+    empty = [limits[0], Nonlinear(lambda x: jnp.exp(-x[:2]).sum(), upper=0.1)]
+    result = ou.solve(lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=empty)
+    assert result.status == Status.INFEASIBLE
