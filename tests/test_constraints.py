@@ -210,7 +210,7 @@ def test_a_program_with_no_right_side_from_a_start_near_the_origin():
     rng = np.random.default_rng(0)
     A, cost, tops = rng.normal(size=(20, 100)), rng.normal(size=100), rng.uniform(1, 100, 100)
     terms = dict(domain=d.Box(0, tops), constraints=Linear(A, 0, 0))
-    result = ou.solve(lambda x: cost @ x, np.full(100, 1e-30), **terms)
+    result = ou.solve(lambda x: cost @ x, np.full(100, 1e-30), record_every=1, **terms)
     exact = scipy.optimize.linprog(cost, A_eq=A, b_eq=np.zeros(20), bounds=np.c_[0 * tops, tops])
     assert result.status == Status.CONVERGED and result.value == pytest.approx(exact.fun, rel=1e-7)
 

@@ -55,7 +55,8 @@ def test_robust_losses_are_scipys(loss):
 
 
 def test_a_far_start_does_not_end_on_a_plateau(float32):
-    result = ou.least_squares(lambda p: p[0] * jnp.exp(-p[1] * T) - 3e7 * np.exp(-T), [1e-3, 1e-3])
+    t = T.astype(np.float32)
+    result = ou.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - 3e7 * np.exp(-t), [1e-3, 1e-3])
     assert result.status == Status.CONVERGED
     np.testing.assert_allclose(result.params, [3e7, 1], rtol=1e-5)
 

@@ -17,7 +17,7 @@ from benchmarks import caches, netlib, variants
 from benchmarks.netlib import LinearProgram
 from benchmarks.speed.timing import Table, geometric_mean, race
 from optax_universal.methods.auto_mirror_prox import blocks
-from optax_universal.solver import halpern
+from optax_universal.solver.phases import halpern
 
 BUDGET, ACCURACY = 200_000, 1e-4
 # The peers' own tests are looser than `_error`, so each gets the first of these that passes it.

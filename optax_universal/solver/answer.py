@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers.solution import Status
-from optax_universal.solver import bookkeeping, machine, merit
-from optax_universal.solver.setup import Setup
+from optax_universal.solver import machine, merit
+from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Opening, Request, State, code
 from optax_universal.solver.termination import Feasibility
 

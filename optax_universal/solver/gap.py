@@ -10,7 +10,7 @@ from optax_universal.domains import Box
 from optax_universal.drivers import certificate
 from optax_universal.solver import merit
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation
 
 

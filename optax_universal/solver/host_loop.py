@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_universal._compiler._host_calls import Effort, Fixed, Packed
-from optax_universal.solver import answer, linear_program, machine, review
+from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.evaluation import Oracle, evaluate
+from optax_universal.solver.evaluation.oracle import Oracle, evaluate
+from optax_universal.solver.phases import linear_program, review
 from optax_universal.solver.recorder import Columns, Recorder
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import RUNNING, Evaluation, Phase, Request, State
 
 # With no more variables and rows than this, a step is not worth the time that optimising it takes.

@@ -10,7 +10,7 @@ from optax_universal.domains import Domain
 from optax_universal.drivers.result import Result
 from optax_universal.penalties import Penalty
 from optax_universal.solver import preparation
-from optax_universal.solver.residuals import SumOfSquares
+from optax_universal.solver.evaluation.residuals import SumOfSquares
 
 
 @overload

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from optax_universal._proximal import _composite
 from optax_universal._trees import _flat
 from optax_universal.methods.quasi_newton import search
-from optax_universal.solver import bundle, descent, probe, subgradient
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.phases import bundle, descent, probe, subgradient
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import (
     RUNNING,
     Evaluation,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Point, State
 
 

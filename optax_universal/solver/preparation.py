@@ -22,13 +22,13 @@ from optax_universal.drivers.problem import Minimisation
 from optax_universal.drivers.result import Result
 from optax_universal.methods.quasi_newton.curvature import FULL
 from optax_universal.methods.quasi_newton.model import Terms
-from optax_universal.solver import driver
+from optax_universal.solver import calls
 from optax_universal.solver.constraints import bounds, given
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.evaluation import Oracle
+from optax_universal.solver.evaluation.oracle import Oracle
+from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.recorder import Recorder
-from optax_universal.solver.residuals import SumOfSquares
-from optax_universal.solver.setup import Curvature, Plan, Setup, Tolerances
+from optax_universal.solver.specification import Curvature, Plan, Setup, Tolerances
 
 # Matrices are formed for at most this many variables, where one factorisation takes some 20 ms.
 # With BFGS it is the second number, since that takes about as many steps as there are variables.
@@ -157,14 +157,14 @@ def run(
             arguments.traced_record(record, frozen, params), max_steps, record_every
         )
     oracle = Oracle(plan, function, squares, rows, params)
-    call = driver.Call(setup, oracle, multipliers if plan.rows else None, recorder, Static(place))
+    call = calls.Call(setup, oracle, multipliers if plan.rows else None, recorder, Static(place))
 
     def whole(result: Result) -> Result:
         return result._replace(params=with_frozen(result.params, frozen))
 
-    if driver.is_concrete(call):
+    if calls.is_concrete(call):
         watch = None if callback is None else lambda result: callback(whole(result))
-        result, aux = driver.on_host(call, watch, bool(progress), bool(has_aux))
+        result, aux = calls.on_host(call, watch, bool(progress), bool(has_aux))
     elif callback is not None:
         raise TypeError(
             "`callback` needs a plain call, and this one is inside `jit`, `vmap`, `grad` or "
@@ -173,5 +173,5 @@ def run(
     else:
         loss = Loss(Partial(_loss, oracle._replace(rows=None, params=None)), (), None)
         problem = Minimisation(loss, params, None, domain, penalty)
-        result, aux = driver.traced(call, problem, bool(progress), bool(has_aux))
+        result, aux = calls.traced(call, problem, bool(progress), bool(has_aux))
     return (whole(result), join(aux)) if has_aux else whole(result)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton.trial import Sample
 from optax_universal.solver import merit
-from optax_universal.solver.setup import Curvature, Setup
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Point, Scales, State
 
 # The curvatures are lower estimates, and values are noisier than their last digit, so a reduction

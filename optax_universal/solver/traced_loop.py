@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from optax_universal._compiler import _lanes
 from optax_universal._trees import _tree
 from optax_universal.drivers.progress import Bar
-from optax_universal.solver import answer, linear_program, machine, review
+from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
-from optax_universal.solver.evaluation import Oracle, evaluate
+from optax_universal.solver.evaluation.oracle import Oracle, evaluate
+from optax_universal.solver.phases import linear_program, review
 from optax_universal.solver.recorder import Columns, Recorder
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import RUNNING, Phase, State
 
 # The evaluations between two calls to the host for the progress bar.

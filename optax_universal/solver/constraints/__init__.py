@@ -1,1 +1,1 @@
-"""The constraints of a problem, from what the user gives to one function with bounds."""
+"""The constraints: from what the user gives to one function with bounds, and the methods for it."""

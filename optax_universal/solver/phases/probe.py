@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _tree
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton import units
-from optax_universal.solver import bookkeeping, merit, restoration
-from optax_universal.solver.setup import Setup
+from optax_universal.solver import merit
+from optax_universal.solver.constraints import restoration
+from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 
 # A point is far out if the start is less than ε to this power times its size.

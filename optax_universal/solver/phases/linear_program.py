@@ -13,11 +13,11 @@ from optax_universal._compiler import _lanes
 from optax_universal._trees import _reduce, _tree
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton.model import Terms
-from optax_universal.solver import bookkeeping
+from optax_universal.solver.constraints.equilibration import Scales
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.equilibration import Scales
-from optax_universal.solver.halpern import Epoch, Halpern, Pair, Steps
-from optax_universal.solver.setup import Plan, Setup
+from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.phases.halpern import Epoch, Halpern, Pair, Steps
+from optax_universal.solver.specification import Plan, Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 from optax_universal.solver.termination import RESOLVED, Feasibility
 
@@ -197,11 +197,12 @@ def step(
     """The state after the evaluation `at` of the trial point, and the steps until `pause`."""
     flat, program = setup.flattened(), _Program(setup, rows, at.gradient, memory.scales)
     point, start = bookkeeping.evaluated(flat, state, at), state.recovery.x
-    state = bookkeeping.noted(flat, state, point, jnp.asarray(True))
+    before, state = state.steps, bookkeeping.noted(flat, state, point, jnp.asarray(True))
     state = state.ended(Status.CONVERGED, (memory.outcome == OPTIMAL) & jnp.isfinite(point.value))
     lost = (memory.outcome == HOPELESS) | ~jnp.isfinite(point.value)
 
-    memory, steps = program.run(memory, state.steps, jnp.minimum(pause, setup.tols.max_steps))
+    # The evaluation counts as a step only if the method takes none.
+    memory, steps = program.run(memory, before, jnp.minimum(pause, setup.tols.max_steps))
     x, y, values, _ = program.answer(memory.epoch)
     point = point._replace(
         x=x,
@@ -209,9 +210,9 @@ def step(
         at=point.at._replace(loss=memory.offset + at.gradient @ x, rows=values),
     )
     moved = state._replace(steps=steps, point=point, multipliers=y)
-    state = _tree.select(steps > state.steps, moved, state)
+    state = _tree.select(steps > before, moved, state)
     lost |= memory.outcome == HOPELESS
     handed_on = state.opened(Phase.DESCENT, Opening.COLD, jnp.where(lost, start, x))
-    handed_on = handed_on._replace(multipliers=jnp.where(lost, 0, y)).noting(step=steps)
+    handed_on = handed_on._replace(multipliers=jnp.where(lost, 0, y)).noting(step=state.steps)
     goes_on = state.opened(Phase.LINEAR_PROGRAM, Opening.WARM, x)
     return _tree.select(lost | (memory.outcome == SPENT), handed_on, goes_on), memory

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.domains import Box, NonNegative
 from optax_universal.methods.quasi_newton.model import Model, Proposal
-from optax_universal.solver import quadratic_program
-from optax_universal.solver.quadratic_program import Iterate, Program
 from optax_universal.solver.state import RUNNING, Phase, State
+from optax_universal.solver.subproblems import quadratic_program
+from optax_universal.solver.subproblems.quadratic_program import Iterate, Program
 
 # The first penalty parameter of the quadratic program is ε to this power: 2e6, or 600 in float32.
 # A model that may be singular starts from 1, which lets many rows change their state in one step.

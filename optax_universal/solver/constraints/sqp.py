@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Proposal
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
-from optax_universal.solver import merit, restoration, subproblem
-from optax_universal.solver.setup import Curvature, Setup
+from optax_universal.solver import merit
+from optax_universal.solver.constraints import restoration
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Opening, Phase, Point, State
-from optax_universal.solver.subproblem import Linearisation
+from optax_universal.solver.subproblems import linearised
+from optax_universal.solver.subproblems.linearised import Linearisation
 from optax_universal.solver.termination import Feasibility
 
 # Powell's damping: a pair shows at least this part of the curvature that the model had.
@@ -133,8 +135,8 @@ def proposed(setup: Setup, state: State, hessian: Any) -> tuple[State, Proposal]
     model, matrix = hessian.dense(setup, state, gradient, length / part)
     subgradient = jnp.where(state.opening == Opening.NONE, state.subgradient, 0)
     singular = setup.plan.curvature is Curvature.EXACT
-    proposal, multipliers, solved = subproblem.minimum(
-        model, matrix, rows, subgradient, singular, subproblem.most_steps(state, Phase.DESCENT)
+    proposal, multipliers, solved = linearised.minimum(
+        model, matrix, rows, subgradient, singular, linearised.most_steps(state, Phase.DESCENT)
     )
     multipliers = jnp.where(jnp.all(jnp.isfinite(multipliers)), multipliers, 0)
     failed = _conflict(setup, state, proposal.point - here.x, solved)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Terms
-from optax_universal.solver import equilibration
+from optax_universal.solver.constraints import equilibration
+from optax_universal.solver.constraints.equilibration import Scales
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.equilibration import Scales
 
 # The step is this part of the longest that converges.
 MARGIN = 0.98

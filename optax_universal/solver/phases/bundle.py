@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Model
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import bookkeeping, merit, quadratic_program, subproblem, termination
-from optax_universal.solver.quadratic_program import Iterate, Program
-from optax_universal.solver.setup import Setup
+from optax_universal.solver import merit, termination
+from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.subproblems import linearised, quadratic_program
+from optax_universal.solver.subproblems.quadratic_program import Iterate, Program
 from optax_universal.solver.termination import Levels
 
 # A step is serious if it delivers this part of the predicted reduction.
@@ -88,7 +90,7 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
     # The prox sees the objective in its own unit, and the program sees it over `length`.
     model = Model(setup.terms, x, 0 * x, root / slopes)
     prox, matrix = (
-        subproblem.Prox(model),
+        linearised.Prox(model),
         jnp.where(used[:, None], bundle.gradients / slopes[None], 0),
     )
     matrix = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=-1)
@@ -107,9 +109,9 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
         (0 * norms, prox.rounding() / root),
         height,
     )
-    rho = jnp.asarray(jnp.finfo(x.dtype).eps ** subproblem.FIRST_PENALTY, x.dtype)
+    rho = jnp.asarray(jnp.finfo(x.dtype).eps ** linearised.FIRST_PENALTY, x.dtype)
     start = Iterate(0 * height, bundle.weights * norms, 0 * height, rho)
-    found, _ = quadratic_program.solve(program, start, subproblem.most_steps(state, Phase.KINKS))
+    found, _ = quadratic_program.solve(program, start, linearised.most_steps(state, Phase.KINKS))
     total = _tree.nonzero(jnp.sum(found.y / norms))
     weights = found.y / norms / total
     end = prox.end(found._replace(u=root * found.u[:-1], v=root * found.v[:-1]))

@@ -13,8 +13,8 @@ from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal.solver import merit
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.residuals import SumOfSquares
-from optax_universal.solver.setup import Curvature, Plan
+from optax_universal.solver.evaluation.residuals import SumOfSquares
+from optax_universal.solver.specification import Curvature, Plan
 from optax_universal.solver.state import Evaluation, Request
 
 

@@ -21,9 +21,9 @@ from optax_universal.solver import gap, host_loop, traced_loop
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints import bounds
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.evaluation import Oracle, evaluate
+from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.recorder import Recorder
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation
 
 

@@ -9,12 +9,11 @@ from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton import curvature, subproblem, trial, units
 from optax_universal.methods.quasi_newton.curvature import Full, Limited, Memory
 from optax_universal.methods.quasi_newton.model import Model, Proposal
-from optax_universal.methods.quasi_newton.search import Search
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.methods.quasi_newton.units import Units
-from optax_universal.solver import subproblem as constrained
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Opening, State
+from optax_universal.solver.subproblems import linearised
 from optax_universal.solver.termination import Levels
 
 
@@ -58,9 +57,7 @@ class Bfgs(NamedTuple):
         usable = (state.opening == Opening.RESCALED) & (root > 0) & (jnp.max(slopes) > 0)
         return _tree.select(usable, rescaled, plain)
 
-    def updated(
-        self, setup: Setup, state: State, here: Sample, last: Search, seen: Trial, pair: Pair
-    ) -> "Bfgs":
+    def updated(self, setup: Setup, state: State, here: Sample, seen: Trial, pair: Pair) -> "Bfgs":
         """The model after a trial. A failed one changes the scaling only if that is a guess."""
         full, resets = setup.plan.is_small, state.opening > Opening.WARM
         uneven = setup.terms.take_units or full
@@ -81,7 +78,7 @@ class Bfgs(NamedTuple):
     def dense(
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array
     ) -> tuple[Model, jax.Array]:
-        """The model for `constrained.minimum`, and its Hessian."""
+        """The model for `linearised.minimum`, and its Hessian."""
         hessian, _ = Full(self.memory, self.scaling).matrices()
         model = Model.scaled(setup.terms, state.point.x, gradient, self.scaling * jnp.sqrt(length))
-        return constrained.evened(model, hessian, jax.lax.rsqrt(jnp.diag(hessian)))
+        return linearised.evened(model, hessian, jax.lax.rsqrt(jnp.diag(hessian)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
 from optax_universal.solver import merit
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
 from optax_universal.solver.termination import RESOLUTION, Feasibility
 
@@ -29,7 +29,9 @@ def _anew(state: State, goal: Goal, x: jax.Array) -> State:
         multipliers=None if state.multipliers is None else jnp.zeros_like(state.multipliers),
     )
     value = jnp.full_like(state.recovery.value, jnp.inf)
-    return state.noting(x=x, step=state.steps, value=value, probed=jnp.asarray(False))
+    return state.noting(
+        x=x, step=state.steps, value=value, attempts=code(0), probed=jnp.asarray(False)
+    )
 
 
 def _norm(setup: Setup, state: State) -> jax.Array:

@@ -13,8 +13,9 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods import transformation
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import bookkeeping, merit, termination
-from optax_universal.solver.setup import Setup
+from optax_universal.solver import merit, termination
+from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 from optax_universal.solver.termination import Levels
 

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.solver import merit, restoration, termination
-from optax_universal.solver.setup import Setup
+from optax_universal.solver import merit, termination
+from optax_universal.solver.constraints import restoration
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
 from optax_universal.solver.termination import Feasibility
 

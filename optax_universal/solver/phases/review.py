@@ -10,8 +10,10 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _tree
 from optax_universal.drivers.solution import Status
-from optax_universal.solver import augmented_lagrangian, merit, probe, restoration, termination
-from optax_universal.solver.setup import Curvature, Setup
+from optax_universal.solver import merit, termination
+from optax_universal.solver.constraints import augmented_lagrangian, restoration
+from optax_universal.solver.phases import probe
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
 from optax_universal.solver.termination import Feasibility, Levels
 

@@ -1,7 +1,7 @@
 """The Hessian model with known curvature: JᵀJ of residuals, or the Hessian of a quadratic.
 
-JᵀJ is damped to keep the step in a trust region, with the scaling and the rules of MINPACK (Moré,
-1978). Where it proves a poor model and progress is slow, BFGS updates take over (Fletcher and Xu,
+JᵀJ is damped to keep the step in a trust region, with the scaling of MINPACK (Moré, 1978).
+Where it proves a poor model and progress is slow, BFGS updates take over (Fletcher and Xu,
 1987). That supplies the curvature of large residuals and of the rows.
 """
 
@@ -17,10 +17,11 @@ from optax_universal.methods.quasi_newton import subproblem
 from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.search import Search
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
-from optax_universal.solver import equilibration, merit
-from optax_universal.solver import subproblem as constrained
-from optax_universal.solver.setup import Curvature, Setup
+from optax_universal.solver import merit
+from optax_universal.solver.constraints import equilibration
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Opening, State
+from optax_universal.solver.subproblems import linearised
 
 # The radius follows the ratio of actual to predicted reduction smoothly (Nielsen, 1999), and grows
 # by at most the first factor. A rejected step shrinks it by the second.
@@ -41,7 +42,7 @@ def _convexified(hessian: jax.Array) -> jax.Array:
     return hessian - 2 * (vectors * jnp.where(negative, values, 0)[None]) @ vectors.T
 
 
-class Newton(NamedTuple):
+class KnownCurvature(NamedTuple):
     """The model.
 
     Attributes:
@@ -57,9 +58,9 @@ class Newton(NamedTuple):
     radius: jax.Array
 
     @staticmethod
-    def blank(setup: Setup, x: jax.Array) -> "Newton":
+    def blank(setup: Setup, x: jax.Array) -> "KnownCurvature":
         ones = jnp.ones_like(x)
-        return Newton(jnp.diag(ones), ones, ones, ones[0])
+        return KnownCurvature(jnp.diag(ones), ones, ones, ones[0])
 
     @property
     def scaling(self) -> jax.Array:
@@ -96,11 +97,10 @@ class Newton(NamedTuple):
         setup: Setup,
         state: State,
         here: Sample,
-        last: Search,
         seen: Trial,
         pair: Pair,
         hessian: jax.Array,
-    ) -> "Newton":
+    ) -> "KnownCurvature":
         """The model after a trial, at which the evaluation gave this `hessian`."""
         opening, known = state.opening != Opening.NONE, self._known(setup, state, hessian)
         pull = self.matrix @ pair.s
@@ -124,10 +124,10 @@ class Newton(NamedTuple):
         size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
         first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
-        radius = jnp.where(opening, first_radius, self._radius(last, seen))
+        radius = jnp.where(opening, first_radius, self._radius(state.search, seen))
         if setup.plan.curvature is Curvature.EXACT:
             diagonal, weights, radius = first, first, jnp.where(state.restoring, radius, jnp.inf)
-        new = _tree.select(seen.accepted, Newton(matrix, diagonal, weights, radius), self)
+        new = _tree.select(seen.accepted, KnownCurvature(matrix, diagonal, weights, radius), self)
         return new._replace(radius=radius)
 
     def _stand_in(self, setup: Setup, state: State, here: Sample, diagonal: jax.Array) -> Any:
@@ -180,11 +180,11 @@ class Newton(NamedTuple):
     def dense(
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array
     ) -> tuple[Model, jax.Array]:
-        """The model for `constrained.minimum`, and its Hessian."""
+        """The model for `linearised.minimum`, and its Hessian."""
         model = Model.scaled(setup.terms, state.point.x, gradient, self.scaling)
         lagrangian = gradient + state.multipliers @ state.point.at.jacobian
         matrix, _ = self._damped(model._replace(grads=lagrangian * self.scaling))
         diagonal = jnp.diag(matrix)
         if setup.plan.curvature is Curvature.EXACT:
             diagonal += (equilibration.dense_weights(setup, state) * self.scaling) ** 2
-        return constrained.evened(model, matrix, jax.lax.rsqrt(diagonal))
+        return linearised.evened(model, matrix, jax.lax.rsqrt(diagonal))

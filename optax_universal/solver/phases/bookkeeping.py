@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.methods.quasi_newton.trial import ROUNDING
+from optax_universal.methods.quasi_newton.trial import ROUNDING, Pair, Sample, Trial, unevenness
 from optax_universal.solver import merit
-from optax_universal.solver.setup import Setup
-from optax_universal.solver.state import Evaluation, Incumbent, Opening, Point, State
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Evaluation, Incumbent, Opening, Point, Scales, State
 from optax_universal.solver.termination import Feasibility
+
+# The part of an estimate of the root of a curvature that is kept at the next pair.
+FADE = 0.7
 
 
 def evaluated(setup: Setup, state: State, at: Evaluation) -> Point:
@@ -37,13 +40,13 @@ def noted(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> Stat
     """
     best, value = state.incumbent, trial.value
     reach = jnp.where(accepted, jnp.maximum(state.scales.reach, abs(trial.x)), state.scales.reach)
-    scales = state.scales._replace(reach=reach)
+    reached = state.scales._replace(reach=reach)
     rounding = ROUNDING * setup.plan.eps * (abs(trial.at.loss) + abs(trial.penalty))
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(trial.at.gradient))
     better = finite & (value < best.value + jnp.where(accepted, rounding, -rounding))
     new = Incumbent(trial.x, jnp.minimum(value, best.value), None, None)
     if setup.plan.rows:
-        better &= Feasibility.at(setup, scales, trial).holds(setup, trial.at.rows)
+        better &= Feasibility.at(setup, reached, trial).holds(setup, trial.at.rows)
         multipliers = jnp.where(state.restoring, 0, state.multipliers)
         new = new._replace(multipliers=multipliers, violation=violation(setup, trial))
     return state._replace(
@@ -51,5 +54,29 @@ def noted(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> Stat
         point=_tree.select(accepted, trial, state.point),
         minus_infinity=state.minus_infinity | (value == -jnp.inf),
         incumbent=_tree.select(better, new, best),
-        scales=scales,
+        scales=reached,
+    )
+
+
+def scales(state: State, at: Evaluation, there: Sample, seen: Trial, pair: Pair) -> Scales:
+    """The scales after a trial.
+
+    For a convex quadratic `y[i]**2 / (s @ y)` is at most the i-th second derivative. A step along
+    which the loss was no parabola, as when it comes off an exponential, voids the estimates.
+    """
+    old, outcome, cold = state.scales, seen.outcome, state.opening == Opening.COLD
+    first = jnp.where(cold & jnp.isnan(old.first), there.value, old.first)
+    # A trial that overshoots by far says little about the slopes near x.
+    height = abs(there.value - outcome.rise) + abs(first - there.value + outcome.rise)
+    share = jnp.where((outcome.rise > height) & ~seen.accepted, height / outcome.rise, 1)
+    # The multipliers of a subproblem can be far too large, and must not pass for a slope.
+    own = at.jacobian is not None and ~state.restoring
+    gradient = jnp.where(own, at.gradient, there.gradient)
+    slopes = jnp.where(outcome.finite, share * abs(gradient), 0)
+    even = seen.near | (unevenness(seen) < 1 / 2)
+    curvatures = jnp.where(even, jnp.maximum(FADE * old.curvatures, abs(pair.y)), 0)
+    return old._replace(
+        first=first,
+        slopes=jnp.maximum(old.slopes, slopes),
+        curvatures=jnp.where(cold, 0, jnp.where(pair.usable, curvatures, old.curvatures)),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.solver.constraints.rows import Rows
-from optax_universal.solver.setup import Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import State
 
 # The passes that balance rows against columns, as in Ruiz's method.

@@ -1,0 +1,1 @@
+"""The side of the solver that calls the user's functions."""

@@ -1,0 +1,1 @@
+"""The phases of the state machine, and what they share."""

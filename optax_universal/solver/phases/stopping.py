@@ -1,0 +1,61 @@
+"""When a descent has gone on long enough for the test of optimality to decide."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal.methods.quasi_newton import search
+from optax_universal.methods.quasi_newton.model import Proposal
+from optax_universal.solver import merit, termination
+from optax_universal.solver.constraints import augmented_lagrangian
+from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.state import Opening, State
+from optax_universal.solver.termination import Levels
+
+# A BFGS model may not yet know a flat direction. So the run ends only after this many steps, and
+# this part of all so far, have predicted a negligible reduction.
+PATIENCE, PATIENT_SHARE = 3, 0.1
+# Predictions that grow show it learning one, so the last must be the least. With a full matrix it
+# must be this part of the negligible one.
+DEPTH = 1e-3
+# If the test still fails after this many more, the run is reviewed.
+EXTRA_PATIENCE = 10
+
+
+def tested(
+    setup: Setup, state: State, proposal: Proposal, fall: jax.Array, rows_pass: Any
+) -> State:
+    """The state with the result of the test, and its count of idle steps."""
+    here, reduction = merit.sample(setup, state, state.point), -proposal.slope
+    levels, move = Levels.at(setup, state.scales, here), abs(proposal.point - here.x)
+    negligible = enough = setup.tols.tol * levels.size
+    if setup.plan.by_products:
+        inexact = augmented_lagrangian.negligible(setup, state)
+        enough = jnp.where(rows_pass | state.restoring, negligible, inexact)
+    still = jnp.all(move <= termination.resolution(setup) * abs(here.x))
+    hidden = (reduction <= enough + levels.noise) & (fall <= enough)
+    earlier = jnp.where(state.opening == Opening.NONE, state.idle, 0)
+    # A full matrix converges superlinearly once it knows every direction, and so soon shows it.
+    least = DEPTH * enough if setup.plan.is_small else jnp.inf
+    least = jnp.where(earlier > 0, state.least, least)
+    allowed = jnp.maximum(negligible + levels.noise, jnp.where(still, reduction, 0))
+    return state._replace(
+        idle=jnp.where((reduction <= enough) | still | hidden, earlier + 1, 0),
+        least=jnp.where(state.search.trials == 0, jnp.minimum(least, reduction), least),
+        stationary=termination.is_stationary(setup, state, here, reduction, allowed),
+    )
+
+
+def progress(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
+    """Whether the descent has settled, and whether it is stuck, in which case it has too."""
+    x, last, taken = state.point.x, state.search, state.steps - state.recovery.step
+    moves = jnp.any(abs(state.trial - x) > setup.plan.eps * abs(x))
+    sound = jnp.all(jnp.isfinite(state.trial)) & (last.slope < 0) & (last.slope > -jnp.inf)
+    patience, falling = jnp.int32(1), jnp.asarray(True)
+    if setup.plan.curvature is Curvature.BFGS:
+        patience = PATIENCE + taken // round(1 / PATIENT_SHARE)
+        falling = (-proposal.slope <= state.least) & (last.trials == 0)
+    stuck = ~(moves & sound) | (state.rejected >= 2 * search.TRIALS)
+    stuck |= state.idle >= patience + EXTRA_PATIENCE
+    return stuck | ((state.idle >= patience) & falling), stuck
