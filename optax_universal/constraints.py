@@ -58,7 +58,7 @@ class Linear(Node):
 
     Args:
       matrix: dense, SciPy sparse or `BCOO`, with a column for each entry of the parameters. One
-        row may be given as a vector. A sparse one stays sparse.
+        row may be given as a vector. A large sparse one stays sparse.
       lower: a number, or one for each row.
       upper: likewise.
 
@@ -77,7 +77,7 @@ class Linear(Node):
 class Nonlinear(Node):
     """`lower <= fn(params, *args) <= upper`, entry by entry.
 
-    `solve` sees by itself if `fn` is linear. It uses products with the Jacobian and never forms it.
+    `solve` sees by itself if `fn` is linear. It forms the Jacobian only where that is small.
 
     Args:
       fn: a function that JAX can differentiate, of the parameters and the `args` of `solve`. It

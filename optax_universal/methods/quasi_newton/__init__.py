@@ -183,7 +183,7 @@ def _nudged(domain: Domain, point: Tree) -> Tree:
 def quasi_newton(
     domain: Domain | None = None, *, penalty: Penalty | None = None, memory: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """A BFGS method for an exact loss, on any domain and with any penalty. `solve` runs it.
+    """A BFGS method for an exact loss, on any domain and with any penalty, as in `solve`.
 
     Each step minimises a quadratic model of the loss plus the penalty over the domain, so every
     query is feasible and has exact zeros and bounds. The line search is part of the state and
