@@ -42,7 +42,7 @@ def test_a_callback_sees_each_step_and_can_stop():
     assert_close(result.history["value"][: len(seen)], np.array([r.value for r in seen]), 0)
 
 
-@pytest.mark.parametrize("reply", [None, False, [object()], "text"], ids=repr)
+@pytest.mark.parametrize("reply", [None, False, [object()], "text"], ids=lambda x: type(x).__name__)
 def test_what_a_callback_happens_to_return_does_not_stop(reply):
     assert ou.solve(rosenbrock, START, callback=lambda _: reply).status == Status.CONVERGED
 
