@@ -98,3 +98,14 @@ def test_a_call_on_constants_under_jit_is_the_plain_call():
     plain, traced = solve(), jax.jit(solve)()
     assert plain.status == Status.MAX_STEPS
     assert_close(traced, plain._replace(gap=traced.gap), 1e-7)
+
+
+def test_debugging_for_nan_does_not_stop_a_run_that_steps_back():
+    with jax.debug_nans(True):
+        result = ou.solve(lambda x: jnp.sum(x - 3 * jnp.log(x)), np.full(3, 100.0))
+    assert_close(result.params, np.full(3, 3), 1e-7)
+
+
+def test_a_constraint_with_no_rows():
+    result = ou.solve(rosenbrock, START, constraints=[ou.constraints.Linear(np.zeros((0, 3)), 0)])
+    assert result.status == Status.CONVERGED and result.multipliers[0].shape == (0,)

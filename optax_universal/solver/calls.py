@@ -32,6 +32,7 @@ class Call(NamedTuple):
 
     Attributes:
       multipliers: the first ones, as one vector.
+      shapes: what each constraint returns. One with no entries is not among the oracle's rows.
       box_place: the place among the constraints of SciPy's `Bounds`, if they became the domain.
     """
 
@@ -39,6 +40,7 @@ class Call(NamedTuple):
     oracle: Oracle
     multipliers: Any
     recorder: Recorder | None
+    shapes: Any
     box_place: Static
 
 
@@ -52,21 +54,13 @@ class _Ending(NamedTuple):
 
     @staticmethod
     def of(call: Call) -> "_Ending":
-        rows = call.oracle.rows
-        shapes = () if rows is None else rows.shapes
-        return _Ending(
-            call.setup, rows if call.setup.plan.by_products else None, shapes, call.box_place
-        )
-
-    @property
-    def needs_evaluation(self) -> bool:
-        return gap.exists(self.setup) or self.box_place.value is not None
+        rows = call.oracle.rows if call.setup.plan.by_products else None
+        return _Ending(call.setup, rows, call.shapes, call.box_place)
 
 
 def _has_solution(status: jax.Array) -> jax.Array:
-    return ~jnp.isin(
-        status, np.array([Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE], np.int32)
-    )
+    empty, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
+    return ~(empty | unbounded | (status == Status.NON_FINITE))
 
 
 def _with_box(ending: _Ending, result: Result, slope: jax.Array) -> Result:
@@ -84,11 +78,8 @@ def _result(ending: _Ending, found: Answer, at: Evaluation | None) -> Result:
     bound = jnp.full_like(value, jnp.inf)
     if at is not None and gap.exists(setup):
         bound = jnp.where(_has_solution(status), gap.of(setup, rows, point, multipliers, at), bound)
-    split = (
-        _flat.unflatten(multipliers if setup.plan.rows else jnp.zeros(0, value.dtype), shapes)
-        if shapes
-        else ()
-    )
+    vector = multipliers if setup.plan.rows else jnp.zeros(0, value.dtype)
+    split = _flat.unflatten(vector, shapes) if shapes else ()
     result = Result(point, value, bound, violation, split, steps, status, {})
     if at is None or place.value is None:
         return result
@@ -105,7 +96,7 @@ def on_host(
 
     def so_far(final: bool) -> tuple[Result, Tree]:
         found, at, aux = run.answer(), None, None
-        if final and (ending.needs_evaluation or has_aux):
+        if call.box_place.value is not None or (final and (gap.exists(call.setup) or has_aux)):
             at, aux = run.evaluate(found.request)
         return to_result(found, at)._replace(history=run.history(found)), aux
 
@@ -132,7 +123,7 @@ def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
     except StopIteration:
         return True
     # What a plotting call or a logger happens to return is no request.
-    return np.ndim(reply) == 0 and np.asarray(reply).dtype == bool and bool(reply)
+    return reply is True or (getattr(reply, "dtype", None) == np.bool_ and bool(np.all(reply)))
 
 
 def is_concrete(call: Call) -> bool:
@@ -145,7 +136,7 @@ def traced(call: Call, problem: Problem, progress: bool, has_aux: bool) -> tuple
     """The same under a JAX transformation, with the derivatives of the solution of `problem`."""
     # No derivative enters the loop, so that it saves nothing.
     still, rows = _program.stop_gradient(call), call.oracle.rows
-    setup, oracle, multipliers, recorder, _ = still
+    setup, oracle, multipliers, recorder, *_ = still
     with _program.highest_precision():
         found, history = traced_loop.run(setup, oracle, multipliers, recorder, progress)
         at = evaluate(oracle, found.request)[0] if gap.exists(setup) else None

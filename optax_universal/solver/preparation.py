@@ -55,7 +55,7 @@ def _plan(function: Program, is_fit: bool, rows: Rows | None, terms: Terms) -> P
             _modes.of(function), n, result.size, RESIDUAL_ENTRIES
         ):
             curvature = Curvature.GAUSS_NEWTON
-    elif rows is not None and m and all(rows.affine):
+    elif rows is not None and all(rows.affine):
         degree = _dependence.degrees(function)[0]
         linear = degree <= 1 and n > FULL
         if degree <= 2 and dense:
@@ -147,6 +147,8 @@ def run(
     terms = Terms(*_composite.traced(domain, penalty, params), params)
     function, join = _traced(fun, params, frozen, args, squares is not None, has_aux)
     rows = given.as_rows(constraints, params, args, frozen) if constraints else None
+    shapes = () if rows is None else rows.shapes
+    rows = rows if _tree.size(shapes) else None
     plan = _plan(function, squares is not None, rows, terms)
     setup = Setup(plan, terms, rows, Tolerances.of(tol, max_steps, plan, _tree.real_dtype(params)))
     if rows is not None:
@@ -157,14 +159,18 @@ def run(
             arguments.traced_record(record, frozen, params), max_steps, record_every
         )
     oracle = Oracle(plan, function, squares, rows, params)
-    call = calls.Call(setup, oracle, multipliers if plan.rows else None, recorder, Static(place))
+    call = calls.Call(
+        setup, oracle, multipliers if plan.rows else None, recorder, shapes, Static(place)
+    )
 
     def whole(result: Result) -> Result:
         return result._replace(params=with_frozen(result.params, frozen))
 
     if calls.is_concrete(call):
         watch = None if callback is None else lambda result: callback(whole(result))
-        result, aux = calls.on_host(call, watch, bool(progress), bool(has_aux))
+        # NaN and infinity are ordinary in a trial's evaluation and in the state.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            result, aux = calls.on_host(call, watch, bool(progress), bool(has_aux))
     elif callback is not None:
         raise TypeError(
             "`callback` needs a plain call, and this one is inside `jit`, `vmap`, `grad` or "

@@ -57,6 +57,10 @@ class Plan(NamedTuple):
         return self.rows > 0 and not self.dense
 
     @property
+    def may_have_kinks(self) -> bool:
+        return self.curvature is not Curvature.EXACT
+
+    @property
     def is_small(self) -> bool:
         """Whether a step can afford n**3 operations."""
         return self.dense or self.variables <= FULL

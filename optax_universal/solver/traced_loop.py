@@ -48,9 +48,8 @@ def run(
     every = None if recorder is None else recorder.every
     given.terms.domain.check(like)
     state = machine.start(setup, multipliers)
-    rules = {
-        phase: machine.rule(setup, phase) for phase in (Phase.DESCENT, Phase.PROBE, Phase.KINKS)
-    }
+    phases = [Phase.DESCENT, Phase.PROBE, *([Phase.KINKS] if setup.plan.may_have_kinks else [])]
+    rules = {phase: machine.rule(setup, phase) for phase in phases}
     memories = {phase: rule.blank(setup, state) for phase, rule in rules.items()}
     if setup.plan.linear:
         at, _ = evaluate(oracle, machine.request(setup, state))

@@ -70,7 +70,9 @@ def updated(
     at, unset, size = point.at, noted.length == 0, _reduce.norm(point.x)
     # A start near the origin says nothing of the problem's size. A parameter that is too small
     # shows at once, and one that is too large does not, so the size is taken as at least 1.
-    length = _tree.nonzero(jnp.maximum(jnp.maximum(size, _distance(setup, state)), unset))
+    length = _tree.nonzero(
+        jnp.maximum(jnp.maximum(size, _distance(setup, state)), unset.astype(size.dtype))
+    )
     # A curved row may be flat here and steep at its bound, so its secant counts too.
     secants = jnp.minimum(abs(at.rows - setup.lower), abs(at.rows - setup.upper))
     secants /= jnp.maximum(length, _reduce.norm(state.scales.reach) / INCREASE)

@@ -67,6 +67,10 @@ class KnownCurvature(NamedTuple):
         """The root of the diagonal guess of the inverse Hessian."""
         return 1 / self.weights
 
+    def holds_back(self, step: jax.Array) -> jax.Array:
+        """Whether `step` reaches the edge of the trust region."""
+        return _reduce.norm(self.weights * step) >= (1 - RADIUS_SLACK) * self.radius
+
     def _known(self, setup: Setup, state: State, hessian: jax.Array) -> jax.Array:
         """The known curvature at x of what is minimised."""
         if setup.plan.curvature is Curvature.EXACT:
@@ -112,14 +116,14 @@ class KnownCurvature(NamedTuple):
         poor = pair.usable & slow & (abs(pair.s @ known @ pair.s - 1) > MISFIT) & (bend > 0)
         if not setup.plan.rows:
             # In a curved valley JᵀJ misses too, and there the trust region is the better remedy.
-            poor &= _reduce.norm(self.weights * seen.s) < (1 - RADIUS_SLACK) * self.radius
+            poor &= ~self.holds_back(seen.s)
         matrix = jnp.where(poor & ~seen.near, secant, known)
         if setup.plan.curvature is Curvature.EXACT:
             # A convex quadratic needs no update, and one that is flat along the step has no pair.
             matrix = jnp.where(seen.outcome.bend < -seen.outcome.rounding, matrix, known)
 
         diagonal = jnp.sqrt(abs(jnp.diag(known)))
-        first = jnp.where(diagonal > 0, diagonal, self._stand_in(setup, state, here, diagonal))
+        first = jnp.where(diagonal > 0, diagonal, self._stand_in(setup, state, diagonal))
         weights = jnp.where(opening, first, jnp.maximum(self.weights, diagonal))
         size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
@@ -130,7 +134,7 @@ class KnownCurvature(NamedTuple):
         new = _tree.select(seen.accepted, KnownCurvature(matrix, diagonal, weights, radius), self)
         return new._replace(radius=radius)
 
-    def _stand_in(self, setup: Setup, state: State, here: Sample, diagonal: jax.Array) -> Any:
+    def _stand_in(self, setup: Setup, state: State, diagonal: jax.Array) -> Any:
         """Weights for the variables that have no curvature."""
         if setup.plan.rows:
             return equilibration.dense_weights(setup, state)

@@ -131,7 +131,8 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
         feasible = tolerance.holds(setup, point.at.rows)
         rows_pass = termination.rows_pass(setup, state, tolerance) & ~state.restoring
     state = stopping.tested(setup, state, proposal, fall, rows_pass)
-    settled, over = stopping.progress(setup, state, proposal)
+    held_back = isinstance(hessian, KnownCurvature) and hessian.holds_back(proposal.point - point.x)
+    settled, over = stopping.progress(setup, state, proposal, held_back)
     optimal = settled & state.stationary & rows_pass
     if setup.plan.rows:
         over |= _is_interrupted(setup, state, settled, rows_pass)

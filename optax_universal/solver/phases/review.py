@@ -13,7 +13,7 @@ from optax_universal.drivers.solution import Status
 from optax_universal.solver import merit, termination
 from optax_universal.solver.constraints import augmented_lagrangian, restoration
 from optax_universal.solver.phases import probe
-from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
 from optax_universal.solver.termination import Feasibility, Levels
 
@@ -68,13 +68,12 @@ def _remedied(setup: Setup, state: State, verdict: State) -> State:
     fell = ~(noted.value - here.value <= least)
     attempts = jnp.where(fell, RESTART, noted.attempts)
     state = state.noting(value=here.value, attempts=attempts + 1, step=state.steps)
-    has_kinks = setup.plan.curvature is not Curvature.EXACT
     handed_over = state.hands_over & (not setup.plan.is_small)
     kinks = state.opened(Phase.KINKS, Opening.COLD, x).noting(attempts=code(NONE_LEFT))
     return _first(
         (handed_over, kinks),
         (attempts == RESTART, state.opened(Phase.DESCENT, Opening.RESCALED, x)),
-        ((attempts == KINKS) & has_kinks, kinks),
+        ((attempts == KINKS) & setup.plan.may_have_kinks, kinks),
         otherwise=verdict,
     )
 

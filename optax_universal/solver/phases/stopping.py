@@ -47,12 +47,17 @@ def tested(
     )
 
 
-def progress(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
-    """Whether the descent has settled, and whether it is stuck, in which case it has too."""
+def progress(
+    setup: Setup, state: State, proposal: Proposal, held_back: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the descent has settled, and whether it is stuck, in which case it has too.
+
+    A step that a growing trust region has `held_back` says nothing of what is left to gain.
+    """
     x, last, taken = state.point.x, state.search, state.steps - state.recovery.step
     moves = jnp.any(abs(state.trial - x) > setup.plan.eps * abs(x))
     sound = jnp.all(jnp.isfinite(state.trial)) & (last.slope < 0) & (last.slope > -jnp.inf)
-    patience, falling = jnp.int32(1), jnp.asarray(True)
+    patience, falling = jnp.int32(1), ~(held_back & (state.rejected == 0))
     if setup.plan.curvature is Curvature.BFGS:
         patience = PATIENCE + taken // round(1 / PATIENT_SHARE)
         falling = (-proposal.slope <= state.least) & (last.trials == 0)

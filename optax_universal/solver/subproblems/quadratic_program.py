@@ -83,7 +83,7 @@ def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
     normal = (qp.matrix.T * active.astype(u.dtype)[None]) @ qp.matrix
     if qp.prox is not None:
         normal -= jax.jacfwd(qp.prox)(u + at.v / at.rho, 1 / at.rho)
-    matrix = qp.hessian + weight * eye + at.rho * normal
+    matrix = qp.hessian + jnp.diag(weight * jnp.ones_like(u)) + at.rho * normal
     matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
     smooth = qp.gradient + qp.hessian @ u + weight * (u - at.u)
     factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
