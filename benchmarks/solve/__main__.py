@@ -15,6 +15,7 @@ TABLES = {
     "on_nist": "regressions",
     "many_fits": "batched",
     "ablation": "constants",
+    "rules": "rules",
     "cheap_gradients": "times",
     "costly_gradients": "times",
 }
