@@ -27,10 +27,11 @@ def test_a_variable_in_other_units(unit, offset, start):
     assert_close(result.params * np.array([1, unit]), np.ones(2), 1e-3)
 
 
-def test_a_flat_valley_is_not_taken_for_its_floor():
+@pytest.mark.parametrize("start", [[0, 0], [1, 1], [0, 1], [-5, 100]], ids=str)
+def test_a_flat_valley_is_not_taken_for_its_floor(start):
     years = np.arange(2000, 2021.0)
     y = 2 * years - 3995 + np.random.default_rng(0).normal(size=21)
-    line = ou.solve(lambda p: jnp.sum((p[0] * years + p[1] - y) ** 2), [0, 0])
+    line = ou.solve(lambda p: jnp.sum((p[0] * years + p[1] - y) ** 2), start)
     cliff = ou.solve(
         lambda x: (0.01 * x[0] - 0.03) ** 2 - x[0] + x[1] + jnp.exp(20 * (x[0] - x[1])), [0, -1]
     )
@@ -98,3 +99,9 @@ def test_the_verdicts_with_rows():
     assert status(jnp.sum, square, Linear([1, 1], 3)) == Status.INFEASIBLE
     assert status(jnp.sum, Nonlinear(lambda x: 1e6 * (x @ x + 1), 0, 0)) == Status.INFEASIBLE
     assert status(lambda x: -x.sum(), Nonlinear(jnp.prod, 0.1)) == Status.UNBOUNDED
+
+
+def test_a_quadratic_program_leaves_a_saddle():
+    terms = dict(domain=d.Box(0, 9), constraints=Linear([1, 1], upper=2))
+    result = ou.solve(lambda x: -x[0] * x[1], [0, 0], **terms)
+    assert result.status == Status.CONVERGED and result.value == pytest.approx(-1, rel=1e-5)

@@ -241,6 +241,18 @@ def _kinked_rows(seed: int, domain: Any) -> Iterator[Problem]:
     yield _problem(f"l2 in an l1 ball {seed}", least, _quadratic, np.zeros(7), args=args, **terms)
 
 
+def _largest_as_a_row() -> Iterator[Problem]:
+    z = cp.Variable(8)
+    for seed in range(4):
+        matrix, target = _regression(8, seed)
+        upper = 2 * _minimum(cp.norm_inf(matrix @ z - target))
+        least = _minimum(cp.sum(z), cp.norm_inf(matrix @ z - target) <= upper)
+        terms = dict(args=(matrix, target), constraints=Nonlinear(_largest, upper=upper))
+        yield _problem(
+            f"a maximum as a row {seed}", least, lambda x, *_: x.sum(), np.zeros(8), **terms
+        )
+
+
 def rows() -> Iterator[Problem]:
     """Nonlinear constraints: flat at the start, badly scaled, far from it, or with kinks."""
     for scales in SCALES:
@@ -248,6 +260,7 @@ def rows() -> Iterator[Problem]:
     for unit in 1.0, 1e-3, 1e4:
         yield from _flat_rows(unit)
     yield from _four_rows()
+    yield from _largest_as_a_row()
 
 
 def _growth(p: Any, times: Any, y: Any, exp: Any = jnp.exp) -> Any:

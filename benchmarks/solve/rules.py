@@ -13,13 +13,13 @@ from benchmarks.solve import hard_problems
 from benchmarks.solve.hard_problems import Problem
 from benchmarks.speed.timing import Table, geometric_mean
 from optax_universal import Status
-from optax_universal.methods.quasi_newton import search
-from optax_universal.solver import bundle, descent, newton, probe, review, sqp, termination
+from optax_universal.solver import termination
+from optax_universal.solver.constraints import sqp
+from optax_universal.solver.hessians import known_curvature
+from optax_universal.solver.phases import bundle, probe, review, stopping
 
 # A factor that lifts a limit. Infinity would make NaN of a limit of zero, which fails a test.
 HUGE = 1e30
-# A part of the steps so small that it is none, and whose reciprocal fits an int32.
-NO_SHARE = 1e-9
 FAMILIES = {
     "smooth": hard_problems.smooth,
     "kinks": hard_problems.kinks,
@@ -37,14 +37,12 @@ class Variant(NamedTuple):
     families: tuple[str, ...]
 
 
-SHIPPED = Variant("nothing", descent, {}, tuple(FAMILIES))
+SHIPPED = Variant("nothing", stopping, {}, tuple(FAMILIES))
 VARIANTS = (
-    Variant("patience", descent, {"PATIENCE": 1, "PATIENT_SHARE": NO_SHARE}, ("smooth", "kinks")),
-    Variant("patience that grows", descent, {"PATIENT_SHARE": NO_SHARE}, ("smooth", "kinks")),
-    Variant("a deeper last prediction", descent, {"DEPTH": HUGE}, ("smooth", "kinks")),
+    Variant("patience", stopping, {"PATIENCE": 1}, ("smooth",)),
+    Variant("a model that explains the residual", termination, {"UNEXPLAINED": HUGE}, ("smooth",)),
     Variant("the fall of the derivatives", termination, {"FALLEN": 0.0}, ("smooth", "kinks")),
     Variant("a scale for a zero value", termination, {"VANISHING": 0.0}, ("smooth",)),
-    Variant("the test for a plateau", search, {"HIDDEN": HUGE}, ("smooth", "fits")),
     Variant("the probe for saddles", probe, {"PERTURBATION": 0.0}, ("smooth",)),
     Variant("the phase for kinks", bundle, {"STEPS_PER_CUT": 0}, ("kinks",)),
     Variant("the limit on a row's error", sqp, {"LINEARITY": math.inf}, ("rows",)),
@@ -54,7 +52,7 @@ VARIANTS = (
     Variant("weights that stop falling", sqp, {"WEIGHT_AGE": math.inf}, ("rows",)),
     Variant("the fall of excessive weights", sqp, {"WEIGHT_EXCESS": math.inf}, ("rows",)),
     Variant("returns to the incumbent", review, {"RETURNS": 0}, ("rows",)),
-    Variant("BFGS updates of JᵀJ", newton, {"MISFIT": math.inf}, ("fits",)),
+    Variant("BFGS updates of JᵀJ", known_curvature, {"MISFIT": math.inf}, ("fits",)),
 )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers.solution import Status
+from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import machine, merit
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
@@ -50,7 +51,10 @@ def of(setup: Setup, state: State, like: Tree, *, latest: bool = False) -> Answe
         x, value, multipliers, violation = _tree.select(own, found, tuple(best))
     else:
         # Within rounding the lowest value stands for all, so that a history never rises.
-        value = jnp.where(jnp.isfinite(best.value), best.value, point.value)
+        rounding = ROUNDING * setup.plan.eps * (abs(point.at.loss) + abs(point.penalty))
+        value = jnp.where(
+            own & ~(abs(point.value - best.value) <= rounding), point.value, best.value
+        )
         x, multipliers, violation = jnp.where(own, point.x, best.x), None, jnp.zeros_like(value)
     params = _tree.cast_like(_flat.unflatten(x, like), like)
     request = machine.request(

@@ -25,6 +25,9 @@ VANISHING = 1e-6
 # A partial derivative must have fallen to `tol` to this power times its largest size. A smooth
 # loss has the power 1/2 there, and at a kink it does not fall at all.
 FALLEN = 1 / 3
+# A right model predicts at least what a move of one variable would gain. One that predicts this
+# many times less has not seen a flat direction.
+UNEXPLAINED = 1e4
 # A row cannot be asked for more than ε to this power times its terms: 3e-13, or 3e-6 in float32.
 RESOLVED = 0.8
 
@@ -72,6 +75,10 @@ def is_stationary(
     if setup.plan.curvature is Curvature.BFGS:
         # Curvatures that are estimated from gradients grow without limit at a kink.
         allowed = jnp.minimum(allowed, fallen)
+    if setup.plan.curvature is Curvature.BFGS and setup.plan.is_small:
+        # Until a restart has had its say, the model must also explain the residual.
+        explained = jnp.sqrt(UNEXPLAINED * abs(reduction)) * scales.curvatures
+        allowed = jnp.where(state.recovery.attempts == 0, jnp.minimum(allowed, explained), allowed)
     allowed = jnp.maximum(allowed, jnp.sqrt(tol) * terms)
     if setup.plan.dense:
         # A multiplier is known only to the change that would show in the variables that pass.

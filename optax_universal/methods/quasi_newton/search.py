@@ -18,8 +18,6 @@ SUFFICIENT = 1e-4
 BENDS, BRACKETED_BENDS = 0.1, 1e-3
 # Where values cannot tell, a trial must not overshoot the minimum of its line by more than this.
 OVERSHOOT = 0.8
-# They can tell if a reduction of this many rounding errors does not come, as on a plateau.
-HIDDEN = 1000.0
 # The factors by which a trial that is too short grows, and one that is too long shrinks.
 GROWTH, SHRINKAGE = (2.0, 10.0), (0.03, 0.7)
 # Until there is curvature the length is a blind guess, and the far limits reach this much further.
@@ -81,7 +79,6 @@ def begun(length: jax.Array) -> Search:
 def falls(search: Search, seen: Outcome) -> jax.Array:
     """Whether the objective fell enough: by its value, or within rounding by its slopes."""
     by_slopes = seen.bend <= -(1 + OVERSHOOT) * search.slope
-    by_slopes &= -search.slope <= HIDDEN * seen.rounding
     # A trial above a shorter one has passed a minimum, beyond which may lie another basin.
     by_value = seen.rise <= jnp.minimum(SUFFICIENT * search.slope, search.rise + seen.rounding)
     return seen.finite & jnp.where(jnp.abs(seen.rise) <= seen.rounding, by_slopes, by_value)

@@ -13,7 +13,7 @@ from optax_universal.methods.quasi_newton import units
 from optax_universal.solver import merit
 from optax_universal.solver.constraints import restoration
 from optax_universal.solver.phases import bookkeeping
-from optax_universal.solver.specification import Setup
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 
 # A point is far out if the start is less than ε to this power times its size.
@@ -30,21 +30,23 @@ def _is_far(setup: Setup, state: State) -> jax.Array:
     return far & (point.value < 0) & ~jnp.asarray(state.restoring)
 
 
-def _unseen(state: State) -> jax.Array:
+def _unseen(setup: Setup, state: State) -> jax.Array:
     """The variables of which neither a slope nor a curvature has been seen."""
-    unseen = (state.scales.slopes == 0) & (state.scales.curvatures == 0)
+    # The curvatures of a quadratic do not tell their signs.
+    flat = (state.scales.curvatures == 0) | (setup.plan.curvature is Curvature.EXACT)
+    unseen = (state.scales.slopes == 0) & flat
     jacobian = state.point.at.jacobian
     return unseen if jacobian is None else unseen & (abs(state.multipliers) @ abs(jacobian) == 0)
 
 
 def is_needed(setup: Setup, state: State) -> jax.Array:
-    return ~state.recovery.probed & (_is_far(setup, state) | jnp.any(_unseen(state)))
+    return ~state.recovery.probed & (_is_far(setup, state) | jnp.any(_unseen(setup, state)))
 
 
 def requested(setup: Setup, state: State) -> State:
     """The state that asks for the probe."""
     x, start = state.point.x, _flat.flatten(setup.terms.like)
-    move = jnp.where(_unseen(state), PERTURBATION * units.magnitudes(x) * _flat.probe(x), 0)
+    move = jnp.where(_unseen(setup, state), PERTURBATION * units.magnitudes(x) * _flat.probe(x), 0)
     # At a bound only one of the two directions leads anywhere.
     move = jnp.where(setup.project(x + move) == x, -move, move)
     move = jnp.where(_is_far(setup, state), x - start, move)
@@ -60,7 +62,7 @@ def step(setup: Setup, state: State, at: Evaluation) -> State:
     if setup.plan.rows:
         falls_on &= ~restoration.is_clear(setup, state._replace(point=point))
     gradient = merit.sample(setup, state, point).gradient
-    moved = _unseen(state) & (abs(gradient) > 0) & (point.x != state.point.x)
+    moved = _unseen(setup, state) & (abs(gradient) > 0) & (point.x != state.point.x)
     x = setup.project(jnp.where(moved, point.x, state.point.x))
     restarted = state.opened(Phase.DESCENT, Opening.COLD, x).noting(step=state.steps)
     unchanged = state._replace(phase=code(Phase.REVIEW)).ended(Status.UNBOUNDED, falls_on)

@@ -13,12 +13,10 @@ from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Opening, State
 from optax_universal.solver.termination import Levels
 
-# A BFGS model may not yet know a flat direction. So the run ends only after this many steps, and
-# this part of all so far, have predicted a negligible reduction.
+# A BFGS model may not yet know a flat direction. So the run ends only after this many steps have
+# predicted a negligible reduction, the last of them the least: predictions that grow show the model
+# learning one. With a limited memory, which converges only linearly, add this part of the descent.
 PATIENCE, PATIENT_SHARE = 3, 0.1
-# Predictions that grow show it learning one, so the last must be the least. With a full matrix it
-# must be this part of the negligible one.
-DEPTH = 1e-3
 # If the test still fails after this many more, the run is reviewed.
 EXTRA_PATIENCE = 10
 
@@ -36,9 +34,7 @@ def tested(
     still = jnp.all(move <= termination.resolution(setup) * abs(here.x))
     hidden = (reduction <= enough + levels.noise) & (fall <= enough)
     earlier = jnp.where(state.opening == Opening.NONE, state.idle, 0)
-    # A full matrix converges superlinearly once it knows every direction, and so soon shows it.
-    least = DEPTH * enough if setup.plan.is_small else jnp.inf
-    least = jnp.where(earlier > 0, state.least, least)
+    least = jnp.where(earlier > 0, state.least, jnp.inf)
     allowed = jnp.maximum(negligible + levels.noise, jnp.where(still, reduction, 0))
     return state._replace(
         idle=jnp.where((reduction <= enough) | still | hidden, earlier + 1, 0),
@@ -57,9 +53,10 @@ def progress(
     x, last, taken = state.point.x, state.search, state.steps - state.recovery.step
     moves = jnp.any(abs(state.trial - x) > setup.plan.eps * abs(x))
     sound = jnp.all(jnp.isfinite(state.trial)) & (last.slope < 0) & (last.slope > -jnp.inf)
-    patience, falling = jnp.int32(1), ~(held_back & (state.rejected == 0))
+    patience: Any = 1
+    falling = ~(held_back & (state.rejected == 0))
     if setup.plan.curvature is Curvature.BFGS:
-        patience = PATIENCE + taken // round(1 / PATIENT_SHARE)
+        patience = PATIENCE + (0 if setup.plan.is_small else taken // round(1 / PATIENT_SHARE))
         falling = (-proposal.slope <= state.least) & (last.trials == 0)
     stuck = ~(moves & sound) | (state.rejected >= 2 * search.TRIALS)
     stuck |= state.idle >= patience + EXTRA_PATIENCE
