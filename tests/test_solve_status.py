@@ -78,7 +78,7 @@ def test_a_large_program_with_a_step_is_not_linear():
 def test_a_smooth_run_stops_soon_after_it_has_reached_tol(size):
     with jax.enable_x64():
         result = ou.solve(lambda x: 1 + rosenbrock(x), np.zeros(size), record_every=1)
-        reached = 1 + np.argmax(result.history["value"] <= 1 + 1e-12)
+        reached = 1 + int(np.argmax(result.history["value"] <= 1 + 1e-12))
     assert result.status == Status.CONVERGED and 10 < reached <= result.steps <= 1.2 * reached + 5
 
 
