@@ -79,7 +79,7 @@ def applied(variant: Variant) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in variant.constants.items():
             stack.enter_context(mock.patch.object(variant.module, name, value))
-        step = stack.enter_context(mock.patch.object(stopping, "step", wraps=stopping.step))
+        step = stack.enter_context(mock.patch.object(stopping, "tested", wraps=stopping.tested))
         stack.callback(jax.clear_caches)
         jax.clear_caches()
         yield
