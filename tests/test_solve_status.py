@@ -91,6 +91,13 @@ def test_a_kink_at_the_start_is_no_minimum(unit):
     assert_close(result.params / unit, np.median(data, axis=0), 1e-3)
 
 
+def test_a_valley_with_no_end_is_unbounded_from_any_start():
+    def loss(x):
+        return (x[0] - 2 * x[1]) ** 2 - 0.3 * x.sum()
+
+    assert all(ou.solve(loss, [k / 7, 0.25]).status == Status.UNBOUNDED for k in range(20))
+
+
 def test_the_verdicts_with_rows():
     def status(loss, *rows):
         return Status(int(ou.solve(loss, [1, 0.3], constraints=rows).status))

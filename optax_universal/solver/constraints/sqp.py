@@ -45,7 +45,7 @@ def may_extend(setup: Setup, state: State, trial: Point) -> jax.Array:
     last = state.search
     feasible = Feasibility.at(setup, state.scales, trial).holds(setup, trial.at.rows)
     free = feasible & (last.bend >= -TANGENTIAL * last.slope) & (last.long == 0)
-    return free | (state.restoring & (last.length >= 1))
+    return free | state.restoring
 
 
 def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:
@@ -84,7 +84,8 @@ def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     root = jnp.sqrt(jnp.where(least > 0, least, 1))
     damped = Pair(seen.s / root, (share * seen.y + (1 - share) * pull) / root, jnp.asarray(True))
     needed = seen.accepted & (state.opening == Opening.NONE) & (bend < least) & (least > 0)
-    return _tree.select(needed & jnp.all(jnp.isfinite(damped.y)), damped, pair)
+    # A restoration's line search has Wolfe's condition instead.
+    return _tree.select(needed & ~state.restoring & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
 def _conflict(setup: Setup, state: State, move: jax.Array, solved: jax.Array) -> jax.Array:
@@ -126,12 +127,12 @@ def proposed(setup: Setup, state: State, hessian: Any) -> tuple[State, Proposal]
     rows = Linearisation(at.jacobian, lower, upper, setup.plan.eps * at.terms, state.multipliers)
     tolerance = Feasibility.at(setup, state.scales, state.point).widened(setup, state.point)
     feasible = tolerance.holds(setup, at.rows)
-    # Beside a region where the loss is not finite, a shorter step may need another direction.
-    part = jnp.where(
-        feasible & state.search.walled & (setup.plan.curvature is Curvature.BFGS),
-        1,
-        jnp.minimum(length, 1),
+    # With no row to meet, a short step can be the model's too. Beside a region where the loss is
+    # not finite it may need another direction.
+    on_arc = (restoring | (feasible & state.search.walled)) & (
+        setup.plan.curvature is Curvature.BFGS
     )
+    part = jnp.where(on_arc, 1, jnp.minimum(length, 1))
     model, matrix = hessian.dense(setup, state, gradient, length / part)
     subgradient = jnp.where(state.opening == Opening.NONE, state.subgradient, 0)
     singular = setup.plan.curvature is Curvature.EXACT

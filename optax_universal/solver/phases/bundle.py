@@ -73,7 +73,7 @@ def _with_cut(bundle: Bundle, gradient: jax.Array, error: jax.Array, multipliers
 
 def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> jax.Array:
     """The reduction that is not worth having, or that the rounding of x and its value hides."""
-    rounding = setup.plan.eps * (termination.RESOLUTION * here.size + slopes @ abs(here.x))
+    rounding = setup.plan.eps * (termination.RESOLUTION * here.size + slopes @ abs(here.x) / 2)
     return setup.tols.kink_tol * Levels.at(setup, state.scales, here).size + rounding
 
 

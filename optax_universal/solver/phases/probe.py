@@ -15,11 +15,14 @@ from optax_universal.solver.constraints import restoration
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.termination import Levels
 
 # A point is far out if the start is less than ε to this power times its size.
 FAR = 0.5
 # Along a ray with no floor, twice the distance makes a reduction at least this much greater.
 FALLS_ON = 1.25
+# That cannot be seen once the rounding of the point is worth this part of the value.
+SWAMPED = 0.01
 # A variable is perturbed by this part of its size.
 PERTURBATION = 1e-3
 
@@ -59,6 +62,8 @@ def step(setup: Setup, state: State, at: Evaluation) -> State:
     point, far = bookkeeping.evaluated(setup, state, at), _is_far(setup, state)
     state = state._replace(steps=state.steps + 1)
     falls_on = far & (point.value < FALLS_ON * state.point.value)
+    here = merit.sample(setup, state, state.point)
+    falls_on |= far & (Levels.at(setup, state.scales, here).noise > -SWAMPED * state.point.value)
     if setup.plan.rows:
         falls_on &= ~restoration.is_clear(setup, state._replace(point=point))
     gradient = merit.sample(setup, state, point).gradient

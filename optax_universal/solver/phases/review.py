@@ -67,7 +67,8 @@ def _remedied(setup: Setup, state: State, verdict: State) -> State:
     least = setup.tols.kink_tol * levels.size + termination.RESOLUTION * setup.plan.eps * here.size
     fell = ~(noted.value - here.value <= least)
     attempts = jnp.where(fell, RESTART, noted.attempts)
-    state = state.noting(value=here.value, attempts=attempts + 1, step=state.steps)
+    probed = noted.probed & ~fell
+    state = state.noting(value=here.value, attempts=attempts + 1, step=state.steps, probed=probed)
     handed_over = state.hands_over & (not setup.plan.is_small)
     kinks = state.opened(Phase.KINKS, Opening.COLD, x).noting(attempts=code(NONE_LEFT))
     return _first(

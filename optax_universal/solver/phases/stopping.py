@@ -15,8 +15,8 @@ from optax_universal.solver.termination import Levels
 
 # A BFGS model may not yet know a flat direction. So the run ends only after this many steps have
 # predicted a negligible reduction, the last of them the least: predictions that grow show the model
-# learning one. With a limited memory, which converges only linearly, add this part of the descent.
-PATIENCE, PATIENT_SHARE = 3, 0.1
+# learning one. A slow descent may gain little in any few steps, so add this part of it.
+PATIENCE, PATIENT_SHARE = 4, 0.1
 # If the test still fails after this many more, the run is reviewed.
 EXTRA_PATIENCE = 10
 
@@ -56,7 +56,7 @@ def progress(
     patience: Any = 1
     falling = ~(held_back & (state.rejected == 0))
     if setup.plan.curvature is Curvature.BFGS:
-        patience = PATIENCE + (0 if setup.plan.is_small else taken // round(1 / PATIENT_SHARE))
+        patience = PATIENCE + taken // round(1 / PATIENT_SHARE)
         falling = (-proposal.slope <= state.least) & (last.trials == 0)
     stuck = ~(moves & sound) | (state.rejected >= 2 * search.TRIALS)
     stuck |= state.idle >= patience + EXTRA_PATIENCE
