@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Proposal
+from optax_universal.methods.quasi_newton.search import BRACKETED_BENDS
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver import merit
 from optax_universal.solver.constraints import restoration
@@ -40,12 +41,19 @@ SHORTEST = 1e-3
 LINEARITY, FLAT = 0.1, 1e-2
 
 
-def may_extend(setup: Setup, state: State, trial: Point) -> jax.Array:
-    """Whether a longer step is worth a try: the model chose this one, and it stayed feasible."""
+def may_extend(setup: Setup, state: State, trial: Point, seen: Trial) -> jax.Array:
+    """Whether a longer step is worth a try.
+
+    It is if the model chose this one and it stayed feasible. It is also if the Lagrangian has been
+    linear so far and a longer one has failed, since only a step across that kink gives a pair.
+    """
     last = state.search
     feasible = Feasibility.at(setup, state.scales, trial).holds(setup, trial.at.rows)
     free = feasible & (last.bend >= -TANGENTIAL * last.slope) & (last.long == 0)
-    return free | state.restoring
+    before_kink = (last.long > 0) & (
+        abs(seen.outcome.bend) <= BRACKETED_BENDS * last.length * last.bend
+    )
+    return free | before_kink | state.restoring
 
 
 def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:

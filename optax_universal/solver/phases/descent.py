@@ -64,13 +64,13 @@ def _judged(setup: Setup, state: State, hessian: Hessian, point: Point) -> tuple
             value=jnp.maximum(there.value, here.value - last.slope), size=0 * size
         )
         there = _tree.select(searching & sqp.is_untrusted(setup, state, point), risen, there)
-        extends &= sqp.may_extend(setup, state, point)
     seen = trial.compare(here, there, last, searching, hessian.scaling)
+    if plan.dense:
+        seen = seen._replace(misfit=sqp.misfit(state, point, here, seen))
+        extends &= sqp.may_extend(setup, state, point, seen)
     # A step that may not be extended needs only Armijo's condition.
-    seen = seen._replace(
-        accepted=seen.accepted | (searching & ~extends & search.falls(last, seen.outcome))
-    )
-    return there, seen._replace(misfit=sqp.misfit(state, point, here, seen)) if plan.dense else seen
+    enough = searching & ~extends & search.falls(last, seen.outcome)
+    return there, seen._replace(accepted=seen.accepted | enough)
 
 
 def _learnt(
