@@ -57,7 +57,7 @@ def progress(
     falling = ~(held_back & (state.rejected == 0))
     if setup.plan.curvature is Curvature.BFGS:
         patience = PATIENCE + taken // round(1 / PATIENT_SHARE)
-        falling = (-proposal.slope <= state.least) & (last.trials == 0)
+        falling = (-proposal.slope <= state.least) & (last.short == 0)
     stuck = ~(moves & sound) | (state.rejected >= 2 * search.TRIALS)
     stuck |= state.idle >= patience + EXTRA_PATIENCE
     return stuck | ((state.idle >= patience) & falling), stuck
