@@ -15,8 +15,9 @@ from optax_universal.solver.termination import RESOLUTION, Feasibility
 # The k-th restoration must cut the norm of the violation to the k-th power of this, so that the
 # descents between them cannot undo it for ever.
 REDUCTION = 0.1
-# Above ε to this power times its terms, a violation is not put down to rounding.
-CLEAR = 0.5
+# A violation is not put down to rounding above ε to the first power times its terms, and to the
+# second times what the largest variable could add to it.
+CLEAR, COUPLED = 0.5, 0.75
 # Above this part of its terms, it is not put down to kinks either.
 FAR = 1e-2
 
@@ -80,4 +81,6 @@ def is_clear(setup: Setup, state: State) -> jax.Array:
     point = state.point
     allowed = RESOLUTION * Feasibility.at(setup, state.scales, point).widened(setup, point).allowed
     allowed = jnp.maximum(allowed, setup.plan.eps**CLEAR * point.at.terms)
+    # The subproblems couple all variables, so the error of the largest can show in any row.
+    allowed = jnp.maximum(allowed, setup.plan.eps**COUPLED * point.at.norms * jnp.max(abs(point.x)))
     return jnp.any(abs(merit.excess(setup, point.at.rows)) > allowed)
