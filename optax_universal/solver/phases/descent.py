@@ -61,7 +61,7 @@ def _judged(setup: Setup, state: State, hessian: Hessian, point: Point) -> tuple
         # Residuals that cancel leave the rounding of their terms in the value.
         noise = Levels.at(setup, state.scales, here).noise / termination.resolution(setup)
         size += jnp.where(searching, noise / trial.ROUNDING, 0)
-    size *= jnp.where(-last.slope < plan.value_eps * size, NOISY, 1)
+    size *= jnp.where(-last.slope < NOISY * plan.value_eps * size, NOISY, 1)
     there = there._replace(size=size * (plan.value_eps / float(jnp.finfo(size.dtype).eps)))
     if plan.dense:
         # Such a trial is judged as if the merit function had risen by what it was to fall.
