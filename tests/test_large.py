@@ -8,7 +8,7 @@ import pytest
 
 import optax_universal as ou
 from optax_universal import domains as d
-from optax_universal._compiler import _streaming
+from optax_universal._compiler import _memory, _streaming
 from optax_universal._trees import _reduce
 from tests.common import METHODS, assert_close, least_squares, regression
 
@@ -23,8 +23,20 @@ ADAPTIVE = (
 )
 
 
+@pytest.fixture(params=["branches", pytest.param("blocks", marks=pytest.mark.slow)])
+def path(request, monkeypatch):
+    """Sends leaves of a testable size down the path of large ones, or of huge ones."""
+    if request.param == "branches":
+        yield
+        return
+    monkeypatch.setattr(_streaming, "HUGE", 1 << 16)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("name", [*ADAPTIVE, "auto"])
-def test_copies_of_a_problem_take_its_steps(name):
+def test_copies_of_a_problem_take_its_steps(name, path):
     def run(copies):
         def loss(x):
             return jax.vmap(least_squares, (0, None, None))(x * copies**0.5, A, b).mean()
@@ -53,7 +65,7 @@ def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
         return jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(40))[0][1].iterates
 
     large = jax.vmap(run)(jnp.array([0.0, 3.0]))
-    monkeypatch.setattr(_streaming, "HUGE", np.inf)
+    monkeypatch.setattr(_memory, "_LARGE", np.inf)
     jax.clear_caches()
     small = jax.vmap(run)(jnp.array([0.0, 3.0]))
     jax.clear_caches()
@@ -61,10 +73,40 @@ def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
     assert_close(large, small, 1e-5)
 
 
-@pytest.mark.parametrize(("name", "allowed"), [*((name, 0.3) for name in ADAPTIVE), ("auto", 3.3)])
-def test_a_donated_update_writes_in_place(name, allowed, float32):
+@pytest.mark.parametrize("name", ["unixgrad", "accelegrad", "universal_mirror_prox"])
+def test_large_lanes_keep_their_own_phase_and_start(name):
+    """The second lane starts outside the ball, so that it stays one step behind the first."""
+    optimizer, size = getattr(ou, name)(BALL), 40_000
+    target = {"a": jnp.sin(jnp.arange(size)), "b": jnp.cos(jnp.arange(size))}
+
+    def run(start):
+        def step(carry, _):
+            x, state = carry
+            updates, state = optimizer.update(optax.tree.sub(x, target), state, x)
+            return (optax.apply_updates(x, updates), state), None
+
+        x = optax.tree.full_like(target, start)
+        return jax.lax.scan(step, (x, optimizer.init(x)), length=5)[0]
+
+    together, alone = jax.vmap(run)(jnp.array([0.0, 1.0])), jax.jit(run)
+    assert list(together[1].count) == [5, 4]
+    for lane, start in enumerate([0.0, 1.0]):
+        assert_close(jax.tree.map(lambda x, i=lane: x[i], together), alone(start), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "leaves", "allowed"),
+    [
+        *((name, 2, 0.3) for name in ADAPTIVE),
+        ("auto", 2, 2),
+        ("unixgrad", 16, 1),
+        ("accelegrad", 16, 1),
+        pytest.param("auto", 16, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_donated_update_writes_in_place(name, leaves, allowed, float32):
     optimizer = ou.accelegrad(BALL) if name == "accelegrad" else METHODS[name](BALL)
-    params = [jax.ShapeDtypeStruct((16_000_000,), jnp.float32)] * 2
+    params = [jax.ShapeDtypeStruct((32_000_000 // leaves,), jnp.float32)] * leaves
 
     def step(params, state, grads):
         updates, state = optimizer.update(grads, state, params)
@@ -72,10 +114,10 @@ def test_a_donated_update_writes_in_place(name, allowed, float32):
 
     state = jax.eval_shape(optimizer.init, params)
     program = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
-    assert program.memory_analysis().temp_size_in_bytes < allowed * 2 * 4 * params[0].size
+    assert program.memory_analysis().temp_size_in_bytes < allowed * 4 * 32_000_000
 
 
-def test_a_huge_update_has_a_derivative_and_hints_for_the_cpu_only():
+def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only(path):
     optimizer, x = ou.adagrad_norm(BALL), jnp.zeros(100_000)
     grads = jnp.sin(jnp.arange(x.size))
 
@@ -86,7 +128,8 @@ def test_a_huge_update_has_a_derivative_and_hints_for_the_cpu_only():
     assert_close(jax.grad(lambda g: update(g)[1])(grads), expected, 1e-12)
     for platform in "cpu", "cuda", "tpu":
         text = jax.jit(update).trace(grads).lower(lowering_platforms=(platform,)).as_text()
-        assert ("optimization_barrier" in text) == ("while" in text) == (platform == "cpu")
+        assert ("optimization_barrier" in text) == (platform == "cpu")
+        assert ("while" in text) == (platform == "cpu" and x.size > _streaming.HUGE)
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (300,), (40_009,), (3, 16_000), (20_000, 3)], ids=str)

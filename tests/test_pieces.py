@@ -43,7 +43,8 @@ def test_measures_are_in_units():
     it = iterates(frame=[2, 1], previous=[1, 0], leader=[6, 4], radius=10, age=2)
     seen = reading(it, [2.5, 4.0])
     assert_close((seen.surprise, seen.size, seen.speed), (5, 41**0.5, 0.5), 1e-12)
-    assert_close(seen.change_shares, np.array([9, 16]) / 25, 1e-12)
+    shares, _ = measures.shares(AUTO.geometry, it, jnp.array([2.5, 4.0]), seen)
+    assert_close(shares, np.array([9, 16]) / 25, 1e-12)
     found = measures.course(AUTO.geometry, it, jnp.array([6.0, 2]), jnp.array([-3.0, -4]))
     assert_close(tuple(found), (2, 5, 0.8, -1), 1e-12)
 
@@ -61,11 +62,16 @@ def test_the_noise_probe_holds_repeats_and_judges():
 def test_the_surge_guard_retreats_ever_faster_and_then_gives_up():
     it = iterates(average=[8, 0], travel=[4, 0], radius=16, ceiling=1, record=3)
     assert [surge_guard.is_surge(it, peak, 5) for peak in (9, 11)] == [False, True]
-    back = surge_guard.retreated(it, 2.0, jnp.array(True), 5)
-    assert (back.leader[0], back.radius, back.ceiling, back.record) == (2, 4, 2, 3)
+
+    def retreated(it, finite):
+        point = surge_guard.retreat(it, 2.0, jnp.array(finite), 5)
+        return surge_guard.shortened(it._replace(average=point), jnp.array(finite))
+
+    back = retreated(it, True)
+    assert (back.average[0], back.radius, back.ceiling, back.record) == (2, 4, 2, 3)
     places = []
     for _ in range(surge_guard.SETBACKS + 1):
-        it = surge_guard.retreated(it, 2.0, jnp.array(False), 5)
+        it = retreated(it, False)
         places.append(it.average[0])
     assert places[:2] == [2, 1 / 8] and np.isfinite(places[-2]) and np.isnan(places[-1])
 
@@ -74,8 +80,9 @@ def test_units_even_out_a_separable_quadratic():
     curvature, it = np.array([1.0, 1e4]), iterates(slope=1e30, travel=[1, 1], radius=1, age=2)
     for _ in range(300):
         it = it._replace(leader=it.frame)
-        seen = reading(it, curvature * it.leader)
-        it = units.learnt(AUTO.geometry, it, seen, jnp.array(1.0), jnp.array(False))
+        grads = curvature * it.leader
+        seen = reading(it, grads)
+        it = units.learnt(AUTO.geometry, it, grads.copy, seen, jnp.array(1.0), jnp.array(True))
     assert it.frame[0] / it.frame[1] == pytest.approx(100, rel=1e-3)
     assert_close(it.travel * it.frame, np.ones(2), 1e-12)
 
@@ -98,16 +105,16 @@ def test_the_step_size():
 def test_restarts(slope, uphill, age, radius, step):
     it = iterates(slope=slope, record=10, age=age, radius=1, root=1, leader=[1, 1])
     arguments = course(uphill=uphill), jnp.array(2.0), jnp.array(100.0), True
-    after, over = restart.if_over(it, *arguments)
+    after = restart.if_over(it, *arguments)
     assert_close((after.radius, step_size.step(after)), (radius, step), 1e-12)
-    assert over == (radius < 1) == (after.age == 0) == np.all(after.leader == 0)
-    assert not restart.if_over(changed(it, noisy=True), *arguments)[1]
+    assert (radius < 1) == (after.age == 0)
+    assert restart.if_over(changed(it, noisy=True), *arguments).age == age
 
 
 def test_an_old_epoch_restarts_when_its_slope_has_soured():
     def is_over(slope, age):
         it = iterates(slope=slope, record=10, age=age, radius=1, root=1)
-        return restart.if_over(it, course(), jnp.array(2.0), jnp.array(1e4), True)[1]
+        return restart.if_over(it, course(), jnp.array(2.0), jnp.array(1e4), True).age == 0
 
     assert [is_over(41, 200), is_over(39, 200), is_over(41, 199)] == [True, False, False]
 

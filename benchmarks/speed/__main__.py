@@ -7,7 +7,7 @@ import platform
 import jax
 
 from benchmarks import command
-from benchmarks.speed import drivers, sparse, updates, waiting, wall_time
+from benchmarks.speed import drivers, hints, models, sparse, updates, waiting, wall_time
 from benchmarks.speed.timing import show
 
 TABLES = {
@@ -19,7 +19,11 @@ TABLES = {
         sparse.sparse_step,
         drivers.sweep_gain,
         drivers.growth,
-        updates.large_update,
+        models.layers,
+        models.depth,
+        models.transformer,
+        updates.one_leaf,
+        hints.modules,
         updates.state_size,
         updates.projections,
         wall_time.wall_time,

@@ -16,7 +16,7 @@ ROWS, COLUMNS, ENTRIES = 20_000, 47_000, 1_500_000
 STEPS = 100
 
 
-def _matrices() -> dict[str, scipy.sparse.csr_array]:
+def matrices() -> dict[str, scipy.sparse.csr_array]:
     rng = np.random.default_rng(0)
     rows, words = rng.integers(ROWS, size=ENTRIES), 1 / (np.arange(COLUMNS) + 20)
     even = rng.integers(COLUMNS, size=ENTRIES)
@@ -37,7 +37,7 @@ def _scipy_gradients(X: scipy.sparse.csr_array, y: np.ndarray, w: np.ndarray) ->
         X.T @ (-y * scipy.special.expit(-y * (X @ w)) / len(y))
 
 
-def _run(name: str, X: jax.Array, y: np.ndarray) -> ou.Solution:
+def run(name: str, X: jax.Array, y: np.ndarray) -> ou.Solution:
     optimizer = getattr(ou, name)(ou.domains.L2Ball(100.0))
     return ou.minimize(logistic_loss, jnp.zeros(COLUMNS), optimizer, args=(X, y), steps=STEPS)
 
@@ -46,10 +46,10 @@ def sparse_step() -> Table:
     """A step of `minimize` on a logistic loss at 20,000 x 47,000, over SciPy's gradient"""
     table = [["1.5e6 entries", "SciPy's ms", "unixgrad", "auto", "converting", "bytes an entry"]]
     y = np.where(np.arange(ROWS) % 2, 1, -1).astype(np.float32)
-    for label, X in _matrices().items():
+    for label, X in matrices().items():
         quick = ou.sparse_matrix(X)
         calls = {"SciPy": functools.partial(_scipy_gradients, X, y, np.ones(COLUMNS, np.float32))}
-        calls |= {name: functools.partial(_run, name, quick, y) for name in ("unixgrad", "auto")}
+        calls |= {name: functools.partial(run, name, quick, y) for name in ("unixgrad", "auto")}
         peer, *ours, once = race(calls | {"": functools.partial(ou.sparse_matrix, X)}, 3).values()
         ratios = (f"{time / peer:.1f}" for time in ours)
         size = sum(x.nbytes for x in jax.tree.leaves(quick)) / X.nnz

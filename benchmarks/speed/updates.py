@@ -25,8 +25,6 @@ OPTIMIZERS = {
     "auto, no domain": ou.auto(),
     "auto_mirror_prox": ou.auto_mirror_prox(BALL),
 }
-# Each takes from 20 seconds to minutes to compile for 100 large leaves.
-IN_MANY_LEAVES = "unixgrad", "auto"
 OTHERS = {
     "unixgrad, per coordinate": ou.unixgrad(BALL, per_coordinate=True),
     "mirror_prox": ou.mirror_prox(0.1),
@@ -37,18 +35,26 @@ OTHERS = {
 }
 
 
-def _updater(
-    optimizer: optax.GradientTransformation, grads: Any
-) -> tuple[Callable[[], Any], float]:
-    """A function that takes two donated steps, one of each phase, and their temporary bytes."""
+def jitted_step(optimizer: optax.GradientTransformation) -> Any:
+    """`update` and `apply_updates`, as one function that overwrites its parameters and state."""
 
     def step(params: Any, state: Any, grads: Any) -> Any:
         updates, state = optimizer.update(grads, state, params)
         return optax.apply_updates(params, updates), state
 
+    return jax.jit(step, donate_argnums=(0, 1))
+
+
+def noise(like: Any) -> list[Any]:
+    """Two random gradients."""
+    return [optax.tree.random_like(jax.random.key(seed), like) for seed in range(2)]
+
+
+def updater(optimizer: optax.GradientTransformation, grads: Any) -> tuple[Callable[[], Any], float]:
+    """A function that takes two donated steps, one of each phase, and their temporary bytes."""
     params = optax.tree.zeros_like(grads[0])
     carry = params, optimizer.init(params)
-    program = jax.jit(step, donate_argnums=(0, 1)).lower(*carry, grads[0]).compile()
+    program = jitted_step(optimizer).lower(*carry, grads[0]).compile()
 
     def two_steps() -> Any:
         nonlocal carry
@@ -59,25 +65,19 @@ def _updater(
     return two_steps, program.memory_analysis().temp_size_in_bytes
 
 
-def large_update() -> Table:
-    """A donated update of 1e7 float32 parameters over Adam's, and its temporary buffers"""
-    table = [
-        ["", "1 leaf", "100 leaves", "temporaries"],
-        *([name] for name in list(OPTIMIZERS)[1:]),
-    ]
-    for leaves in 1, 100:
-        keys = jax.random.split(jax.random.key(0), (2, leaves))
-        grads = [[jax.random.normal(key, (SIZE // leaves,)) for key in row] for row in keys]
-        adam, _ = _updater(OPTIMIZERS["optax.adam"], grads)
-        for row in table[1:]:
-            if leaves > 1 and row[0] not in IN_MANY_LEAVES:
-                row.insert(2, "")
-                continue
-            ours, temporary = _updater(OPTIMIZERS[row[0]], grads)
-            ratios = [seconds(ours) / seconds(adam) for _ in range(12)]
-            row.insert(1 if leaves == 1 else 2, f"{statistics.median(ratios):.1f}")
-            if leaves == 1:
-                row.append(f"{temporary / (4 * SIZE):.1f}")
+def over_adam(ours: Callable[[], Any], adam: Callable[[], Any]) -> float:
+    """The median ratio of two calls' times. They take turns."""
+    return statistics.median(seconds(ours) / seconds(adam) for _ in range(12))
+
+
+def one_leaf() -> Table:
+    """A donated update of one leaf of 1e7 entries over Adam's, and its temporary buffers"""
+    table = [["", "a step", "temporaries"]]
+    grads = noise(jnp.zeros(SIZE))
+    adam, _ = updater(OPTIMIZERS["optax.adam"], grads)
+    for name in list(OPTIMIZERS)[1:]:
+        ours, temporary = updater(OPTIMIZERS[name], grads)
+        table.append([name, f"{over_adam(ours, adam):.1f}", f"{temporary / (4 * SIZE):.1f}"])
     return table
 
 

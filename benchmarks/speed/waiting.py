@@ -11,6 +11,7 @@ import optax
 
 import optax_universal as ou
 from benchmarks.speed.timing import Table, least_squares, race, regression, seconds
+from benchmarks.speed.updates import jitted_step
 
 LAYERS = 40
 
@@ -51,29 +52,23 @@ def first_call() -> Table:
     ]
 
 
-def _compile_update(optimizer: optax.GradientTransformation, params: Any, state: Any) -> None:
-    def step(params: Any, state: Any, grads: Any) -> Any:
-        updates, state = optimizer.update(grads, state, params)
-        return optax.apply_updates(params, updates), state
-
-    jax.jit(step).lower(params, state, params).compile()
+def compiler(optimizer: optax.GradientTransformation, params: Any) -> Callable[[], Any]:
+    """A function that traces and compiles an update."""
+    state = jax.eval_shape(optimizer.init, params)
+    return lambda: jitted_step(optimizer).lower(params, state, params).compile()
 
 
 def many_leaves() -> Table:
-    """The time to trace and compile an update of 40 layers with biases, over Adam's"""
+    """The time to trace and compile an update of 40 small layers with biases, over Adam's"""
     ball = ou.domains.L2Ball(100.0)
     optimizers = {"Adam": optax.adam(1e-3), "unixgrad": ou.unixgrad(ball), "auto": ou.auto(ball)}
     table = [["layers", "Adam's seconds", "unixgrad", "auto"]]
     for label, widths in {
         "128 x 128": [128] * (LAYERS + 1),
         "100 x 101 to 139 x 140": range(100, 101 + LAYERS),
-        "512 x 512": [512] * (LAYERS + 1),
     }.items():
         params = [(jnp.zeros(widths[i : i + 2]), jnp.zeros(widths[i + 1])) for i in range(LAYERS)]
-        calls = {
-            name: functools.partial(_compile_update, o, params, jax.eval_shape(o.init, params))
-            for name, o in optimizers.items()
-        }
+        calls = {name: compiler(optimizer, params) for name, optimizer in optimizers.items()}
         adam, *ours = cold(calls, 2).values()
         table.append([label, f"{adam:.2f}", *(f"{time / adam:.1f}" for time in ours)])
     return table

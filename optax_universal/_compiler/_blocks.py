@@ -34,13 +34,14 @@ def _row(x: jax.Array, index: jax.Array) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(_rows(x), index, 0, False, allow_negative_indices=False)
 
 
-def reduced(terms: Results, size: int, reduce: Callable[..., Any]) -> Any:
-    """`reduce`, which takes a tuple of arrays, of all `size` entries of each of `terms`."""
+def reduced(terms: Results, size: int, reduce: Callable[..., Any], trees: int) -> Any:
+    """`reduce` of all `size` entries of `terms`, which are a group of leaves of several `trees`."""
 
     def partly(index: jax.Array) -> Any:
-        return reduce(tuple(terms(lambda x: _row(x, index))))
+        blocks = terms(lambda x: _row(x, index))
+        return reduce([tuple(blocks[i : i + trees]) for i in range(0, len(blocks), trees)])
 
-    return reduce(jax.lax.map(partly, jnp.arange(size // length(size), dtype=jnp.int32)))
+    return reduce([jax.lax.map(partly, jnp.arange(size // length(size), dtype=jnp.int32))])
 
 
 def overwritten(buffers: list[jax.Array], results: Results, zero: jax.Array) -> list[jax.Array]:

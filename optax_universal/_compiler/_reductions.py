@@ -1,10 +1,13 @@
-"""Reduces several arrays of one shape in one kernel, with no buffer for any of them.
+"""Reduces many arrays in few kernels, with no buffer for any of them.
 
-This can go when XLA merges sibling reductions on the CPU.
+The leaves of one shape are combined entry by entry first, and several trees are reduced together.
+This can go when XLA merges sibling reductions.
 """
 
-from collections.abc import Callable, Iterable
-from typing import TypeAlias
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,7 @@ import numpy as np
 
 from optax_universal._compiler import _memory
 
+# The leaves at one place in several trees.
 Terms: TypeAlias = tuple[jax.Array, ...]
 Combine: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -19,6 +23,8 @@ Combine: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 _ROW = 256
 # The float32 entries in the widest vector register, and the most registers added in one pass.
 _LANES, _DEPTH = 16, 10
+# The most leaves that one kernel combines. Each makes its code longer.
+_GROUP = 5
 
 
 def _fused(terms: Terms, combine: Combine, axes: Iterable[int]) -> Terms:
@@ -49,22 +55,28 @@ def _by_rows(terms: Terms, combine: Combine, finish: Callable[[jax.Array], jax.A
     return _fused(terms, combine, range(terms[0].ndim))
 
 
-def _folded(terms: Terms) -> Terms:
+def _folded(terms: Terms, deepest: int) -> Terms:
     """Shorter terms with the same sums, from adding whole registers as a sum in order cannot."""
     *lead, last = terms[0].shape
-    depth = _divisor(last // _LANES, _DEPTH)
+    depth = _divisor(last // _LANES, deepest)
     stacks = tuple(t.reshape(*lead, last // depth // _LANES, depth, _LANES) for t in terms)
     folded = _fused(stacks, jax.lax.add, [len(lead) + 1])
     return tuple(term.reshape(*lead, last // depth) for term in folded)
 
 
+def _combined(group: Sequence[Terms], combine: Combine) -> Terms:
+    return tuple(functools.reduce(combine, terms) for terms in zip(*group, strict=True))
+
+
 @jax.jit
-def sums_of_terms(terms: Terms) -> Terms:
-    """The sum of each array."""
+def sums_of_group(group: Sequence[Terms]) -> Terms:
+    """For each tree, the sum of its leaves in `group`."""
+    terms = _combined(group, jax.lax.add)
 
     def on_cpu(terms: Terms) -> Terms:
-        folds = terms[0].shape[-1] % _LANES == 0 and _splits(terms)
-        return _by_rows(_folded(terms) if folds else terms, jax.lax.add, jnp.sum)
+        if terms[0].shape[-1] % _LANES == 0 and _splits(terms):
+            return tuple(map(jnp.sum, _folded(terms, max(2, _DEPTH // len(group)))))
+        return _by_rows(terms, jax.lax.add, jnp.sum)
 
     if not _memory.is_large(terms[0]):
         return _by_rows(terms, jax.lax.add, jnp.sum)
@@ -72,6 +84,18 @@ def sums_of_terms(terms: Terms) -> Terms:
 
 
 @jax.jit
-def peaks_of_terms(terms: Terms) -> Terms:
-    """The largest entry of each array, of which none may be negative; 0 if it is empty."""
-    return _by_rows(terms, jax.lax.max, jnp.max)
+def peaks_of_group(group: Sequence[Terms]) -> Terms:
+    """For each tree, its largest entry in `group`, or 0. No entry may be negative."""
+    return _by_rows(_combined(group, jax.lax.max), jax.lax.max, jnp.max)
+
+
+def groups(leaves: Iterable[Terms]) -> Iterator[list[Terms]]:
+    """`leaves` in groups of one shape. One that may be split among devices stays alone."""
+    kinds: dict[Any, list[Terms]] = {}
+    for place, terms in enumerate(leaves):
+        alone = any(jax.typeof(term).sharding.mesh.size > 1 for term in terms)
+        kind = tuple((jnp.shape(term), jnp.result_type(term)) for term in terms)
+        kinds.setdefault(place if alone else kind, []).append(terms)
+    for alike in kinds.values():
+        count = math.ceil(len(alike) / _GROUP)
+        yield from (alike[start::count] for start in range(count))

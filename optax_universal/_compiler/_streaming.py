@@ -21,8 +21,8 @@ from jax.extend import core
 
 from optax_universal._compiler import Tree, _blocks, _constants, _lanes, _reductions
 
-# Up to this many entries a temporary stays in the cache.
-HUGE = 1 << 16
+# The loops take about half a second a leaf to compile. Only a leaf of more entries repays that.
+HUGE = 1 << 22
 
 _ELEMENTWISE = frozenset(
     """
@@ -31,7 +31,7 @@ _ELEMENTWISE = frozenset(
     """.split()  # noqa: SIM905
 )
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_REDUCTIONS = {name: getattr(_reductions, name) for name in ("sums_of_terms", "peaks_of_terms")}
+_REDUCTIONS = {name: getattr(_reductions, name) for name in ("sums_of_group", "peaks_of_group")}
 
 
 @dataclasses.dataclass(eq=False)
@@ -92,7 +92,8 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     if _is_elementwise(equation):
         return [_Deferred(equation, operands)]
     if name == "jit" and (reduce := _REDUCTIONS.get(equation.params["name"])):
-        return _blocks.reduced(functools.partial(_computed, operands), huge[0].size, reduce)
+        terms, trees = functools.partial(_computed, operands), len(equation.outvars)
+        return _blocks.reduced(terms, huge[0].size, reduce, trees)
     if name in _CALLS:
         return _evaluate(equation.params[_CALLS[name]], operands)
     arrays = _computed(operands)
@@ -127,7 +128,8 @@ def _streamed(program: core.ClosedJaxpr, places: list[Any], *inputs: Any) -> lis
     results, old = _evaluate(program, list(inputs)), inputs[-len(places) :]
     zero, groups = _zero_after([*results, *inputs]), collections.defaultdict(list)
     for i, place in enumerate(places):
-        if _is_huge(old[i]) and results[i] is not old[i]:
+        pending = isinstance(results[i], _Deferred) or any(results[i] is x for x in inputs)
+        if pending and _is_huge(old[i]) and results[i] is not old[i]:
             groups[place, old[i].shape].append(i)
     for group in groups.values():
         new = functools.partial(_computed, [results[i] for i in group])

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler._reductions import Combine, Terms, peaks_of_terms, sums_of_terms
+from optax_universal._compiler import _reductions
+from optax_universal._compiler._reductions import Combine, Terms
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
 
@@ -51,9 +52,9 @@ def all_finite(x: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
 
 
-def _leafwise(trees: tuple[Tree, ...], reduce: Callable[[Terms], Terms], combine: Combine) -> Terms:
+def _leafwise(trees: tuple[Tree, ...], reduce: Callable[..., Terms], combine: Combine) -> Terms:
     leaves = zip(*map(jax.tree.leaves, trees), strict=True)
-    results = [reduce(terms) for terms in leaves] or [(jnp.zeros(()),) * len(trees)]
+    results = list(map(reduce, _reductions.groups(leaves))) or [(jnp.zeros(()),) * len(trees)]
     dtype = _tree.real_dtype(trees)
     return tuple(
         functools.reduce(combine, (jnp.asarray(part, dtype) for part in parts))
@@ -63,13 +64,13 @@ def _leafwise(trees: tuple[Tree, ...], reduce: Callable[[Terms], Terms], combine
 
 def peaks(*trees: Tree) -> Terms:
     """The largest entry of each of several trees of one shape, none negative. No derivative."""
-    return _leafwise(jax.lax.stop_gradient(trees), peaks_of_terms, jax.lax.max)
+    return _leafwise(jax.lax.stop_gradient(trees), _reductions.peaks_of_group, jax.lax.max)
 
 
 @jax.custom_jvp
 def totals(*trees: Tree) -> Terms:
     """The `total` of each of several real trees of one shape."""
-    return _leafwise(trees, sums_of_terms, jax.lax.add)
+    return _leafwise(trees, _reductions.sums_of_group, jax.lax.add)
 
 
 @totals.defjvp
@@ -79,6 +80,7 @@ def _totals_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @jax.custom_jvp
+@jax.jit
 def _norm(x: Tree) -> jax.Array:
     """Sums the squares twice, scaled up and scaled down. One of the sums is in range."""
     info = jnp.finfo(_tree.real_dtype(x))
@@ -86,7 +88,7 @@ def _norm(x: Tree) -> jax.Array:
 
     def squares(factor: float) -> Tree:
         # The minimum also keeps the factor from being moved out of the square.
-        return jax.tree.map(lambda v: jnp.minimum(factor * jnp.abs(v), float(info.max)) ** 2, x)
+        return _tree.each(lambda v: jnp.minimum(factor * jnp.abs(v), float(info.max)) ** 2, x)
 
     small, big = totals(squares(up), squares(down))
     return jnp.where(small < jnp.inf, jnp.sqrt(small) / up, jnp.sqrt(big) / down)

@@ -11,9 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _lanes
+from optax_universal._compiler import _lanes, _memory
 
 Tree: TypeAlias = Any
+
+# Up to this many leaves, tracing each costs less than setting up a cache.
+_FEW_LEAVES = 4
+
+
+def each(fn: Callable[..., Any], *trees: Tree) -> Tree:
+    """`jax.tree.map`, for an `fn` of several operations. It is traced once for each shape."""
+    few = len(jax.tree.leaves(trees[0])) <= _FEW_LEAVES
+    return jax.tree.map(fn if few else jax.jit(fn, inline=True), *trees)
 
 
 def size(tree: Tree) -> int:
@@ -119,6 +128,17 @@ def select_rarely(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
     return _lanes.rarely(condition, x, y)
 
 
+def when(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
+    """`select(condition, x(), y)`, for an `x` that updates some of the variables `y`.
+
+    On large trees it is a branch, which saves passes over them. It updates in place if no new
+    variable needs the old value of another that changes.
+    """
+    if _memory.is_large(y):
+        return _lanes.rarely(condition, lambda: _memory.in_turn(x()), y)
+    return select(condition, x(), y)
+
+
 def products(x: Tree, y: Tree) -> Tree:
     """The terms of the real inner product."""
     return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y)
@@ -146,7 +166,7 @@ def mix(x: Tree, y: Tree, weight: Any) -> Tree:
     def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.where(weight == 1, b, a + jnp.asarray(weight, a.dtype) * (b - a))
 
-    return jax.tree.map(leaf, x, y)
+    return each(leaf, x, y)
 
 
 def _held(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -179,4 +199,4 @@ def average(mean: Tree, x: Tree, weight: Any, count: jax.Array) -> Tree:
         between = _held(nudged, jax.lax.select(a < b, a, b), jax.lax.select(a > b, a, b))
         return jnp.where(weight == 1, b, rounded + jax.lax.stop_gradient(between - rounded))
 
-    return jax.tree.map(leaf, mean, x)
+    return each(leaf, mean, x)

@@ -69,6 +69,13 @@ class L2Ball(Ball):
             return shrunk
         return _tree.select(factor == 1, x, self._shift(shrunk, 1.0))
 
+    def _descend(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
+        if type(self).project is not L2Ball.project or self.center is not None:
+            return super()._descend(z, g, step)
+        # Scaling each term saves storing their sum until its norm is known.
+        factor = self._factor(_reduce.norm(_tree.add_scaled(z, -step, g)))
+        return _tree.add_scaled(_tree.scale(factor, z), -factor * step, g)
+
     def _factor(self, length: jax.Array) -> jax.Array:
         radius = _tree.scalar(self.radius, length)
         inside = length <= radius

@@ -100,6 +100,10 @@ class Domain(Node, abc.ABC):
 
     def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
         """`prox`, from and to mirror coordinates."""
+        return self._descend(z, g, step)
+
+    def _descend(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
+        """A projected gradient step."""
         return self.project(_tree.add_scaled(z, -step, g))
 
     def norm(self, x: Tree) -> jax.Array:

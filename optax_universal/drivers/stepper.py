@@ -90,7 +90,7 @@ class OwnStepper(Stepper):
 
     def start(self, params: Tree) -> tuple[Tree, Any]:
         state = transformation.start_state(self.method, self.view.join(params))
-        query = self.method.query(state.iterates, self.method.clock(state.count, params, 0))
+        query = transformation.next_query(self.method, state, 0)
         return _tree.cast_like(self.view.split(query), params), self.view.split_state(state)
 
     def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:

@@ -43,6 +43,7 @@ class AcceleGrad(SizedMethod):
 
     name = "accelegrad"
     static_fields = ("constrained", "average")
+    update_order = ("y", "z")
 
     def __init__(
         self,

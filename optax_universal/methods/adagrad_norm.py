@@ -37,6 +37,7 @@ class AdaGradNorm(SizedMethod):
 
     name = "adagrad_norm"
     static_fields = ("average",)
+    update_order = ("average", "point")
 
     def __init__(self, domain: Domain | None, diameter: chex.Numeric | None, average: bool) -> None:
         super().__init__(domain, diameter)

@@ -47,10 +47,6 @@ class Euclidean:
         sums = _reduce.totals(*squares, *terms)
         return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 
-    def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
-        """The frame, given the evidence that each coordinate's unit is too short or too long."""
-        return frame
-
     def _steps(self, frame: Tree, step: jax.Array) -> Tree:
         longest = float(jnp.finfo(step.dtype).max) / 4
         return jax.tree.map(
@@ -84,12 +80,14 @@ class Diagonal(Euclidean):
         return frame
 
     def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
+        """The frame, given the evidence that each coordinate's unit is too short or too long."""
+
         def leaf(unit: jax.Array, up: jax.Array, down: jax.Array) -> jax.Array:
             # A step is a squared unit, and the shares are squares.
             unit *= jnp.sqrt(jnp.sqrt((1 + up) / (1 + down)))
             return jnp.clip(unit, 1 / UNIT_RANGE, UNIT_RANGE)
 
-        return jax.tree.map(leaf, frame, loose, stiff)
+        return _tree.each(leaf, frame, loose, stiff)
 
 
 class Mirror(Euclidean):

@@ -66,6 +66,10 @@ class Method(Node, abc.ABC):
     sees_layers: ClassVar[bool] = False
     # The fields of the iterates that are long means of feasible points.
     running_means: ClassVar[tuple[str, ...]] = ("average",)
+    # Fields in an order for updating in place: none reads the old value of one before it.
+    update_order: ClassVar[tuple[str, ...]] = ()
+    # Fields whose new value does not depend on their old one.
+    write_only: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, domain: Domain | None, penalty: Penalty | None = None) -> None:
         self.domain = Unconstrained() if domain is None else domain
@@ -118,14 +122,21 @@ class Method(Node, abc.ABC):
 
     def clock(self, count: jax.Array, like: Tree, phase: int | None = None) -> Clock:
         """The clock after `count` steps. `phase` is `count % period`, if known statically."""
-        t = _tree.scalar(count // self.period + 1, like)
         if self.period == 1:
-            return Clock(count, t, True)
-        return Clock(count, t, (count % self.period if phase is None else phase) == self.period - 1)
+            return Clock(count, _tree.scalar(count + 1, like), True)
+        # The count is never negative, for which `//` and `%` would add a dozen operations.
+        period = np.int32(self.period)
+        done, place = jax.lax.div(count, period), jax.lax.rem(count, period)
+        last = (place if phase is None else phase) == self.period - 1
+        return Clock(count, _tree.scalar(done + 1, like), last)
 
     @abc.abstractmethod
     def init(self, start: Tree) -> Any:
         """The iterates at a feasible start."""
+
+    def prepared(self, grads: Tree, iterates: Any) -> Any:
+        """The iterates for `step`, after any work on `grads` that all phases share."""
+        return iterates
 
     @abc.abstractmethod
     def step(self, grads: Tree, iterates: Any, clock: Clock) -> Any:

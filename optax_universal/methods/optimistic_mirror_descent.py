@@ -44,6 +44,8 @@ class OptimisticMirrorDescent(SizedMethod):
 
     name = "optimistic_mirror_descent"
     static_fields = ("average",)
+    update_order = ("average", "anchor", "point")
+    write_only = ("hint",)
     solves_games = True
     takes_any_geometry = True
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal._compiler import _jit, _lanes, _program, _streaming
+from optax_universal._compiler import _jit, _lanes, _memory, _program, _streaming
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -131,30 +131,44 @@ def _mended(method: Method, iterates: Any, count: jax.Array) -> Any:
     return iterates._replace(**_lanes.rarely(due, mend, means))
 
 
-def advance(
-    method: Method, grads: Tree, state: MethodState, phase: int | None = None, huge: bool = False
-) -> tuple[Tree, MethodState]:
-    """One step of a sized method: the next query point, and the state.
+def _prepared(method: Method, grads: Tree, state: MethodState) -> MethodState:
+    with _program.highest_precision():
+        return state._replace(iterates=method.prepared(grads, state.iterates))
 
-    A lone update of `huge` leaves pays to allocate each temporary. A compiled run does not.
-    """
-    like = state.iterates[0]
+
+def _stepped(
+    method: Method, grads: Tree, state: MethodState, phase: int | None, huge: bool = False
+) -> MethodState:
+    """A lone update of `huge` leaves pays to allocate each temporary. A compiled run does not."""
 
     def step(iterates: Any) -> Any:
-        clock = method.clock(state.count, like, phase)
         with _program.highest_precision():
-            return method.step(_tree.cast_like(grads, like), iterates, clock)
+            return method.step(grads, iterates, method.clock(state.count, iterates[0], phase))
 
     # `peak` comes from the check on `params`, which reads the old iterates too.
     iterates = (
         _streaming.in_place(step, state.iterates, state.peak) if huge else step(state.iterates)
     )
-    iterates = _mended(method, iterates, state.count)
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
-    next_phase = None if phase is None else (phase + 1) % method.period
-    query = method.query(iterates, method.clock(count, like, next_phase))
-    return query, state._replace(count=count, iterates=iterates)
+    return state._replace(count=count, iterates=_mended(method, iterates, state.count))
+
+
+def advance(
+    method: Method, grads: Tree, state: MethodState, phase: int | None = None
+) -> tuple[Tree, MethodState]:
+    """One step of a sized method: the next query point, and the state.
+
+    `phase` is that of the step, if it is known while tracing.
+    """
+    grads = _tree.cast_like(grads, state.iterates[0])
+    state = _stepped(method, grads, _prepared(method, grads, state), phase)
+    return next_query(method, state, None if phase is None else (phase + 1) % method.period), state
+
+
+def next_query(method: Method, state: MethodState, phase: int | None = None) -> Tree:
+    """The point whose gradient the next step needs. `phase` is that step's, if it is known."""
+    return method.query(state.iterates, method.clock(state.count, state.iterates[0], phase))
 
 
 def _is_float(x: Any) -> bool:
@@ -222,13 +236,31 @@ def _step(
     if loss is not None:
         method = method.observing(params, *loss)
     state, outside = watch(method, state, params)
-    _, stepped = advance(method, grads, state, huge=huge)
+    state = _prepared(method, grads, state)
+
+    def stepped(state: MethodState, phase: int) -> MethodState:
+        new = _stepped(method, grads, state, phase, huge)
+        if huge:
+            return new
+        ties = method.update_order, method.write_only
+        return new._replace(iterates=_memory.in_order(new.iterates, state.iterates, *ties))
+
+    if not _memory.is_large(like):
+        state = _stepped(method, grads, state, None)
+    elif method.period == 1:
+        # The count is 0 if `outside`. Saying so makes the step wait for the check on `params`.
+        state = stepped(state._replace(count=jnp.where(outside, 0, state.count)), 0)
+    else:
+        # A branch for each phase reads and writes only what that phase needs.
+        now = jnp.where(outside, -1, state.count % method.period)
+        for phase in range(method.period):
+            state = _lanes.rarely(now == phase, functools.partial(stepped, state, phase), state)
     # A gradient from outside the domain could set the step size for the whole run, so the
     # first update of such a start only moves to its projection.
     state = _lanes.rarely(
-        outside, lambda: start_state(method, params)._replace(peak=stepped.peak), stepped
+        outside, lambda: start_state(method, params)._replace(peak=state.peak), state
     )
-    query = method.query(state.iterates, method.clock(state.count, like))
+    query = next_query(method, state)
     return _tree.cast_like(_tree.sub(query, _tree.cast_like(params, like)), params), state
 
 

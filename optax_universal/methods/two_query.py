@@ -46,6 +46,7 @@ class TwoQuery(Method):
     """The template. By default it queries y and then x, as Mirror-Prox does."""
 
     period = 2
+    write_only = ("memory",)
 
     def init(self, start: Tree) -> TwoQueryIterates:
         anchor = self.domain.to_mirror(start) if _tree.size(start) else start
@@ -58,7 +59,7 @@ class TwoQuery(Method):
         def first() -> TwoQueryIterates:
             x, mean = self.point(moved), iterates.average
             if mean is not None:
-                mean = _tree.average(mean, x, self.weight(iterates, clock), clock.count // 2)
+                mean = _tree.average(mean, x, self.weight(iterates, clock), clock.count >> 1)
             return iterates._replace(average=mean, memory=self.remember(grads, x))
 
         def second() -> TwoQueryIterates:
@@ -101,10 +102,10 @@ class AtAverages(TwoQuery):
     """The accelerated queries: the average as it would be with y, then as it is with x."""
 
     def query(self, iterates: TwoQueryIterates, clock: Clock) -> Tree:
-        ahead = _tree.mix(
-            iterates.average, self.point(iterates.anchor), self.weight(iterates, clock)
-        )
-        return _tree.select(clock.last, iterates.average, ahead)
+        if clock.last is True:
+            return iterates.average
+        weight = jnp.where(clock.last, 0, self.weight(iterates, clock))
+        return _tree.mix(iterates.average, self.point(iterates.anchor), weight)
 
 
 class Adaptive(TwoQuery, SizedMethod):
@@ -183,9 +184,8 @@ class Adaptive(TwoQuery, SizedMethod):
 
         return _tree.select_rarely(is_empty(root) | self.unbounded, measured, root)
 
-    def step(self, grads: Tree, iterates: TwoQueryIterates, clock: Clock) -> TwoQueryIterates:
-        seeded = iterates._replace(accumulated=self._seeded(iterates.accumulated, grads))
-        return super().step(grads, seeded, clock)
+    def prepared(self, grads: Tree, iterates: TwoQueryIterates) -> TwoQueryIterates:
+        return iterates._replace(accumulated=self._seeded(iterates.accumulated, grads))
 
     def eta(self, iterates: TwoQueryIterates) -> Tree:
         """`D / sqrt(g0**2 + sum)`; D while that root is zero, so that a penalty still acts."""

@@ -33,7 +33,7 @@ def watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState
         expected = method.query(state.iterates, method.clock(state.count, like))
         here = _tree.cast_like(params, like)
         size, miss = _reduce.peaks(
-            jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), jnp.abs(b)), here, expected),
+            jax.tree.map(jnp.abs, here),
             jax.tree.map(lambda a, b: jnp.abs(a - b), here, expected),
         )
         peak = jnp.maximum(state.peak, size)

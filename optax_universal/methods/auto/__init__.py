@@ -71,65 +71,82 @@ class Auto(Method):
         held, repeat = noise_probe.roles(it, clock.count)
         # A mirror step cannot overshoot far, and its gradients may rightly span many decades.
         surge = surge_guard.is_surge(it, peak, clock.count) & ~repeat & euclidean
-        refused = surge | jnp.isinf(peak)
-        grads = _tree.select(refused, it.previous, grads)
+        finite = peak < jnp.inf
+        refused = surge | ~finite
 
-        seen = measures.read(geometry, it, grads, peak)
+        def usable() -> Tree:
+            """The gradient, unless its NaN would reach the derivative of the run."""
+            return _tree.select(finite, grads, iterates.previous)
+
+        seen = measures.read(geometry, it, usable(), peak)
         memory = jnp.where(euclidean, step_size.memory(it), 0)
-        it = noise_probe.judged(it, repeat, seen.surprise)
-        it = units.learnt(geometry, it, seen, clock.t, repeat)
-        it = it._replace(
-            root=step_size.root(it, seen, memory, fades=(peak > 0) & ~held),
-            ceiling=jnp.maximum(it.ceiling, peak),
-            record=jnp.maximum(it.record, 0),
-        )
-        moved, restarted = self._move(it, grads, memory, clock)
-        it = _tree.select(held, it._replace(previous=grads), moved)
+        judged = noise_probe.judged(it, repeat, seen.surprise)
+        it = _tree.select(refused, noise_probe.interrupted(it, clock.count), judged)
+        it = units.learnt(geometry, it, usable, seen, clock.t, ~(repeat | refused))
 
-        back = surge_guard.retreated(
-            iterates, geometry.units(iterates.frame), peak < jnp.inf, clock.count
-        )
-        point = self.mend_if(refused, back.average)
-        back = noise_probe.interrupted(back._replace(average=point, leader=point), clock.count)
-        it = _tree.select(refused, back, it)
+        def accepted() -> AutoIterates:
+            return it._replace(
+                previous=_tree.mix(it.previous, usable(), 1 / (1 + memory)),
+                root=step_size.root(it, seen, memory, fades=(peak > 0) & ~held),
+                ceiling=jnp.maximum(it.ceiling, peak),
+                record=jnp.maximum(it.record, 0),
+            )
 
+        def retreated() -> AutoIterates:
+            point = surge_guard.retreat(it, geometry.units(it.frame), finite, clock.count)
+            return it._replace(average=self.mend_if(refused, point))
+
+        it = _tree.when(~refused, accepted, it)
+        it, leader = self._move_if(~(held | refused), it, memory, clock)
+        it = _tree.when(refused, retreated, it)
+        it = _tree.when(refused, lambda: surge_guard.shortened(it, finite), it)
+
+        # After a retreat or a restart the leader starts from the answer.
+        jumps = refused | (~held & (it.age == 0))
+        it = _tree.when(
+            refused | ~held, lambda: it._replace(leader=_tree.select(jumps, it.average, leader)), it
+        )
         limits = jnp.finfo(clock.t.dtype)
         return it._replace(
-            frame=geometry.follow(it.frame, it.leader, refused | (restarted & ~held)),
+            frame=geometry.follow(it.frame, it.leader, jumps),
             radius=jnp.maximum(it.radius, limits.tiny / limits.eps),
         )
 
-    def _move(
-        self, it: AutoIterates, grads: Tree, memory: jax.Array, clock: Clock
-    ) -> tuple[AutoIterates, jax.Array]:
-        """The iterates after the leader's prox step, and whether they were restarted."""
+    def _move_if(
+        self, moves: jax.Array, it: AutoIterates, memory: jax.Array, clock: Clock
+    ) -> tuple[AutoIterates, Tree]:
+        """The iterates after the prox step along `previous` if it `moves`, and that step's end."""
         geometry, share = self.geometry, it.share()
-        it = it._replace(radius=step_size.warmed(it, clock.t))
+        it = it._replace(radius=jnp.where(moves, step_size.warmed(it, clock.t), it.radius))
         step = step_size.step(it)
-        descent = (
-            it.frame,
-            it.leader,
-            _tree.mix(it.previous, grads, 1 / (1 + memory)),
-            (1 + memory) * step,
-        )
+        descent = it.frame, it.leader, it.previous, (1 + memory) * step
         leader, frame = geometry.descend(*descent)
 
-        pull = divide(_tree.sub(leader, it.average), geometry.units(it.frame))
-        travel = step_size.travel(it, _tree.scale(share, pull))
-        course = measures.course(geometry, it, leader, travel)
-        slope = course.stride / _tree.nonzero(step)
-        it = it._replace(
-            average=_tree.average(it.average, leader, share, clock.count),
-            leader=leader,
-            previous=_tree.select(it.noisy, geometry.cancelled(*descent, leader), grads),
-            travel=travel,
-            frame=frame,
-            radius=step_size.radius(it, course, clock.t),
-            slope=slope,
-            record=jnp.where(it.record == 0, slope, it.record),
-            age=jnp.minimum(it.age + 1, _OLDEST),
-        )
-        return restart.if_over(it, course, step * share, clock.t, self.domain.euclidean)
+        def measured() -> tuple[measures.Course, AutoIterates]:
+            pull = divide(_tree.sub(leader, it.average), geometry.units(it.frame))
+            travel = step_size.travel(it, share, pull)
+            course = measures.course(geometry, it, leader, travel)
+            slope = course.stride / _tree.nonzero(step)
+            return course, it._replace(
+                travel=travel,
+                frame=frame,
+                radius=step_size.radius(it, course, clock.t),
+                slope=slope,
+                record=jnp.where(it.record == 0, slope, it.record),
+                age=jnp.minimum(it.age + 1, _OLDEST),
+            )
+
+        def cancelled() -> AutoIterates:
+            return it._replace(previous=geometry.cancelled(*descent, leader))
+
+        def averaged() -> AutoIterates:
+            moved = it._replace(average=_tree.average(it.average, leader, share, clock.count))
+            return restart.if_over(moved, course, step * share, clock.t, self.domain.euclidean)
+
+        still = measures.Course(*[jnp.zeros_like(step)] * len(measures.Course._fields))
+        course, it = _tree.when(moves, measured, (still, it))
+        it = _tree.when(moves & it.noisy, cancelled, it)
+        return _tree.when(moves, averaged, it), leader
 
     def query(self, iterates: AutoIterates, clock: Clock) -> Tree:
         return _composite.inside(self.domain, iterates.query())

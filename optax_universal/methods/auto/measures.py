@@ -18,18 +18,12 @@ class Reading(NamedTuple):
       surprise: s, the length of g - p.
       size: the length of g.
       speed: the length of the momentum z - y, in radii.
-      change_shares: each coordinate's share of the squared surprise.
-      motion_shares: its share of the squared speed.
-      active: 1 where g is not zero.
-      movers: the number of such coordinates.
+      movers: the number of coordinates in which g is not zero.
     """
 
     surprise: jax.Array
     size: jax.Array
     speed: jax.Array
-    change_shares: Tree
-    motion_shares: Tree
-    active: Tree
     movers: jax.Array
 
 
@@ -49,20 +43,18 @@ class Course(NamedTuple):
     straightness: jax.Array
 
 
-def _in_radii(move: Tree, it: AutoIterates, units: Tree) -> Tree:
-    """`move` in units and as a multiple of the radius, which keeps its squares in range."""
-    return divide(_tree.scale(1 / _tree.unit_for(it.radius), move), units)
+def _momentum(it: AutoIterates) -> Tree:
+    """z - y, as a multiple of the radius, which keeps its squares in range.
+
+    Until an epoch's second step it is zero but for rounding, which misleads.
+    """
+    factor = jnp.where(it.age > 1, 1 / _tree.unit_for(it.radius), 0)
+    return _tree.scale(factor, _tree.sub(it.leader, it.average))
 
 
-def _momentum(it: AutoIterates, units: Tree) -> Tree:
-    """z - y, in radii. Until an epoch's second step it is zero but for rounding, which misleads."""
-    begun = (it.age > 1).astype(it.radius.dtype)
-    return _in_radii(_tree.scale(begun, _tree.sub(it.leader, it.average)), it, units)
-
-
-def _shares(x: Tree, length: jax.Array) -> Tree:
-    direction = _tree.scale(1 / _tree.nonzero(length), x)
-    return _tree.products(direction, direction)
+def active(grads: Tree) -> Tree:
+    """1 where a gradient is not zero, and 0 elsewhere."""
+    return jax.tree.map(lambda g: (g != 0).astype(g.real.dtype), grads)
 
 
 def read(geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array) -> Reading:
@@ -72,22 +64,31 @@ def read(geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array) ->
         _tree.scale(units, _tree.scale(1 / steep, g))
         for g in (grads, _tree.sub(grads, it.previous))
     )
-    momentum = _momentum(it, units)
-    active = jax.tree.map(lambda g: (g != 0).astype(peak.dtype), grads)
-    speed, size, surprise, count = geometry.measure((momentum,), (scaled, change), active)
-    shares = _shares(change, surprise), _shares(momentum, speed)
-    return Reading(steep * surprise, steep * size, speed, *shares, active, count)
+    speed, size, surprise, count = geometry.measure(
+        (divide(_momentum(it), units),), (scaled, change), active(grads)
+    )
+    return Reading(steep * surprise, steep * size, speed, count)
+
+
+def shares(geometry: Euclidean, it: AutoIterates, grads: Tree, seen: Reading) -> tuple[Tree, Tree]:
+    """Each coordinate's share of the squared surprise, and of the squared speed."""
+    units, steep = geometry.units(it.frame), _tree.unit_for(seen.surprise)
+    factor = 1 / steep / _tree.nonzero(seen.surprise / steep)
+    change = _tree.scale(units, _tree.scale(factor, _tree.sub(grads, it.previous)))
+    motion = _tree.scale(1 / _tree.nonzero(seen.speed), divide(_momentum(it), units))
+    return _tree.products(change, change), _tree.products(motion, motion)
 
 
 def course(geometry: Euclidean, it: AutoIterates, leader: Tree, travel: Tree) -> Course:
     """Measures the step from `it` to a new `leader` and `travel`."""
     units, radius = geometry.units(it.frame), _tree.unit_for(it.radius)
-    momentum = _momentum(it, units)
-    descent = _in_radii(_tree.sub(it.leader, leader), it, units)
+    momentum, descent = _momentum(it), _tree.scale(1 / radius, _tree.sub(it.leader, leader))
     travel = _tree.scale(1 / radius, travel)
-    products = _tree.products(momentum, descent), _tree.products(momentum, travel)
     speed, stride, distance, uphill, onward = geometry.measure(
-        (momentum, descent, travel), (), *products
+        (divide(momentum, units), divide(descent, units), travel),
+        (),
+        divide(_tree.products(momentum, descent), _tree.products(units, units)),
+        divide(_tree.products(momentum, travel), units),
     )
     cosines = uphill / _tree.nonzero(speed * stride), onward / _tree.nonzero(speed * distance)
     return Course(radius * stride, radius * distance, *cosines)

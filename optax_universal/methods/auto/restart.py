@@ -27,8 +27,8 @@ UNFINISHED = 1e-3
 
 def if_over(
     it: AutoIterates, course: Course, step: jax.Array, t: jax.Array, euclidean: bool
-) -> tuple[AutoIterates, jax.Array]:
-    """The iterates, restarted from the answer if the epoch is over, and whether it is.
+) -> AutoIterates:
+    """The iterates, with the age 0 if the epoch is over. The leader then has to join the answer.
 
     Args:
       it: the iterates after a step.
@@ -53,10 +53,9 @@ def if_over(
         radius = jnp.maximum(radius, jnp.where(stuck, _reduce.norm(it.average) / 2, 0))
     step *= jnp.where(gained | overshot, STEP_AFTER_SWING, 1)
     restarted = it._replace(
-        leader=it.average,
         radius=radius,
         root=radius / _tree.nonzero(step),
         record=it.slope,
         age=jnp.int32(0),
     )
-    return _tree.select(over, restarted, it), over
+    return _tree.select(over, restarted, it)

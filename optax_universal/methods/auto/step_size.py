@@ -60,10 +60,11 @@ def step(it: AutoIterates) -> jax.Array:
     return jnp.minimum(it.radius / _tree.nonzero(it.root), jnp.finfo(it.root.dtype).max / _HEADROOM)
 
 
-def travel(it: AutoIterates, move: Tree) -> Tree:
-    """The travel after the answer has made `move`, in units."""
+def travel(it: AutoIterates, share: jax.Array, pull: Tree) -> Tree:
+    """The travel after the answer has moved by `share * pull`, in units."""
     fading = it.either(1, it.fading(FADE))
-    return _tree.add_scaled(_tree.scale(jnp.where(it.age == 0, 0, fading), it.travel), fading, move)
+    kept = _tree.scale(jnp.where(it.age == 0, 0, fading), it.travel)
+    return _tree.add_scaled(kept, fading * share, pull)
 
 
 def radius(it: AutoIterates, course: Course, t: jax.Array) -> jax.Array:

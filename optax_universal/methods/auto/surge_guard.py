@@ -24,26 +24,34 @@ def is_surge(it: AutoIterates, peak: jax.Array, count: jax.Array) -> jax.Array:
     return (count > 0) & (it.ceiling > 0) & (peak / SURGE > it.ceiling)
 
 
-def retreated(it: AutoIterates, units: Tree, finite: jax.Array, count: jax.Array) -> AutoIterates:
-    """The iterates back along their travel, or NaN if that cannot help.
+def _setbacks(it: AutoIterates, finite: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The refusals in a row, if this gradient is not `finite`, and the part of the travel kept."""
+    setbacks = jnp.maximum(-it.record, 0) + 1
+    return setbacks, jnp.where(finite, RETREAT, RETREAT**setbacks)
+
+
+def retreat(it: AutoIterates, units: Tree, finite: jax.Array, count: jax.Array) -> Tree:
+    """The answer back along its travel, or NaN if that cannot help.
 
     The travel leads back to points that were accepted, so only rounding can leave the domain.
     """
-    setbacks = jnp.maximum(-it.record, 0) + 1
-    kept = jnp.where(finite, RETREAT, RETREAT**setbacks)
+    setbacks, kept = _setbacks(it, finite)
     hopeless = ~finite & ((count == 0) | (setbacks > SETBACKS))
     back = jnp.where(hopeless, jnp.nan, kept - 1)
-    least = float(jnp.finfo(kept.dtype).tiny) ** 0.5
+    least = jnp.where(hopeless, 0, float(jnp.finfo(kept.dtype).tiny) ** 0.5)
 
     def undo(y: jax.Array, move: jax.Array) -> jax.Array:
         # Tiny moves are undone whole, or an entry could creep down to an exact zero by underflow.
-        part = jnp.where((jnp.abs(move) < least) & ~hopeless, -1, back)
+        part = jnp.where(jnp.abs(move) < least, -1, back)
         return y + part.astype(y.dtype) * move
 
-    point = jax.tree.map(undo, it.average, _tree.scale(units, it.travel))
+    return _tree.each(undo, it.average, _tree.scale(units, it.travel))
+
+
+def shortened(it: AutoIterates, finite: jax.Array) -> AutoIterates:
+    """The iterates after a `retreat`, with a shorter travel and radius."""
+    setbacks, kept = _setbacks(it, finite)
     return it._replace(
-        average=point,
-        leader=point,
         travel=_tree.scale(kept, it.travel),
         radius=kept * it.radius,
         record=jnp.where(finite, it.record, -setbacks),

@@ -4,14 +4,17 @@ A unit settles where its coordinate's share of the gradient's change equals its 
 motion, which on a separable quadratic makes all curvatures equal.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
+from optax_universal.methods.auto import measures
 from optax_universal.methods.auto.iterates import AutoIterates
 from optax_universal.methods.auto.measures import Reading
-from optax_universal.methods.auto_geometry import Euclidean, divide
+from optax_universal.methods.auto_geometry import Diagonal, Euclidean, divide
 
 # Units change at the rate RATE / (t + PATIENCE): quickly at first, then ever less, so that the
 # metric settles.
@@ -21,21 +24,30 @@ RATE, PATIENCE = 10.0, 50.0
 EVENNESS = 0.65
 
 
-def _evidence(it: AutoIterates, seen: Reading, rate: jax.Array) -> tuple[Tree, Tree]:
-    """How strongly each coordinate asks for a longer unit, and for a shorter one."""
+def learnt(
+    geometry: Euclidean,
+    it: AutoIterates,
+    gradient: Callable[[], Tree],
+    seen: Reading,
+    t: jax.Array,
+    fresh: jax.Array,
+) -> AutoIterates:
+    """The iterates in new units. Only a `fresh` gradient, which follows a move, teaches any."""
+    if not isinstance(geometry, Diagonal):
+        return it
+    rate = RATE / (t + PATIENCE)
     roughness = seen.surprise / _tree.nonzero(jnp.maximum(seen.surprise, it.slope))
     evenness = EVENNESS * it.either(roughness, 1)
-    longer = _tree.scale(rate * seen.movers * (1 - evenness), seen.motion_shares)
-    longer = _tree.add_scaled(longer, rate * evenness, seen.active)
-    return longer, _tree.scale(rate * seen.movers, seen.change_shares)
 
+    def frame() -> Tree:
+        grads = gradient()
+        change, motion = measures.shares(geometry, it, grads, seen)
+        longer = _tree.scale(rate * seen.movers * (1 - evenness), motion)
+        longer = _tree.add_scaled(longer, rate * evenness, measures.active(grads))
+        return geometry.learn(it.frame, longer, _tree.scale(rate * seen.movers, change))
 
-def learnt(
-    geometry: Euclidean, it: AutoIterates, seen: Reading, t: jax.Array, repeat: jax.Array
-) -> AutoIterates:
-    """The iterates in new units. A `repeat` follows no motion, and so teaches nothing."""
-    informative = (seen.surprise > 0) & (seen.speed > 0) & ~repeat
-    rate = jnp.where(informative, RATE / (t + PATIENCE), 0)
-    frame = geometry.learn(it.frame, *_evidence(it, seen, rate))
-    travel = divide(_tree.scale(geometry.units(it.frame), it.travel), geometry.units(frame))
-    return it._replace(frame=frame, travel=travel)
+    learns = fresh & (seen.surprise > 0) & (seen.speed > 0)
+    # The travel leaves the old units, and enters the new.
+    it = _tree.when(learns, lambda: it._replace(travel=_tree.scale(it.frame, it.travel)), it)
+    it = _tree.when(learns, lambda: it._replace(frame=frame()), it)
+    return _tree.when(learns, lambda: it._replace(travel=divide(it.travel, it.frame)), it)
