@@ -16,6 +16,7 @@ from optax_universal.methods.auto import auto
 from optax_universal.methods.auto_mirror_prox import auto_mirror_prox
 from optax_universal.methods.auto_train import auto_train
 from optax_universal.methods.axgd import axgd
+from optax_universal.methods.constrained import constrained
 from optax_universal.methods.mirror_prox import mirror_prox
 from optax_universal.methods.optimistic_mirror_descent import optimistic_mirror_descent
 from optax_universal.methods.quasi_newton import quasi_newton
@@ -41,6 +42,7 @@ __all__ = [
     "auto_mirror_prox",
     "auto_train",
     "axgd",
+    "constrained",
     "constraints",
     "covariance",
     "domains",

@@ -1,6 +1,7 @@
-"""Constraints with no projection, for `solve`. A `domain` holds at every step, these at the end.
+"""Constraints with no projection, for `solve` and `minimize`.
 
-Equal bounds make an equality, and an infinite one leaves its side open.
+A `domain` holds at every step, and these at the end. Equal bounds make an equality, and an infinite
+one leaves its side open.
 """
 
 from collections.abc import Callable
@@ -12,11 +13,11 @@ import numpy as np
 from jax.experimental import sparse
 
 from optax_universal._sparse import _matrix
-from optax_universal._trees import _checks, _tree
+from optax_universal._trees import _bounds, _checks
 from optax_universal._trees._node import Node, function_node
 from optax_universal._trees._tree import Tree
 
-__all__ = ["Linear", "Nonlinear"]
+__all__ = ["Linear", "Nonlinear", "with_surrogate"]
 
 
 def _as_matrix(matrix: Any) -> Any:
@@ -43,13 +44,6 @@ def _as_matrix(matrix: Any) -> Any:
     return matrix
 
 
-def _as_bound(name: str, bound: Tree) -> Tree:
-    """`bound` as a tree of floats. `solve` checks them, as it can say which constraint is wrong."""
-    if bound is None:
-        raise TypeError(f"`{name}` is None. Leave it out, or pass infinity, for an open side.")
-    return _tree.as_floats(bound) if isinstance(bound, list) else bound
-
-
 class Linear(Node):
     """`lower <= matrix @ x <= upper`, where x is the parameters as one vector.
 
@@ -71,7 +65,7 @@ class Linear(Node):
 
     def __init__(self, matrix: Any, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         self.matrix = _as_matrix(matrix)
-        self.lower, self.upper = _as_bound("lower", lower), _as_bound("upper", upper)
+        self.lower, self.upper = _bounds.as_bound("lower", lower), _bounds.as_bound("upper", upper)
 
 
 class Nonlinear(Node):
@@ -80,8 +74,9 @@ class Nonlinear(Node):
     `solve` sees by itself if `fn` is linear. It forms the Jacobian only where that is small.
 
     Args:
-      fn: a function that JAX can differentiate, of the parameters and the `args` of `solve`. It
-        may return any pytree of real arrays, and is evaluated only inside the `domain`.
+      fn: a function that JAX can differentiate, with the arguments of the loss: so in `minimize`
+        it gets the same key or batch. It may return any pytree of real arrays, and is evaluated
+        only inside the `domain`.
       lower: a number, an array, or a tree of them that fits what `fn` returns.
       upper: likewise.
 
@@ -93,4 +88,35 @@ class Nonlinear(Node):
 
     def __init__(self, fn: Callable[..., Any], lower: Tree = -np.inf, upper: Tree = np.inf) -> None:
         self.fn = function_node("fn", fn)
-        self.lower, self.upper = _as_bound("lower", lower), _as_bound("upper", upper)
+        self.lower, self.upper = _bounds.as_bound("lower", lower), _bounds.as_bound("upper", upper)
+
+
+def with_surrogate(value: Tree, surrogate: Tree) -> Tree:
+    """`value`, with the derivative of `surrogate`: a row for a rate that has no gradient.
+
+    In `constrained` and `minimize` the multiplier then answers to the true rate, and the
+    parameters to the surrogate, as in the proxy-Lagrangian of Cotter et al. (2019). The surrogate
+    only has to rise and fall with the rate. `solve` needs true derivatives, and cannot use this.
+
+    Args:
+      value: the rate, such as the mean of a comparison.
+      surrogate: a differentiable stand-in of the same shape, such as the mean of a sigmoid.
+
+    Examples:
+      >>> def positives(scores):
+      ...     return ou.constraints.with_surrogate(jnp.mean(scores > 0), jnp.mean(scores))
+      >>> print(*jax.value_and_grad(positives)(jnp.array([3.0, -1.0])))
+      0.5 [0.5 0.5]
+    """
+    surrogate = _bounds.checked_rows("surrogate", surrogate)
+    if jax.tree.map(np.shape, value) != jax.tree.map(np.shape, surrogate):
+        raise ValueError(
+            f"`surrogate` has the shape {jax.tree.map(np.shape, surrogate)}, and `value` has "
+            f"{jax.tree.map(np.shape, value)}. Give one stand-in for each rate."
+        )
+
+    def joined(rate: Any, smooth: jax.Array) -> jax.Array:
+        rate = jax.lax.stop_gradient(jnp.asarray(rate, smooth.dtype))
+        return rate + (smooth - jax.lax.stop_gradient(smooth))
+
+    return jax.tree.map(joined, value, surrogate)

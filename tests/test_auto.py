@@ -35,7 +35,7 @@ def transcription(gradient, x0, side, l1, steps):
     y, z, u, p, travel = x0, x0, np.ones_like(x0), 0 * x0, 0 * x0
     R = 1e-5 * (1 + norm(x0))
     S = C = l1 * np.abs(x0).sum() / (1 + norm(x0))
-    m, record, k, look, noisy = 0.0, 0.0, 0, 2, False
+    m, record, k, look, noisy, alignment = 0.0, 0.0, 0, 2, False, 1.0
     for t in range(1, steps + 1):
         answers.append(y)
         g = gradient(y + (max(3 / (k + 3), 0.4) if noisy else 0.8 / (k + 2)) * (z - y), t)
@@ -75,7 +75,13 @@ def transcription(gradient, x0, side, l1, steps):
         record = record or m
         sigma = travel @ momentum / (norm(travel) * norm(momentum) or 1)
         B = 0.6 + 1.4 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
-        R, k = max(min(B * norm(travel), 4 * R), R * fade if noisy and m else R), k + 1
+        least = R * fade if noisy and m else R
+        if alignment < 1:
+            least = np.clip(4 * B * norm(travel), least, R)
+        if noisy and m:
+            cosine = descent @ travel / (norm(descent) * norm(travel))
+            alignment += 30 / (k + 33) * (len(y) * cosine**2 - alignment)
+        R, k = max(min(B * norm(travel), 4 * R), least), k + 1
 
         theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
         for reason, applies, shrink, growth in (
@@ -385,3 +391,25 @@ def test_rounding_by_the_compiler_is_not_noise(dtype):
     iterates = solve(dtype(0.3), jnp.asarray(np.sign(V) * (2 + V**2), dtype))
     assert not iterates.noisy
     assert_close(iterates.average, np.sign(V), 1e-5)
+
+
+def test_flat_directions_are_crossed_under_noise():
+    """Least absolute deviations with two pairs of nearly equal columns, against tuned SGD."""
+    rng = np.random.default_rng(0)
+    A = np.column_stack([rng.normal(size=(500, 10)), np.ones(500)])
+    A[:, [1, 3]] = A[:, [0, 2]] + [0.1, 0.2] * A[:, [1, 3]]
+    b = A @ np.array([100, -90, 40, -30, *[5] * 6, 150]) + 50 * rng.normal(size=500)
+    w = cp.Variable(11)
+    optimum = cvx_minimum(cp.norm1(A @ w - b) / 500, [])
+    loss = ou.minibatch(lambda w, A, b: jnp.mean(abs(A @ w - b)), 8)
+
+    def error(optimizer):
+        def run(key):
+            return ou.minimize(loss, jnp.zeros(11), optimizer, args=(A, b), key=key, steps=10_000)
+
+        return jax.vmap(run)(jax.random.split(jax.random.key(0), 6)).value.mean() - optimum
+
+    sgd = jax.vmap(lambda rate: error(optax.sgd(optax.linear_schedule(rate, 0, 10_000))))
+    errors = sgd(jnp.geomspace(0.5, 32, 7))
+    assert 0 < errors.argmin() < 6
+    assert error(ou.auto()) < 1.5 * errors.min()

@@ -125,3 +125,31 @@ def test_it_follows_a_solution_that_moves_after_it_was_found():
     assert_close(
         solve(np.array([-3.0, 1]), solve(np.array([2.0, 5]))).params, np.array([-3, 1]), 1e-8
     )
+
+
+def test_a_noisy_lagrangian_in_any_units(float32):
+    def answer(scale, key):
+        def payoff(x, y, key):
+            return (x - 2 + 0.5 * jax.random.normal(key)) ** 2 + y * scale * (x - 1)
+
+        domain = d.Product((d.Unconstrained(), d.NonNegative()))
+        x, y = ou.minimax(payoff, (0.0, 0.0), domain=domain, key=key, steps=10_000).params
+        return x, y * scale
+
+    scales = jnp.array([1e-4, 0.1, 1, 1e4])
+    x, y = jax.vmap(answer)(scales, jax.random.split(jax.random.key(0), 4))
+    assert_close(x, np.ones(4), 0.01)
+    assert_close(y, np.full(4, 2), 0.1)
+
+
+def test_the_worst_of_two_noisy_losses_in_any_units(float32):
+    def answer(scale, key):
+        def payoff(w, q, key):
+            return q @ (w - scale * (jnp.array([-1, 3]) + 0.3 * jax.random.normal(key, (2,)))) ** 2
+
+        domain = d.Product((d.Unconstrained(), d.Simplex()))
+        sol = ou.minimax(payoff, (0.0, jnp.ones(2)), domain=domain, key=key, steps=10_000)
+        return sol.params[0] / scale
+
+    answers = jax.vmap(answer)(jnp.array([1e-4, 1, 1e4]), jax.random.split(jax.random.key(0), 3))
+    assert_close(answers, np.ones(3), 0.03)

@@ -32,7 +32,7 @@ def iterates(**fields):
 
 
 def course(stride=1.0, distance=1.0, uphill=0.0, straightness=0.0):
-    return measures.Course(*jnp.array([stride, distance, uphill, straightness]))
+    return measures.Course(*jnp.array([stride, distance, uphill, straightness, 1.0]))
 
 
 def reading(it, grads):
@@ -46,7 +46,7 @@ def test_measures_are_in_units():
     shares, _ = measures.shares(AUTO.geometry, it, jnp.array([2.5, 4.0]), seen)
     assert_close(shares, np.array([9, 16]) / 25, 1e-12)
     found = measures.course(AUTO.geometry, it, jnp.array([6.0, 2]), jnp.array([-3.0, -4]))
-    assert_close(tuple(found), (2, 5, 0.8, -1), 1e-12)
+    assert_close(tuple(found), (2, 5, 0.8, -1, 1.28), 1e-12)
 
 
 def test_the_noise_probe_holds_repeats_and_judges():
@@ -160,7 +160,11 @@ def test_blocks_are_weighted_towards_the_distances_that_they_went():
     parts = blocks.Blocks(d.Unconstrained(), None, pair)
     assert_close(parts.size(jnp.array([1.0, 36]), pair), 13, 1e-12)
     it = auto_mirror_prox.AutoMirrorProx(None).init(pair)
-    it = it._replace(epoch=changed(it.epoch, length=20))
-    assert_close(blocks.balanced(it, jnp.array([16.0, 1])).weights, np.array([2, 0.5]), 1e-12)
-    rough = it._replace(epoch=changed(it.epoch, rough=10))
-    assert_close(blocks.balanced(rough, jnp.array([16.0, 1])).weights, np.ones(2), 0)
+    ones = jnp.ones(2)
+
+    def weights(moved):
+        return blocks.balanced(it, ones, jnp.array(moved), ones, ones, t=jnp.array(50.0))
+
+    assert_close(weights([1.0, 2.0]), ones, 0)
+    assert_close(weights([1.0, 100.0]), np.exp([-0.025, 0.025]), 1e-12)
+    assert_close(weights([1e-17, 1e-15]), ones, 0)

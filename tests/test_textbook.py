@@ -88,6 +88,20 @@ def test_kinks_in_the_loss_and_in_a_row():
     assert result.value == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.parametrize("tiny", [1e-7, 1e-16])
+def test_a_variable_that_hardly_enters_the_rows(tiny):
+    """As an intercept does in a covariance with centred columns."""
+    rng = np.random.default_rng(0)
+    A, b, rows = rng.normal(size=(40, 6)), rng.normal(size=40), rng.normal(size=(2, 6))
+    A[:, -1], rows[:, -1], b = 1, tiny, b + 20
+    system = np.block([[A.T @ A, rows.T], [rows, np.zeros((2, 2))]])
+    result = ou.solve(
+        lambda w: jnp.sum((A @ w - b) ** 2), np.zeros(6), constraints=Linear(rows, 0, 0)
+    )
+    assert result.status == Status.CONVERGED
+    assert_close(result.params, np.linalg.solve(system, np.r_[A.T @ b, 0, 0])[:6], 1e-7)
+
+
 @pytest.mark.slow
 def test_a_degenerate_quadratic_program_in_mixed_units():
     """Most variables have no curvature, and a fifth of the equalities repeat others."""

@@ -22,6 +22,7 @@ AUTO: dict[str, Changes] = {
     "warm-up": {"step_size.WARM_UP": 0},
     "valley term": {"step_size.VALLEY": 0.0},
     "cooling": {"step_size.COOLING": INF},
+    "flat directions": {"step_size.FLAT": 0.0},
     "forgetting": {"step_size.FORGETTING": 0.0},
     "own forgetting under noise": {"step_size.NOISY_FORGETTING": 8.0},
     "fading travel and radius": {"step_size.FADE": 0.0},
@@ -47,10 +48,8 @@ AUTO_MIRROR_PROX: dict[str, Changes] = {
     "restart of a long epoch": {"restart.SHARE": INF},
     "shrinking radius": {"restart.MARGIN": INF},
     "rounding floor": {"restart.ROUNDING_FLOOR": 0.0},
-    "weights": {"blocks.ADAPTATION": 0.0},
-    "limit on the weights": {"blocks.MAX_WEIGHT": INF},
-    "shortest epoch for weights": {"blocks.SHORTEST_EPOCH": 0},
-    "no weights when rough": {"blocks.MOST_ROUGH": INF},
+    "weights": {"blocks.RATE": 0.0},
+    "tolerance of the weights": {"blocks.TOLERANCE": 0.0},
     "inheritance": {"iterates.INHERITANCE": 0.0},
 }
 

@@ -104,7 +104,7 @@ def _trainer(optimizer: optax.GradientTransformation, start: Any) -> Callable[[i
         moves, state = optimizer.update(jax.grad(loss)(params, batch), state, params)
         return optax.apply_updates(params, moves), state, key
 
-    carry = jax.tree.map(jnp.copy, start), optimizer.init(start), jax.random.key(1)
+    carry = *jax.tree.map(jnp.copy, (start, optimizer.init(start))), jax.random.key(1)
 
     def train(steps: int) -> Any:
         nonlocal carry

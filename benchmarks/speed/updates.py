@@ -53,7 +53,8 @@ def noise(like: Any) -> list[Any]:
 def updater(optimizer: optax.GradientTransformation, grads: Any) -> tuple[Callable[[], Any], float]:
     """A function that takes two donated steps, one of each phase, and their temporary bytes."""
     params = optax.tree.zeros_like(grads[0])
-    carry = params, optimizer.init(params)
+    # Prodigy keeps the start itself, which cannot be donated twice.
+    carry = params, jax.tree.map(jnp.copy, optimizer.init(params))
     program = jitted_step(optimizer).lower(*carry, grads[0]).compile()
 
     def two_steps() -> Any:

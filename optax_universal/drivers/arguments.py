@@ -42,20 +42,25 @@ def checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
     return data.on_device(args)
 
 
-def _record(record: Callable[[Tree], Any], frozen: Tree, point: Tree) -> dict[str, Any]:
+def _record(
+    record: Callable[[Tree], Any], frozen: Tree, taken: frozenset[str], point: Tree
+) -> dict[str, Any]:
     """The user's entries in a row of the history."""
     entries = record(with_frozen(point, frozen))
     entries = entries if isinstance(entries, dict) else {"record": entries}
-    if clash := entries.keys() & {"step", "value"}:
+    if clash := entries.keys() & taken:
         raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
     return jax.tree.map(jnp.asarray, entries)
 
 
-def traced_record(record: Any, frozen: Tree, params: Tree) -> Callable[[Tree], Any] | None:
+def traced_record(
+    record: Any, frozen: Tree, params: Tree, has_constraints: bool = False
+) -> Callable[[Tree], Any] | None:
     """`record` as it reads now, for points like `params`."""
     if record is None:
         return None
     if not callable(record):
         raise TypeError(f"`record` must be a function of the answer, got {record!r}.")
-    entries = jax.tree_util.Partial(_record, record, frozen)
+    taken = frozenset(("step", "value", *(["violation"] if has_constraints else [])))
+    entries = jax.tree_util.Partial(_record, record, frozen, taken)
     return _program.trace(entries, params, differentiated=False)

@@ -25,6 +25,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     domain: Domain | None = None,
     penalty: Penalty | None = None,
+    constraints: Any = (),
     steps: int = 1000,
     key: chex.PRNGKey | None = None,
     tol: chex.Numeric | None = None,
@@ -47,10 +48,13 @@ def minimize(
       args: the data: arrays, data frames, SciPy's or JAX's sparse matrices, or any object.
       domain: the feasible set. By default the optimizer's own.
       penalty: a term handled by its prox, for our methods only. By default the optimizer's own.
+      constraints: one or a list, as for `solve`. Their functions get the key or the batch that
+        `fun` gets, and hold in expectation at the end. See `Solution.violation`.
       steps: the number of gradients to use at most.
       key: a random key, from which each step gets a fresh one.
       tol: stop once `Solution.gap` is at most this. Where there is no gap, the test is on
-        the norm of the gradient mapping, `|x - prox(x - gradient)|`.
+        the norm of the gradient mapping, `|x - prox(x - gradient)|`. With `constraints` that is
+        the Lagrangian's, and the rows have to be as near their bounds.
       record_every: add a row to `Solution.history` after every this many steps.
       record: `record(answer)`, a dict of further entries for each row.
       resume: a `Solution` of the same call, to go on from for `steps` more.
@@ -74,7 +78,7 @@ def minimize(
         Minimisation, auto, fun, params, optimizer,
         args=args, domain=domain, penalty=penalty, steps=steps, key=key, tol=tol,
         record_every=record_every, record=record, resume=resume, progress=progress,
-        differentiate=differentiate,
+        differentiate=differentiate, constraints=constraints,
     )  # fmt: skip
 
 
@@ -97,9 +101,9 @@ def minimax(
 ) -> Solution:
     """Finds a saddle point of `fun`, which is convex in u and concave in v.
 
-    The keyword arguments are those of `minimize`. `domain` is usually `Product((U, V))`.
-    A `penalty` covers the pair and counts against each player: `L1((0.1, 0))` is for u
-    alone. `Solution.gap` bounds the duality gap, and equals it in a bilinear game.
+    The keywords are those of `minimize`, but for `constraints`. `domain` is usually
+    `Product((U, V))`. A `penalty` covers the pair and counts against each player: `L1((0.1, 0))`
+    is for u alone. `Solution.gap` bounds the duality gap, and equals it in a bilinear game.
 
     Args:
       fun: `fun(u, v, *args)`, a scalar. With a `key`, `fun(u, v, key, *args)`.
@@ -145,7 +149,7 @@ def solve_vi(
 ) -> Solution:
     """Finds an x in `domain` with `<F(x), y - x> >= 0` for all y in it, for a monotone F.
 
-    The keyword arguments are those of `minimize`. `Solution.gap` is the largest
+    The keywords are those of `minimize`, but for `constraints`. `Solution.gap` is the largest
     `<F(x), x - y>` over a bounded domain, and `Solution.value` is the norm of the
     gradient mapping. Both are zero at a solution.
 

@@ -60,7 +60,9 @@ class Plan(NamedTuple):
     progress: bool
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
+    """Where the loop stands."""
+
     query: Tree
     state: Any
     model: Plane | None
@@ -88,13 +90,25 @@ class Loop:
         # Traced once, however many places call it.
         self.oracle = jax.jit(lambda point, key: problem.oracle(point, key))
 
-    def answer(self, run: _Run) -> Tree:
+    def keeps_model(self) -> bool:
+        """Whether the run builds a lower model for its gap."""
+        return certificate.keeps_model(self.problem)
+
+    def is_sound(self, point: Tree, key: jax.Array | None) -> Any:
+        """Whether whatever a step evaluates besides the oracle is finite."""
+        return True
+
+    def reported(self, point: Tree) -> dict[str, Any]:
+        """What the history holds of `point` besides its value."""
+        return {}
+
+    def answer(self, run: Run) -> Tree:
         point = method_state.answer(run.state, run.query)
         if not self.plan.projects_answer:
             return point
         return _tree.cast_like(self.problem.domain.project(point), point)
 
-    def finite_answer(self, run: _Run) -> tuple[Tree, jax.Array, jax.Array]:
+    def finite_answer(self, run: Run) -> tuple[Tree, jax.Array, jax.Array]:
         """The answer or else the fallback, its objective, and whether it is the answer."""
         point = self.answer(run)
         value = self.problem.objective(point)
@@ -104,16 +118,16 @@ class Loop:
         )
         return point, value, finite
 
-    def start(self, params: Tree) -> _Run:
+    def start(self, params: Tree) -> Run:
         """A new run."""
         query, state = self.stepper.start(params)
         zero, running = jnp.int32(0), jnp.int32(_RUNNING)
         model = None
-        if certificate.keeps_model(self.problem):
+        if self.keeps_model():
             model = Plane(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
-        return _Run(query, state, model, query, zero, zero, running)
+        return Run(query, state, model, query, zero, zero, running)
 
-    def resumed(self, new: _Run, resume: Solution) -> _Run:
+    def resumed(self, new: Run, resume: Solution) -> Run:
         """The run that `resume` describes, which must be of the same kind as `new`."""
 
         def layout(tree: Tree) -> Any:
@@ -122,11 +136,12 @@ class Loop:
         if layout((resume.carry["query"], resume.state)) != layout((new.query, new.state)):
             raise ValueError(
                 "`resume` comes from another optimizer, or from parameters of other shapes or "
-                "dtypes. Pass the same ones, or start anew from `resume.params`."
+                "dtypes, or has other `constraints`. Pass the same ones, or start anew from "
+                "`resume.params`."
             )
         model = None if new.model is None else self._resumed_model(resume)
         query, state, fallback = resume.carry["query"], resume.state, resume.params
-        return _Run(query, state, model, fallback, resume.steps, resume.evaluations, new.status)
+        return Run(query, state, model, fallback, resume.steps, resume.evaluations, new.status)
 
     def _resumed_model(self, resume: Solution) -> Plane:
         """The saved model, unless the loss has changed, in which case it bounds nothing."""
@@ -138,15 +153,14 @@ class Loop:
         same = jnp.abs(now - resume.value) <= 8 * jnp.finfo(now.dtype).eps * jnp.abs(now)
         return _tree.select(same, Plane(resume.carry["slope"], resume.carry["intercept"]), fresh)
 
-    def step(
-        self, run: _Run, start: Tree, number: jax.Array, phase: int | None, wanted: Any
-    ) -> _Run:
+    def step(self, run: Run, start: Tree, number: jax.Array, phase: int | None, wanted: Any) -> Run:
         """Step `number` of a run from `start`. A running lane takes it if it is `wanted`."""
         key, steps_back = self.problem.key_at(number), self.plan.steps_back
         value, grads = self.oracle(run.query, key)
         # The first of two queries is only a hint, and leaving out its value saves a sum.
         hint = phase is not None and phase + 1 < self.plan.period and not steps_back
         sound = _reduce.all_finite(grads if hint and key is None else (value, grads))
+        sound &= self.is_sound(run.query, key)
         live = (run.status == _RUNNING) & wanted
 
         # A logarithm has a finite gradient where it has no value. The optimizer sees only that.
@@ -165,7 +179,7 @@ class Loop:
         else:
             fallback = self.answer(run)
         evaluations = run.evaluations + new_evaluations(run.state, state)
-        moved = _Run(query, state, model, fallback, run.steps + 1, evaluations, run.status)
+        moved = Run(query, state, model, fallback, run.steps + 1, evaluations, run.status)
 
         finite = sound & _reduce.all_finite(query)
         run = _tree.select(live & finite, moved, run)
@@ -175,9 +189,13 @@ class Loop:
         """Whether a sample that `failed` does so at the start too. Stepping back would skip it."""
         if key is None:
             return jnp.asarray(False)
-        return _lanes.rarely(failed, lambda: ~_reduce.all_finite(self.oracle(start, key)), False)
 
-    def measure(self, run: _Run, point: Tree) -> tuple[jax.Array, Any]:
+        def fails() -> jax.Array:
+            return ~(_reduce.all_finite(self.oracle(start, key)) & self.is_sound(start, key))
+
+        return _lanes.rarely(failed, fails, False)
+
+    def measure(self, run: Run, point: Tree) -> tuple[jax.Array, Any]:
         """The gap at `point`, and whether it passes the stopping test."""
         problem = self.problem
         if not problem.has_exact_oracle:
@@ -198,21 +216,21 @@ class Loop:
         error = jnp.where(gap < jnp.inf, gap, problem.residual(point, grads))
         return gap, (error <= _tree.scalar(self.tol, point)) & jnp.isfinite(value)
 
-    def test(self, run: _Run) -> jax.Array:
+    def test(self, run: Run) -> jax.Array:
         """The status after a stopping test."""
         _, passes = self.measure(run, self.answer(run))
         return jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
 
-    def row(self, run: _Run) -> dict[str, Any]:
+    def row(self, run: Run) -> dict[str, Any]:
         """One row of the history."""
         if self.plan.steps_back:
             point, value, _ = self.finite_answer(run)
         else:
             point = self.answer(run)
             value = self.problem.objective(point)
-        return histories.row(run.steps, value, point, self.record)
+        return histories.row(run.steps, value, point, self.record) | self.reported(point)
 
-    def iterate(self, run: _Run, start: Tree, origin: jax.Array) -> tuple[_Run, dict[str, Any]]:
+    def iterate(self, run: Run, start: Tree, origin: jax.Array) -> tuple[Run, dict[str, Any]]:
         """Runs the loop. `origin` is the number of steps before it, the same in all lanes."""
         plan, first = self.plan, run.steps
         bodies = -(-(plan.skip + plan.steps) // plan.period)
@@ -290,7 +308,7 @@ class Loop:
             )
         return call(lambda: self.finish(run))._replace(history=history)
 
-    def finish(self, run: _Run) -> Solution:
+    def finish(self, run: Run) -> Solution:
         """The answer of an ended run, with its value, gap and status."""
         point, value, finite = self.finite_answer(run)
         if self.plan.steps_back:

@@ -15,6 +15,8 @@ from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.drivers import arguments, certificate, derivatives
+from optax_universal.drivers.constrained_loop import ConstrainedLoop
+from optax_universal.drivers.constraints import NO_VALUES, ConstrainedStepper, Constraints
 from optax_universal.drivers.function import Loss
 from optax_universal.drivers.leaves import with_frozen
 from optax_universal.drivers.loop import Loop, Plan
@@ -22,9 +24,10 @@ from optax_universal.drivers.minibatch import Minibatch
 from optax_universal.drivers.optimizer_setup import Setup, resolve
 from optax_universal.drivers.problem import Problem
 from optax_universal.drivers.solution import Solution
-from optax_universal.drivers.stepper import Sample, Stepper
+from optax_universal.drivers.stepper import OwnStepper, Sample, Stepper
 from optax_universal.methods import state as method_state
 from optax_universal.penalties import Penalty
+from optax_universal.solver.constraints import given
 
 # A stopping test costs one exact gradient, so this many steps keep it to a tenth.
 _CHECK_EVERY = 10
@@ -62,8 +65,10 @@ def _check_every(function: Loss, key: jax.Array | None) -> int:
     return _CHECK_EVERY if key is None else certificate.NOISE_SAMPLES
 
 
-def _refusal(problem: Problem, setup: Setup) -> str | None:
+def _refusal(problem: Problem, setup: Setup, has_constraints: bool) -> str | None:
     """Why the solution cannot be differentiated implicitly, if it cannot."""
+    if has_constraints:
+        return "Implicit differentiation under `constraints` needs exact multipliers: use ou.solve."
     if not problem.has_exact_oracle:
         return "Implicit differentiation needs exact gradients, and this function is noisy."
     if setup.hides_constraints:
@@ -85,15 +90,21 @@ def _compiled(
     plan, refusal = fixed.value
     problem.domain.check(params)
 
+    given_stepper = stepper
     inputs = problem, stepper, params, resume, tol, record
     # No derivative enters a loop that is not unrolled, so that it saves nothing.
     fixed_problem, stepper, params, resume, tol, record = (
         inputs if plan.unrolled else _program.stop_gradient(inputs)
     )
-    loop = Loop(fixed_problem, stepper.sized(params), plan, tol, record)
+    kind = ConstrainedLoop if isinstance(stepper, ConstrainedStepper) else Loop
+    loop = kind(fixed_problem, stepper.sized(params), plan, tol, record)
     solution = loop.solve(params, resume, origin)
     if plan.unrolled:
         return solution
+    if isinstance(given_stepper, ConstrainedStepper):
+        # What the rows and their bounds depend on is refused too.
+        whole = problem._replace(constraints=given_stepper.constraints)
+        return derivatives.attach(whole, solution, solution.value, refusal)[0]
     point, value = derivatives.attach(problem, solution.params, solution.value, refusal)
     return solution._replace(params=point, value=value)
 
@@ -134,6 +145,7 @@ def run(
     resume: Solution | None,
     progress: bool,
     differentiate: str,
+    constraints: Any = (),
 ) -> Solution:
     """Checks the arguments, runs the loop for a `kind` of problem, and checks the result."""
     args = arguments.checked_data(fun, args, key)
@@ -166,9 +178,14 @@ def run(
     function = kind.function_type(fun, args, frozen)
     problem = kind(function, params, key, setup.domain, setup.penalty)
     sample = Sample(params, problem.value_shape, params, key)
+    stepper = setup.stepper
+    if places := given.by_place(constraints, None):
+        if isinstance(stepper, OwnStepper) and stepper.method.needs_values:
+            raise ValueError(NO_VALUES)
+        stepper = ConstrainedStepper(stepper, Constraints(places, function, params, key))
     with _program.highest_precision() if key is None else contextlib.nullcontext():
-        stepper = setup.stepper.traced(function if kind.is_minimisation else None, sample)
-    record = arguments.traced_record(record, frozen, params)
+        stepper = stepper.traced(function if kind.is_minimisation else None, sample)
+    record = arguments.traced_record(record, frozen, params, bool(places))
     saved = None if resume is None else _checked_resume(resume, setup, on_params)
 
     known_origin = saved is None or _checks.is_concrete(saved.steps)
@@ -194,7 +211,7 @@ def run(
         unrolled=differentiate == "unrolled",
         progress=bool(progress),
     )
-    fixed = Static((plan, _refusal(problem, setup)))
+    fixed = Static((plan, _refusal(problem, setup, bool(places))))
     solution = _compiled(problem, stepper, params, saved, np.int32(origin), tol, record, fixed)
 
     if progress and _checks.is_concrete(solution.steps):

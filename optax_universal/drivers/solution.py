@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_universal._trees._tree import Tree
@@ -20,7 +21,8 @@ class Status(enum.IntEnum):
         last finite answer.
       STALLED: `solve` can make no more progress at this precision, and its test has not passed.
       UNBOUNDED: `solve` found that the objective falls with no floor.
-      INFEASIBLE: `solve` found no point that meets its constraints.
+      INFEASIBLE: `solve` found no point that meets its constraints, or `minimize` ended further
+        from a bound than sampling explains.
       STOPPED: the `callback` of `solve` asked for the end.
     """
 
@@ -36,6 +38,10 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "met `tol`",
     Status.MAX_STEPS: "used all its steps; `resume=` goes on",
+    Status.INFEASIBLE: (
+        "used all its steps, and misses a bound by more than sampling explains. If `violation` "
+        "is still falling, `resume=` goes on. Otherwise loosen the bound"
+    ),
     Status.NON_FINITE: (
         "met NaN or inf and could not go on. Look for NaN in the data and for an objective with "
         "no floor. If the function is only undefined in places, as a logarithm is, use the default "
@@ -63,8 +69,8 @@ class Solution(NamedTuple):
         duality gap of a game; `inf` if none is known.
       steps: the number of gradients that the optimizer has used, resumed runs included.
       status: a `Status`, as an integer.
-      history: `"step"`, `"value"` and the entries of `record`, as arrays with a row for
-        each record. Empty unless asked for.
+      history: `"step"`, `"value"`, `"violation"` if there are constraints, and the entries of
+        `record`, as arrays with a row for each record. Empty unless asked for.
       state: the optimizer's state.
       evaluations: the further evaluations of the loss that line searches have made.
       carry: what else `resume` needs. `carry["query"]` is the point that goes with
@@ -81,9 +87,21 @@ class Solution(NamedTuple):
     evaluations: jax.Array
     carry: dict[str, Any]
 
+    @property
+    def violation(self) -> jax.Array:
+        """The most by which the answer misses a constraint: on all the data of a mini-batch loss,
+        and in the mean over fresh keys for other noise."""
+        return self.carry.get("violation", jnp.zeros_like(self.value))
+
+    @property
+    def multipliers(self) -> tuple[Any, ...]:
+        """An entry for each of the `constraints`, positive where its upper bound binds."""
+        return self.state.multipliers if "violation" in self.carry else ()
+
     def __repr__(self) -> str:
         at_start = describe.is_readable(self.steps) and not np.any(self.steps)
         advice = _ADVICE | ({Status.NON_FINITE: BAD_START} if at_start else {})
         searched = describe.is_readable(self.evaluations) and np.any(self.evaluations)
-        shown = ("value", "gap", "steps", *(["evaluations"] if searched else []))
+        second = "violation" if "violation" in self.carry else "gap"
+        shown = ("value", second, "steps", *(["evaluations"] if searched else []))
         return describe.run(self, describe.status(self.status, advice), shown)

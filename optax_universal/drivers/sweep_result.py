@@ -101,7 +101,8 @@ class SweepResult:
             ends = jax.tree.map(
                 lambda v: np.asarray(v).take(-1, len(self.shape)) if v.size else None, last
             )
-            return ends | {name: getattr(x, name) for name in fields if name in x._fields}
+            own = (*x._fields, *(["violation"] if x.multipliers else []))
+            return ends | {name: getattr(x, name) for name in fields if name in own}
 
         tree = jax.tree.map(summary, self.results, is_leaf=_is_solution)
         return {

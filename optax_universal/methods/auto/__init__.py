@@ -127,11 +127,12 @@ class Auto(Method):
             travel = step_size.travel(it, share, pull)
             course = measures.course(geometry, it, leader, travel)
             slope = course.stride / _tree.nonzero(step)
+            alignment = step_size.mean_alignment(it, course) if self.domain.euclidean else 1
             return course, it._replace(
                 travel=travel,
                 frame=frame,
                 radius=step_size.radius(it, course, clock.t),
-                slope=slope,
+                slope=it.either(slope, alignment),
                 record=jnp.where(it.record == 0, slope, it.record),
                 age=jnp.minimum(it.age + 1, _OLDEST),
             )

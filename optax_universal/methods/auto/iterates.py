@@ -29,7 +29,8 @@ class AutoIterates(NamedTuple):
       frame: the units; the leader's mirror coordinates; or `None`.
       radius: R, the numerator of the step.
       root: S, its denominator.
-      slope: m, the length of the last gradient mapping.
+      slope: m, the length of the last gradient mapping. Under noise, where that tells nothing,
+        the mean alignment of the steps with the travel.
       record: the slope at the last restart. While the run steps back from gradients that are
         not finite it has none, and this is minus their number.
       ceiling: the largest entry of any gradient so far.

@@ -35,12 +35,14 @@ class Course(NamedTuple):
       distance: the length of the travel.
       uphill: the cosine between the momentum and the gradient mapping.
       straightness: the cosine between the momentum and the travel.
+      alignment: the squared cosine between the step and the travel, over that of a random step.
     """
 
     stride: jax.Array
     distance: jax.Array
     uphill: jax.Array
     straightness: jax.Array
+    alignment: jax.Array
 
 
 def _momentum(it: AutoIterates) -> Tree:
@@ -84,11 +86,13 @@ def course(geometry: Euclidean, it: AutoIterates, leader: Tree, travel: Tree) ->
     units, radius = geometry.units(it.frame), _tree.unit_for(it.radius)
     momentum, descent = _momentum(it), _tree.scale(1 / radius, _tree.sub(it.leader, leader))
     travel = _tree.scale(1 / radius, travel)
-    speed, stride, distance, uphill, onward = geometry.measure(
+    speed, stride, distance, uphill, onward, along = geometry.measure(
         (divide(momentum, units), divide(descent, units), travel),
         (),
         divide(_tree.products(momentum, descent), _tree.products(units, units)),
         divide(_tree.products(momentum, travel), units),
+        divide(_tree.products(descent, travel), units),
     )
     cosines = uphill / _tree.nonzero(speed * stride), onward / _tree.nonzero(speed * distance)
-    return Course(radius * stride, radius * distance, *cosines)
+    alignment = float(_tree.size(leader)) * (along / _tree.nonzero(stride * distance)) ** 2
+    return Course(radius * stride, radius * distance, *cosines, alignment)

@@ -27,8 +27,10 @@ def roles(it: AutoIterates, count: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def judged(it: AutoIterates, repeat: jax.Array, surprise: jax.Array) -> AutoIterates:
     """The iterates with the verdict on a `repeat`, and the time of the next look."""
+    differs = repeat & (surprise > NOISE_LEVEL * it.slope)
     return it._replace(
-        noisy=it.noisy | (repeat & (surprise > NOISE_LEVEL * it.slope)),
+        noisy=it.noisy | differs,
+        slope=jnp.where(differs, 1, it.slope),
         probe=jnp.where(repeat, SPACING * (jnp.minimum(it.probe, _LAST_COUNT) + 1), it.probe),
     )
 

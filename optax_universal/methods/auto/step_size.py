@@ -22,6 +22,11 @@ VALLEY, VALLEY_POWER = 0.3, 8
 # Under noise the multiple falls, over about COOLING steps, to where a random walk alone cannot
 # raise the radius.
 LATE_BOLDNESS, COOLING = 0.6, 2000.0
+# Where a loss is flat, the noise of its mini-batches is small too. So steps that are less aligned
+# with the travel than random ones, which have FLAT, show that it leads along a flat direction. It
+# is slow there although the end is far, so the radius stops fading, up to FLAT_SLACK times its aim.
+# Raising the radius instead would throw a neural network off.
+FLAT, FLAT_SLACK = 1.0, 4.0
 # Old surprises fade as this power of their age, so that S falls as the run converges.
 FORGETTING, NOISY_FORGETTING = 8.0, 30.0
 # A noisy run never restarts. Its travel and its radius fade instead, as this power of their age.
@@ -67,10 +72,18 @@ def travel(it: AutoIterates, share: jax.Array, pull: Tree) -> Tree:
     return _tree.add_scaled(kept, fading * share, pull)
 
 
+def mean_alignment(it: AutoIterates, course: Course) -> jax.Array:
+    """A fading mean of the alignment, over the steps that moved."""
+    moved = (course.stride > 0) & (course.distance > 0)
+    share = jnp.where(moved, 1 - it.fading(NOISY_FORGETTING), 0)
+    return _tree.mix(it.slope, course.alignment, share)
+
+
 def radius(it: AutoIterates, course: Course, t: jax.Array) -> jax.Array:
     """R, moved at a bounded rate towards a multiple of the distance travelled."""
     valley = VALLEY * jnp.sqrt(it.k) * jnp.clip(course.straightness, 0, 1) ** VALLEY_POWER
     cooled = LATE_BOLDNESS + (BOLDNESS - LATE_BOLDNESS) / (1 + t / COOLING)
     wanted = it.either(BOLDNESS + valley, cooled) * course.distance
     least = jnp.where(it.noisy & (course.stride > 0), it.fading(FADE), 1) * it.radius
+    least = jnp.where(it.slope < FLAT, jnp.clip(FLAT_SLACK * wanted, least, it.radius), least)
     return jnp.maximum(least, jnp.minimum(wanted, GROWTH * it.radius))

@@ -70,20 +70,24 @@ class AutoMirrorProx(Method):
                 travelled=blocks.distance(it.weights, moved, it.start),
                 extent=blocks.distance(it.weights, moved, _tree.zeros(moved)),
             )
-            accepted = _accepted(blocks, it._replace(anchor=moved, hint=grads), trial, clock)
+            accepted = _accepted(blocks, it, moved, grads, trial, clock)
             judged = _tree.select(guards.is_harmful(it, trial), guards.dropped(it, trial), accepted)
             return _tree.select(finite, judged, it)
 
         return clock.by_phase(first, second)
 
 
-def _accepted(blocks: Blocks, it: Iterates, trial: step_size.Trial, clock: Clock) -> Iterates:
-    """What follows from an iteration whose end is already the anchor."""
-    it = step_size.adapted(restart.included(it, trial, clock.count // 2), trial)
-    ended = balanced(restart.rescaled(it, trial), blocks.lengths(_tree.sub(it.average, it.start)))
-    return _tree.select(
-        restart.is_over(it, trial, clock.t), restart.from_the_mean(ended, trial), it
-    )
+def _accepted(
+    blocks: Blocks, it: Iterates, end: Tree, grads: Tree, trial: step_size.Trial, clock: Clock
+) -> Iterates:
+    """What follows from an iteration that led to `end`, with the second operator `grads`."""
+    it = restart.included(it, trial, clock.count // 2)
+    pairs = (it.average, it.start), (it.point, end), (grads, it.hint)
+    lengths = (blocks.lengths(_tree.sub(*pair)) for pair in pairs)
+    weights = balanced(it, blocks.lengths(it.average), *lengths, t=clock.t)
+    it = step_size.adapted(it, trial)._replace(anchor=end, hint=grads, weights=weights)
+    restarted = restart.from_the_mean(restart.rescaled(it, trial), trial)
+    return _tree.select(restart.is_over(it, trial, clock.t), restarted, it)
 
 
 def auto_mirror_prox(
@@ -94,8 +98,8 @@ def auto_mirror_prox(
     The step size follows the local Lipschitz constant where the operator is smooth, and an
     AdaGrad-like rule where it is not or is noisy. Restarts from the mean make it converge
     linearly on matrix games and linear programs. The run does not depend on the scale of
-    the operator, and the domain may be unbounded. The rule is empirical; docs/games.md has
-    it in full.
+    the operator, each player's units are learnt, and the domain may be unbounded. The rule is
+    empirical; docs/games.md has it in full.
 
     Args:
       domain: the feasible set. Steps are Euclidean on any domain; on an entropic one the

@@ -10,15 +10,16 @@ from optax_universal.domains import Domain, Product, Unconstrained
 from optax_universal.methods.auto_mirror_prox.iterates import AutoMirrorProxIterates
 from optax_universal.penalties import Penalty
 
-# The limit on a weight and on its reciprocal. A block that is done stops moving, and without a
-# limit its step would vanish.
-MAX_WEIGHT = 100.0
-# At a restart the weights go this part of the way to their aim, in logarithms: one epoch's
-# distances are weak evidence.
-ADAPTATION = 0.25
-# They say nothing in an epoch shorter than this, or one in which more than this part of the
-# iterations saw a kink or noise.
-SHORTEST_EPOCH, MOST_ROUGH = 16, 0.2
+# The logarithm of a weight changes by up to RATE / (t + PATIENCE) in iteration t. In 5,000
+# iterations that spans 20 decades, and late in a run the norm settles.
+RATE, PATIENCE = 10.0, 50.0
+# Two shares whose logarithms are this close count as balanced. Nearer than that they say more of
+# the phase of a rotation than of units, and following them makes the weights swing.
+TOLERANCE = 2.5
+# A move of fewer rounding errors than this is none.
+ROUNDING = 16.0
+# The limit on a weight and on its reciprocal, which keeps a step finite in float32.
+MAX_WEIGHT = 1e18
 
 
 class Blocks:
@@ -62,15 +63,43 @@ class Blocks:
         return _composite.inside(self.domain, end)
 
 
-def balanced(it: AutoMirrorProxIterates, moved: jax.Array) -> AutoMirrorProxIterates:
-    """The weights moved towards proportion with the squares of how far the blocks `moved`."""
-    logs = 2 * jnp.log(_tree.nonzero(moved))
-    change = jnp.exp(ADAPTATION * (logs - logs.mean() - jnp.log(it.weights)))
-    weights = jnp.clip(it.weights * change, 1 / MAX_WEIGHT, MAX_WEIGHT)
-    smooth = (it.epoch.length >= SHORTEST_EPOCH) & (it.epoch.rough < MOST_ROUGH * it.epoch.length)
-    weights = jnp.where(smooth & jnp.all(moved > 0), weights, it.weights)
-    # No block's step may grow at once, since the old one was at the limit of stability.
-    caution = jnp.max(jnp.maximum(weights / it.weights, it.weights / weights))
-    return it._replace(
-        weights=weights, step_size=it.step_size / caution, root=it.root * jnp.sqrt(caution)
-    )
+def _shares(lengths: jax.Array) -> jax.Array:
+    return (lengths / _tree.nonzero(_reduce.norm(lengths))) ** 2
+
+
+def balanced(
+    it: AutoMirrorProxIterates,
+    extents: jax.Array,
+    moved: jax.Array,
+    corrections: jax.Array,
+    surprises: jax.Array,
+    *,
+    t: jax.Array,
+) -> jax.Array:
+    """The weights, moved to where each block has like shares of the motion and of the correction.
+
+    There a block's step is in proportion to its own distance over its own change of the operator,
+    whatever its units.
+
+    Args:
+      it: the iterates.
+      extents: for each block, the norm of the epoch's mean.
+      moved: how far that is from the epoch's start.
+      corrections: its `|x - y'|`, which leaves out what the prox cancels.
+      surprises: its `|g - M|`.
+      t: the number of the iteration.
+    """
+    root, tiny = jnp.sqrt(it.weights), jnp.finfo(it.weights.dtype).tiny
+    # At a vertex, or below rounding, only the operator shows what the correction would have been.
+    corrections = jnp.where(corrections > 0, corrections, it.step_size * it.weights * surprises)
+    odds = jnp.log(_shares(moved / root) + tiny) - jnp.log(_shares(corrections / root) + tiny)
+    change = jnp.sign(odds) * jnp.clip(abs(odds) - TOLERANCE, 0, 1)
+    # A block slows down only as far as it holds the others back. Those that do set the step size,
+    # so the changes are relative to theirs.
+    burden = _shares(surprises * root)
+    change = jnp.where(change > 0, change, change * burden)
+    change -= change @ burden
+    # Rounding errors at a solution are no evidence, and would spoil the weights for a later change.
+    moving = jnp.any(moved > ROUNDING * jnp.finfo(root.dtype).eps * extents)
+    rate = jnp.where(moving & jnp.any(surprises > 0), RATE / (t + PATIENCE), 0)
+    return jnp.clip(it.weights * jnp.exp(rate * change), 1 / MAX_WEIGHT, MAX_WEIGHT)

@@ -21,7 +21,7 @@ class Epoch(NamedTuple):
       mean_step: their mean step size.
       reach: the greatest distance from the epoch's start.
       root: the root of their sum of `|g - M|**2`.
-      rough: how many of them saw a kink or noise.
+      rough: not used. It is part of the saved layout.
     """
 
     length: jax.Array

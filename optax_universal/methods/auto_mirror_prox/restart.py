@@ -24,12 +24,11 @@ def included(it: AutoMirrorProxIterates, trial: Trial, count: jax.Array) -> Auto
     share = jnp.minimum(eta / _tree.nonzero(mean_step) / length, 1)
     return it._replace(
         average=_tree.average(it.average, it.point, share, count),
-        epoch=Epoch(
-            length,
-            mean_step,
-            jnp.maximum(epoch.reach, trial.travelled),
-            jnp.hypot(epoch.root, trial.surprise),
-            epoch.rough + (trial.correction > trial.advance).astype(eta.dtype),
+        epoch=epoch._replace(
+            length=length,
+            mean_step=mean_step,
+            reach=jnp.maximum(epoch.reach, trial.travelled),
+            root=jnp.hypot(epoch.root, trial.surprise),
         ),
     )
 

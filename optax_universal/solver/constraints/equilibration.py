@@ -72,11 +72,11 @@ def normalised(rows: Rows, point: Tree, scales: Scales, even: bool) -> Scales:
     return Scales(units, weights / _tree.nonzero(POWER_MARGIN * norm))
 
 
-def dense_weights(setup: Setup, state: State) -> jax.Array:
+def dense_weights(setup: Setup, state: State, curvatures: jax.Array) -> jax.Array:
     """For each variable, the root of a curvature that suits the rows and the slope at x.
 
     It stands in where the loss has none, as in a linear program: a step against it moves the
-    equilibrated variables by about their own size.
+    equilibrated variables by about their own size. `curvatures` are the roots of the loss's own.
     """
     at = state.point.at
     entries = abs(at.jacobian) / _tree.nonzero(at.norms)[:, None]
@@ -91,5 +91,10 @@ def dense_weights(setup: Setup, state: State) -> jax.Array:
     sides = jnp.minimum(abs(at.rows - setup.lower), abs(at.rows - setup.upper))
     sides = jnp.where(sides < jnp.inf, sides, 0) * weights / _tree.nonzero(at.norms)
     size = _tree.nonzero(_reduce.norm((state.point.x / units, sides)))
-    slope = _reduce.norm(units * jnp.maximum(state.scales.slopes, abs(at.gradient)))
+    slopes = jnp.maximum(state.scales.slopes, abs(at.gradient))
+    # A variable that hardly enters the rows has a huge unit, but goes no further than its curvature
+    # lets it. Otherwise its slope would hold all the others still.
+    newton = slopes / _tree.nonzero(curvatures) / _tree.nonzero(curvatures)
+    reach = jnp.where(curvatures > 0, jnp.minimum(units, newton / size), units)
+    slope = _reduce.norm(reach * slopes)
     return jnp.sqrt(_tree.nonzero(slope) / size) / units

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from optax_universal._compiler import _program, _rules
 from optax_universal._sparse import _matrix
-from optax_universal._trees import _checks, _flat, _prefix, _tree
+from optax_universal._trees import _bounds, _checks, _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.constraints import Linear, Nonlinear
 from optax_universal.drivers import data
@@ -71,7 +71,8 @@ def _scipy_rows(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
     return jnp.atleast_1d(jnp.asarray(fun(point)))
 
 
-def _as_ours(given: Any) -> Linear | Nonlinear:
+def as_ours(given: Any) -> Linear | Nonlinear:
+    """The constraint `given`, which may be SciPy's."""
     if isinstance(given, Linear | Nonlinear):
         return given
     if _keeps_feasible(given):
@@ -103,17 +104,11 @@ def results(constraints: dict[int, Any], params: Tree, args: Any) -> list[Tree]:
 
 
 def _values(fn: Callable[..., Any], args: tuple[Any, ...], frozen: Tree, point: Tree) -> Tree:
-    values = jax.tree.map(jnp.asarray, fn(with_frozen(point, frozen), *args))
-    dtypes = {x.dtype for x in jax.tree.leaves(values)}
-    if not (dtypes and all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)):
-        raise TypeError(
-            f"`fn` must return real floats, but returned {jax.tree.map(jnp.result_type, values)}. "
-            "Return the quantity, not a comparison, and give its limits as `lower` and `upper`."
-        )
-    return values
+    return _bounds.checked_rows("fn", fn(with_frozen(point, frozen), *args))
 
 
-def _block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree) -> Block:
+def as_block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree) -> Block:
+    """The function of `constraint`, on points like `params`."""
     if isinstance(constraint, Nonlinear):
         with _program.highest_precision():
             return FunctionBlock(
@@ -131,46 +126,9 @@ def _block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree
     )
 
 
-def _spread(name: str, values: Tree, shapes: Tree, dtype: Any) -> Any:
-    """`values` for each entry of `shapes`, as one vector. It is NumPy's if they can be read."""
-    leaves, structure = jax.tree.flatten(shapes)
-    values = data.from_arrays(values)
-    xp: Any = np if _checks.is_concrete(values) else jnp
-    if getattr(values, "shape", None) == (_tree.size(shapes),):
-        return xp.asarray(values, dtype)
-
-    def fit(part: Any, shape: tuple[int, ...]) -> Any:
-        try:
-            return xp.broadcast_to(xp.asarray(part, dtype), shape).ravel()
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"`{name}` has shape {jax.tree.map(np.shape, part)} where the constraint has shape "
-                f"{shape}. Give one number, or one for each row."
-            ) from None
-
-    parts = _prefix.split(name, values, structure)
-    return xp.concatenate([fit(part, x.shape) for part, x in zip(parts, leaves, strict=True)])
-
-
 def checked_bounds(lower: Tree, upper: Tree, shapes: Tree, dtype: Any) -> tuple[Any, Any]:
     """The bounds for values of these `shapes`, as two vectors."""
-    lower, upper = _spread("lower", lower, shapes, dtype), _spread("upper", upper, shapes, dtype)
-    for name, bound, (wanted, holds) in (
-        ("lower", lower, _checks.LOWER_BOUND),
-        ("upper", upper, _checks.UPPER_BOUND),
-    ):
-        if _checks.is_concrete(bound) and not np.all(holds(bound)):
-            row = int(np.argmin(holds(bound)))
-            raise ValueError(f"`{name}` must be {wanted}, got {bound[row]} in row {row}.")
-    if not _checks.is_concrete((lower, upper)):
-        sound = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-        return jnp.where(sound, lower, jnp.nan), jnp.where(sound, upper, jnp.nan)
-    if np.any(lower > upper):
-        row = int(np.argmax(lower > upper))
-        raise ValueError(
-            f"`lower` must not exceed `upper`, got {lower[row]} and {upper[row]} in row {row}."
-        )
-    return lower, upper
+    return _bounds.checked(data.from_arrays(lower), data.from_arrays(upper), shapes, dtype)
 
 
 def as_rows(constraints: dict[int, Any], params: Tree, args: Any, frozen: Tree) -> Rows:
@@ -178,15 +136,16 @@ def as_rows(constraints: dict[int, Any], params: Tree, args: Any, frozen: Tree) 
     blocks, bounds, dtype = [], [], _tree.real_dtype(params)
     for place, given in constraints.items():
         with blaming(f"constraints[{place}]"):
-            constraint = _as_ours(given)
-            blocks.append(_block(constraint, params, args, frozen))
+            constraint = as_ours(given)
+            blocks.append(as_block(constraint, params, args, frozen))
             shapes = blocks[-1].shapes()
             bounds.append(checked_bounds(constraint.lower, constraint.upper, shapes, dtype))
-    lower, upper = (_joined(side) for side in zip(*bounds, strict=True))
+    lower, upper = (joined(side) for side in zip(*bounds, strict=True))
     return Rows(blocks, lower, upper)
 
 
-def _joined(parts: Sequence[Any]) -> Any:
+def joined(parts: Sequence[Any]) -> Any:
+    """`parts` as one vector. It is NumPy's if they can be read."""
     return (np if _checks.is_concrete(parts) else jnp).concatenate(parts)
 
 
@@ -198,5 +157,6 @@ def first_multipliers(multipliers: Any, places: Iterable[int], rows: Rows, param
     parts = []
     for place, shapes in zip(places, rows.shapes, strict=True):
         name, part = f"multipliers[{place}]", multipliers[place]
-        parts.append(_checks.array(name, _spread(name, part, shapes, dtype), _checks.FINITE))
-    return _joined(parts)
+        vector = _bounds.spread(name, data.from_arrays(part), shapes, dtype)
+        parts.append(_checks.array(name, vector, _checks.FINITE))
+    return joined(parts)

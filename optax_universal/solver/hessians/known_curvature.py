@@ -137,7 +137,7 @@ class KnownCurvature(NamedTuple):
     def _stand_in(self, setup: Setup, state: State, diagonal: jax.Array) -> Any:
         """Weights for the variables that have no curvature."""
         if setup.plan.rows:
-            return equilibration.dense_weights(setup, state)
+            return equilibration.dense_weights(setup, state, diagonal)
         return _tree.nonzero(setup.plan.eps**0.25 * jnp.max(diagonal))
 
     def _damped(self, model: Model) -> tuple[jax.Array, jax.Array]:
@@ -190,5 +190,8 @@ class KnownCurvature(NamedTuple):
         matrix, _ = self._damped(model._replace(grads=lagrangian * self.scaling))
         diagonal = jnp.diag(matrix)
         if setup.plan.curvature is Curvature.EXACT:
-            diagonal += (equilibration.dense_weights(setup, state) * self.scaling) ** 2
+            weights = equilibration.dense_weights(
+                setup, state, jnp.sqrt(abs(jnp.diag(self.matrix)))
+            )
+            diagonal += (weights * self.scaling) ** 2
         return linearised.evened(model, matrix, jax.lax.rsqrt(diagonal))

@@ -1,0 +1,1 @@
+"""Constraints, games and flat directions under noise."""

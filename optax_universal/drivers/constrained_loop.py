@@ -1,0 +1,79 @@
+"""What `constraints` change in the loop: the history, the stopping test and the verdict."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers import certificate
+from optax_universal.drivers.constraints import ConstrainedStepper
+from optax_universal.drivers.loop import Loop, Run
+from optax_universal.drivers.solution import Solution, Status
+from optax_universal.methods.constrained import ascent
+
+
+class ConstrainedLoop(Loop):
+    """A run of a `ConstrainedStepper`. It has no gap."""
+
+    stepper: ConstrainedStepper
+
+    def keeps_model(self) -> bool:
+        return False
+
+    def rows_at(self, point: Tree) -> jax.Array:
+        """The rows on all the data, or else their mean over fresh keys."""
+        problem = self.problem
+
+        def sample(index: Any) -> jax.Array:
+            key = problem.reporting_key(index)
+            return self.stepper.constraints.linearised(point, key, reported=True)[0]
+
+        if problem.has_exact_oracle:
+            return sample(0)
+        return jax.lax.map(sample, jnp.arange(certificate.NOISE_SAMPLES)).mean(0)
+
+    def violation(self, values: jax.Array) -> jax.Array:
+        """The most by which one of the rows' `values` misses its bounds."""
+        return jnp.max(abs(self.stepper.constraints.bounds.excess(values)))
+
+    def reported(self, point: Tree) -> dict[str, Any]:
+        return {"violation": self.violation(self.rows_at(point))}
+
+    def is_sound(self, point: Tree, key: jax.Array | None) -> jax.Array:
+        return _reduce.all_finite(self.stepper.constraints.linearised(point, key)[0])
+
+    def measure(self, run: Run, point: Tree) -> tuple[jax.Array, Any]:
+        """No gap, and whether stationarity, feasibility and complementarity hold within `tol`."""
+        problem, constraints, gap = (
+            self.problem,
+            self.stepper.constraints,
+            _tree.scalar(jnp.inf, point),
+        )
+        if self.tol is None:
+            return gap, False
+        multipliers = run.state.ascent.mean_multipliers
+
+        def stationarity(index: Any) -> jax.Array:
+            key = problem.reporting_key(index)
+            _, pull_back = constraints.linearised(point, key, reported=True)
+            grads = _tree.add_scaled(problem.oracle(point, key)[1], 1.0, pull_back(multipliers))
+            return problem.residual(point, grads)
+
+        samples = 1 if problem.has_exact_oracle else certificate.NOISE_SAMPLES
+        error = jax.lax.map(stationarity, jnp.arange(samples)).mean()
+        values = self.rows_at(point)
+        slack = jnp.minimum(abs(constraints.bounds.residual(values, multipliers)), abs(multipliers))
+        miss = jnp.maximum(self.violation(values), jnp.max(slack))
+        return gap, jnp.maximum(error, miss) <= _tree.scalar(self.tol, point)
+
+    def finish(self, run: Run) -> Solution:
+        solution = super().finish(run)
+        values = self.rows_at(solution.params)
+        unmet = ascent.is_unmet(run.state.ascent, self.stepper.constraints.bounds, values)
+        status = solution.status
+        status = jnp.where(unmet & (status == Status.MAX_STEPS), int(Status.INFEASIBLE), status)
+        status = jnp.where(jnp.isfinite(values).all(), status, int(Status.NON_FINITE))
+        carry = solution.carry | {"violation": self.violation(values)}
+        return solution._replace(status=status, carry=carry)

@@ -1,0 +1,131 @@
+"""The `constraints` of `minimize`: their rows, and a stepper that adds dual ascent to another."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from optax_universal._compiler import _modes, _program
+from optax_universal._trees import _bounds, _flat, _tree
+from optax_universal._trees._node import Node
+from optax_universal._trees._tree import Tree
+from optax_universal.constraints import Nonlinear
+from optax_universal.drivers.function import Loss, with_frozen
+from optax_universal.drivers.minibatch import Minibatch
+from optax_universal.drivers.stepper import Sample, Stepper
+from optax_universal.methods import constrained
+from optax_universal.methods.constrained.ascent import Bounds, PullBack
+from optax_universal.solver.constraints import given
+
+NO_VALUES = (
+    "With `constraints`, an `optimizer` gets gradients only, and cannot search along a line. Use "
+    "the default optimizer, or ou.solve for an exact loss."
+)
+
+
+class _RowFunction(Loss):
+    """A constraint's function, which is called as the loss is."""
+
+    def __call__(self, point: Tree, key: jax.Array | None) -> Any:
+        return _bounds.checked_rows("fn", self.unchecked(with_frozen(point, self.frozen), key))
+
+
+def _without_key(block: Any, point: Tree, key: jax.Array | None) -> Tree:
+    return block(point)
+
+
+def _function(constraint: Any, loss: Loss, params: Tree) -> tuple[Any, Tree, Tree]:
+    """The rows of one constraint as a function of a point and a key, and their bounds."""
+    if not isinstance(constraint, Nonlinear):
+        ours = given.as_ours(constraint)
+        block = given.as_block(ours, params, (), loss.frozen)
+        return Partial(_without_key, block), ours.lower, ours.upper
+    fn = constraint.fn
+    if isinstance(loss.fun, Minibatch) and not isinstance(fn, Minibatch):
+        fn = loss.fun._replace(loss=fn)
+    return _RowFunction(fn, loss.args, loss.frozen), constraint.lower, constraint.upper
+
+
+class Constraints(Node):
+    """The rows of all constraints as they read now, for points like `params`.
+
+    Attributes:
+      sampled: for each constraint, the function that a step sees.
+      reported: the same without noise, if that can be had.
+      bounds: those of all rows.
+    """
+
+    def __init__(
+        self, constraints: dict[int, Any], loss: Loss, params: Tree, key: jax.Array | None
+    ) -> None:
+        self.sampled, self.reported, sides = [], [], []
+        for place, constraint in constraints.items():
+            with given.blaming(f"constraints[{place}]"), _program.highest_precision():
+                fn, lower, upper = _function(constraint, loss, params)
+                sampled = reported = _program.trace(fn, params, key)
+                if isinstance(loss.fun, Minibatch):
+                    reported = _program.trace(fn, params, None)
+                shapes = sampled.code.shapes
+                if jax.tree.map(np.shape, reported.code.shapes) != jax.tree.map(np.shape, shapes):
+                    raise ValueError(
+                        "`fn` returns a row for each example, and each batch has other examples. "
+                        "Return means over the batch, or bind fixed examples to `fn` by a closure."
+                    )
+                sides.append(given.checked_bounds(lower, upper, shapes, _tree.real_dtype(params)))
+            self.sampled.append(sampled)
+            self.reported.append(reported)
+        self.bounds = Bounds(*map(given.joined, zip(*sides, strict=True)))
+
+    @property
+    def shapes(self) -> tuple[Tree, ...]:
+        """The shapes that each constraint returns."""
+        return tuple(program.code.shapes for program in self.sampled)
+
+    def linearised(
+        self, point: Tree, key: jax.Array | None, *, reported: bool = False
+    ) -> tuple[jax.Array, PullBack]:
+        """The rows as one vector, and the map from multipliers to the gradient of their sum."""
+        programs = self.reported if reported else self.sampled
+
+        def rows(x: Tree) -> jax.Array:
+            values = _flat.flatten([program(x, key) for program in programs])
+            return values.astype(self.bounds.lower.dtype)
+
+        values, pull_back = _modes.vjp(rows, point, _modes.of(programs))
+        return values, lambda weights: jax.tree.map(jnp.conj, pull_back(weights)[0])
+
+
+class ConstrainedStepper(Stepper):
+    """`inner` on the gradient of the Lagrangian, as in `constrained`."""
+
+    def __init__(self, inner: Stepper, constraints: Constraints) -> None:
+        self.inner, self.constraints = inner, constraints
+
+    @property
+    def period(self) -> int:
+        return self.inner.period
+
+    def traced(self, loss: Loss | None, sample: Sample) -> "ConstrainedStepper":
+        # The loss alone would mislead a line search on the Lagrangian.
+        try:
+            return self._replace(inner=self.inner.traced(None, sample))
+        except TypeError as error:
+            error.add_note(NO_VALUES)
+            raise
+
+    def sized(self, params: Tree) -> "ConstrainedStepper":
+        return self._replace(inner=self.inner.sized(params))
+
+    def start(self, params: Tree) -> tuple[Tree, Any]:
+        query, state = self.inner.start(params)
+        dtype = self.constraints.bounds.lower.dtype
+        return query, constrained.first_state(state, self.constraints.shapes, dtype)
+
+    def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
+        rows = self.constraints.linearised(sample.point, sample.key)
+        bounds = self.constraints.bounds
+        grads, _, state = constrained.lagrangian_gradient(state, bounds, *rows, sample.grads)
+        query, inner_state = self.inner.step(sample._replace(grads=grads), state.inner_state, phase)
+        return query, state._replace(inner_state=inner_state)

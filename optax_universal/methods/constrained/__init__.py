@@ -1,0 +1,205 @@
+"""Constraints on noisy functions, around any Optax optimizer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_universal._trees import _bounds, _flat, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.methods.constrained import ascent
+from optax_universal.methods.constrained.ascent import Ascent, Bounds, PullBack
+
+__all__ = ["Ascent", "ConstrainedState", "constrained"]
+
+
+class ConstrainedState(NamedTuple):
+    """The state of `constrained`. Its layout is a saved format: see docs/checkpoints.md.
+
+    Attributes:
+      inner_state: the state of the optimizer inside.
+      multipliers: a tree like the rows, positive where an upper bound binds. Each is an estimate
+        of the rate at which the best loss falls as its bound rises.
+      violation: the most by which the mean of a row's recent values misses its bounds.
+      ascent: the variables of the rule.
+    """
+
+    inner_state: optax.OptState
+    multipliers: Tree
+    violation: jax.Array
+    ascent: Ascent
+
+
+def first_state(inner_state: optax.OptState, rows: Tree, dtype: Any) -> ConstrainedState:
+    """The state before the first step, for rows that are shaped like `rows`."""
+    multipliers = jax.tree.map(lambda x: jnp.zeros(np.shape(x), dtype), rows)
+    first = ascent.start(_tree.size(rows), dtype)
+    return ConstrainedState(inner_state, multipliers, jnp.zeros((), dtype), first)
+
+
+def lagrangian_gradient(
+    state: ConstrainedState, bounds: Bounds, values: jax.Array, pull_back: PullBack, grads: Tree
+) -> tuple[Tree, jax.Array, ConstrainedState]:
+    """`grads` with the rows' part added, the multipliers in it, and the state after dual ascent."""
+    floats = jax.tree.map(lambda g: g if _is_float(g) else None, grads)
+    added, used, new = ascent.step(state.ascent, bounds, values, pull_back, floats)
+
+    def add(grad: Any, term: Any) -> Any:
+        if term is None or not _is_float(grad):
+            return grad
+        return jnp.where(jnp.isnan(used).any(), jnp.nan, grad + term.astype(grad.dtype))
+
+    state = state._replace(
+        multipliers=_flat.unflatten(new.mean_multipliers, state.multipliers),
+        violation=jnp.max(abs(bounds.excess(new.mean_values))),
+        ascent=new,
+    )
+    return jax.tree.map(add, grads, added, is_leaf=lambda x: x is None), used, state
+
+
+def _is_float(x: Any) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+
+
+def _rows_by_bounds(lower: Tree, upper: Tree) -> Tree:
+    """Arrays with the shapes that the bounds imply for the rows."""
+
+    def depth(tree: Tree) -> int:
+        return sum(len(path) for path, _ in jax.tree.leaves_with_path(tree))
+
+    other, fuller = sorted((lower, upper), key=depth)
+
+    def both(a: Any, b: Any) -> np.ndarray:
+        return np.zeros(np.broadcast_shapes(np.shape(a), np.shape(b)))
+
+    try:
+        return jax.tree.map(both, fuller, jax.tree.broadcast(other, fuller))
+    except ValueError as error:
+        raise ValueError(
+            f"`lower` and `upper` do not fit each other: their shapes are "
+            f"{jax.tree.map(np.shape, lower)} and {jax.tree.map(np.shape, upper)}."
+        ) from error
+
+
+def _with_rows(
+    extra_args: dict[str, Any], grads: Tree, now: jax.Array, term: Callable[[Tree], jax.Array]
+) -> dict[str, Any]:
+    """`extra_args`, in which those that describe the loss describe the Lagrangian instead."""
+    changed = {}
+    if "value" in extra_args:
+        changed["value"] = extra_args["value"] + now.astype(jnp.result_type(extra_args["value"]))
+    if "grad" in extra_args:
+        changed["grad"] = grads
+    if value_fn := extra_args.get("value_fn"):
+        changed["value_fn"] = functools.wraps(value_fn)(
+            lambda params, **named: value_fn(params, **named) + term(params)
+        )
+    return extra_args | changed
+
+
+def constrained(
+    inner: optax.GradientTransformation, lower: Tree = -np.inf, upper: Tree = np.inf
+) -> optax.GradientTransformationExtraArgs:
+    """Makes `inner` minimise the loss subject to `lower <= constraint_fn(params) <= upper`.
+
+    `inner` gets the gradient of a Lagrangian, whose multipliers need no learning rate. The rows
+    may be noisy, as a mean over a mini-batch is, and then hold in expectation at the end of the
+    run. The run does not depend on the units of any row. A step differentiates `constraint_fn`
+    twice, however many rows it has. docs/noisy_constraints.md has the rule and its limits.
+
+    Args:
+      inner: any Optax optimizer, such as `ou.auto()`, `ou.auto_train()` or `optax.adam(1e-3)`.
+      lower: a number, an array, or a tree of them that fits the rows.
+      upper: likewise. Equal bounds make an equality. `init` takes the shape of the state from the
+        bounds. If the rows have more entries, it grows in the first update, which `lax.scan` and
+        `lax.cond` do not allow: under those, give a bound with the shape of the rows.
+
+    Returns:
+      A transformation whose `update` needs `params`, and `constraint_fn`, a function of the
+      parameters that returns any pytree of real arrays. For a rate that has no gradient, see
+      `constraints.with_surrogate`. The state has `multipliers` and `violation`, and `eval_params`
+      reads through it.
+
+    Examples:
+      >>> opt = ou.constrained(ou.auto(), upper=1.0)
+      >>> @jax.jit
+      ... def step(x, state):
+      ...     updates, state = opt.update(2 * (x - 2), state, x, constraint_fn=jnp.sum)
+      ...     return optax.apply_updates(x, updates), state
+      >>> x, state = jnp.zeros(2), opt.init(jnp.zeros(2))
+      >>> for _ in range(1000):
+      ...     x, state = step(x, state)
+      >>> print(ou.eval_params(state, x).round(2), f"{state.multipliers:.1f}")
+      [0.5 0.5] 3.0
+    """
+    if not (hasattr(inner, "init") and hasattr(inner, "update")):
+        raise TypeError(f"`inner` must be an Optax optimizer, such as ou.auto(), got {inner!r}.")
+    inner = optax.with_extra_args_support(inner)
+    lower, upper = _bounds.as_bound("lower", lower), _bounds.as_bound("upper", upper)
+    implied = _rows_by_bounds(lower, upper)
+    _bounds.check_some_finite(*_bounds.checked(lower, upper, implied, float))
+
+    def init(params: optax.Params) -> ConstrainedState:
+        floats = [x for x in jax.tree.leaves(params) if _is_float(x)]
+        return first_state(inner.init(params), implied, _tree.real_dtype(floats))
+
+    def update(
+        updates: optax.Updates,
+        state: ConstrainedState,
+        params: optax.Params | None = None,
+        *,
+        constraint_fn: Callable[[optax.Params], Tree] | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, ConstrainedState]:
+        if params is None or not callable(constraint_fn):
+            raise TypeError(
+                "`constrained` needs `params` and the function of the rows: call update(grads, "
+                "state, params, constraint_fn=lambda p: rows(p, batch)). With ou.minimize, pass "
+                "the inner optimizer and `constraints=` instead."
+            )
+        dtype = state.violation.dtype
+
+        def rows(point: Tree) -> tuple[jax.Array, Tree]:
+            whole = jax.tree.map(
+                lambda x, p: p if x is None else x, point, params, is_leaf=_is_none
+            )
+            values = _bounds.checked_rows("constraint_fn", constraint_fn(whole))
+            return _flat.flatten(values).astype(dtype), values
+
+        point = jax.tree.map(lambda x: x if _is_float(x) else None, params)
+        values, pull_back, tree = jax.vjp(rows, point, has_aux=True)
+        bounds = Bounds(*map(jnp.asarray, _bounds.checked(lower, upper, tree, dtype)))
+        state = _fitted(state, implied, tree)
+        grads, used, state = lagrangian_gradient(
+            state, bounds, values, lambda weights: pull_back(weights)[0], updates
+        )
+        extra_args = _with_rows(extra_args, grads, used @ values, lambda x: used @ rows(x)[0])
+        updates, inner_state = inner.update(grads, state.inner_state, params, **extra_args)
+        return updates, state._replace(inner_state=inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_none(x: Any) -> bool:
+    return x is None
+
+
+def _fitted(state: ConstrainedState, implied: Tree, rows: Tree) -> ConstrainedState:
+    """`state`, or a first state if it still has the shape that the bounds `implied`."""
+
+    def shapes(tree: Tree) -> Any:
+        return jax.tree.structure(tree), [np.shape(x) for x in jax.tree.leaves(tree)]
+
+    if shapes(state.multipliers) == shapes(rows):
+        return state
+    if shapes(state.multipliers) != shapes(implied):
+        raise ValueError(
+            f"`constraint_fn` returns the shapes {jax.tree.map(np.shape, rows)}, but `state` has "
+            f"multipliers for {jax.tree.map(np.shape, state.multipliers)}. Return the same rows in "
+            "every step, or call `init` again."
+        )
+    return first_state(state.inner_state, rows, state.violation.dtype)
