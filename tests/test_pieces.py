@@ -165,6 +165,7 @@ def test_blocks_are_weighted_towards_the_distances_that_they_went():
     def weights(moved):
         return blocks.balanced(it, ones, jnp.array(moved), ones, ones, t=jnp.array(50.0))
 
-    assert_close(weights([1.0, 2.0]), ones, 0)
-    assert_close(weights([1.0, 100.0]), np.exp([-0.025, 0.025]), 1e-12)
+    assert_close(weights([1.0, 1.0]), ones, 0)
+    rise = np.log(2 * 100**2 / (1 + 100**2))
+    assert_close(weights([1.0, 100.0]), np.exp(0.05 * (rise + 0.5) * np.array([-1, 1])), 1e-12)
     assert_close(weights([1e-17, 1e-15]), ones, 0)

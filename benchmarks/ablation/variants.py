@@ -49,7 +49,7 @@ AUTO_MIRROR_PROX: dict[str, Changes] = {
     "shrinking radius": {"restart.MARGIN": INF},
     "rounding floor": {"restart.ROUNDING_FLOOR": 0.0},
     "weights": {"blocks.RATE": 0.0},
-    "tolerance of the weights": {"blocks.TOLERANCE": 0.0},
+    "rounding test of the weights": {"blocks.ROUNDING": 0.0},
     "inheritance": {"iterates.INHERITANCE": 0.0},
 }
 

@@ -33,8 +33,7 @@ STEPS: dict[str, variants.Changes] = {
 }
 WEIGHTS: dict[str, variants.Changes] = {
     "nothing": {},
-    "weights up to 1e6": {(blocks, "MAX_WEIGHT"): 1e6},
-    "weights that adapt as fast as PDLP's": {(blocks, "ADAPTATION"): 0.5},
+    "equal weights": {(blocks, "RATE"): 0.0},
 }
 
 

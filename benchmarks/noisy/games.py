@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import optax_universal as ou
+from benchmarks.speed.timing import Table
 
 D = ou.domains
 SCALES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
@@ -23,7 +24,7 @@ class Game(NamedTuple):
     error: Callable[..., jax.Array]
 
 
-def games() -> Iterator[Game]:
+def _games() -> Iterator[Game]:
     rng, normal = np.random.default_rng(0), jax.random.normal
     priced = D.Product((D.Unconstrained(), D.NonNegative()))
     yield Game(
@@ -69,3 +70,17 @@ def games() -> Iterator[Game]:
         (np.zeros(5), np.zeros(5)),
         lambda u, v, s: jnp.linalg.norm(jnp.stack([u / s, v]) - centre) / np.linalg.norm(centre),
     )
+
+
+def games() -> Table:
+    """The relative error of `minimax` after 10,000 steps, in percent: median and worst of 8 seeds"""
+    table = [["scale", *(f"{scale:g}" for scale in SCALES)]]
+    for game in _games():
+
+        def error(key: jax.Array, scale: float, game: Game = game) -> jax.Array:
+            options = {"args": (scale,), "domain": game.domain, "key": key, "steps": 10_000}
+            return game.error(*ou.minimax(game.payoff, game.start, **options).params, scale)
+
+        errors = 100 * ou.sweep(error, {"scale": SCALES}, seeds=8).results
+        table.append([game.name, *(f"{np.median(e):.1f}, {e.max():.1f}" for e in errors)])
+    return table

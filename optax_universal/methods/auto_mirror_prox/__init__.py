@@ -82,7 +82,7 @@ def _accepted(
 ) -> Iterates:
     """What follows from an iteration that led to `end`, with the second operator `grads`."""
     it = restart.included(it, trial, clock.count // 2)
-    pairs = (it.average, it.start), (it.point, end), (grads, it.hint)
+    pairs = (it.average, it.start), (it.point, it.anchor), (grads, it.hint)
     lengths = (blocks.lengths(_tree.sub(*pair)) for pair in pairs)
     weights = balanced(it, blocks.lengths(it.average), *lengths, t=clock.t)
     it = step_size.adapted(it, trial)._replace(anchor=end, hint=grads, weights=weights)

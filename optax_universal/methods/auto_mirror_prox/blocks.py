@@ -13,9 +13,6 @@ from optax_universal.penalties import Penalty
 # The logarithm of a weight changes by up to RATE / (t + PATIENCE) in iteration t. In 5,000
 # iterations that spans 20 decades, and late in a run the norm settles.
 RATE, PATIENCE = 10.0, 50.0
-# Two shares whose logarithms are this close count as balanced. Nearer than that they say more of
-# the phase of a rotation than of units, and following them makes the weights swing.
-TOLERANCE = 2.5
 # A move of fewer rounding errors than this is none.
 ROUNDING = 16.0
 # The limit on a weight and on its reciprocal, which keeps a step finite in float32.
@@ -71,29 +68,29 @@ def balanced(
     it: AutoMirrorProxIterates,
     extents: jax.Array,
     moved: jax.Array,
-    corrections: jax.Array,
+    advances: jax.Array,
     surprises: jax.Array,
     *,
     t: jax.Array,
 ) -> jax.Array:
-    """The weights, moved to where each block has like shares of the motion and of the correction.
+    """The weights, moved to where each block has gone as far, counted in its own steps.
 
-    There a block's step is in proportion to its own distance over its own change of the operator,
-    whatever its units.
+    That does not depend on any block's units. One whose steps are too short goes straight, and one
+    whose steps are too long goes to and fro.
 
     Args:
       it: the iterates.
       extents: for each block, the norm of the epoch's mean.
       moved: how far that is from the epoch's start.
-      corrections: its `|x - y'|`, which leaves out what the prox cancels.
+      advances: its `|x - y|`.
       surprises: its `|g - M|`.
       t: the number of the iteration.
     """
     root, tiny = jnp.sqrt(it.weights), jnp.finfo(it.weights.dtype).tiny
-    # At a vertex, or below rounding, only the operator shows what the correction would have been.
-    corrections = jnp.where(corrections > 0, corrections, it.step_size * it.weights * surprises)
-    odds = jnp.log(_shares(moved / root) + tiny) - jnp.log(_shares(corrections / root) + tiny)
-    change = jnp.sign(odds) * jnp.clip(abs(odds) - TOLERANCE, 0, 1)
+    # At a vertex, or below rounding, only the operator shows how long a step would have been.
+    advances = jnp.where(advances > 0, advances, it.step_size * it.weights * surprises)
+    odds = jnp.log(_shares(moved / root) + tiny) - jnp.log(_shares(advances / root) + tiny)
+    change = jnp.clip(odds, -1, 1)
     # A block slows down only as far as it holds the others back. Those that do set the step size,
     # so the changes are relative to theirs.
     burden = _shares(surprises * root)
