@@ -5,6 +5,7 @@ nav:
   - choosing.md
   - solve.md
   - constraints.md
+  - noisy_constraints.md
   - least_squares.md
   - training.md
   - domains.md
@@ -19,6 +20,7 @@ nav:
   - Benchmarks:
       - benchmarks/solve.md
       - benchmarks/constraints.md
+      - benchmarks/noisy.md
       - benchmarks/training.md
       - benchmarks/gradients.md
       - benchmarks/speed.md

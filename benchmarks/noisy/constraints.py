@@ -31,7 +31,7 @@ VARIANTS = {
 
 
 class Reference(NamedTuple):
-    """What `solve` finds: the best loss, what the constraints add to it, and the free fit's miss."""
+    """By `solve`: the best loss, what the constraints add to it, and the free fit's miss."""
 
     best: float
     cost: float
@@ -113,7 +113,7 @@ def _row(p: Problem) -> list[str]:
 
 
 def on_tables() -> Table:
-    """The miss in percent of the free fit's, and the excess loss in percent of the constraints' cost"""
+    """In percent: the miss over the free fit's, and the excess loss over the constraints' cost"""
     header = ["", "auto", "auto_train", "descent-ascent", "its rates", "pairs within 10, 15"]
     return [header, *map(_row, itertools.chain(problems.development(), problems.held_out()))]
 

@@ -73,7 +73,7 @@ def _games() -> Iterator[Game]:
 
 
 def games() -> Table:
-    """The relative error of `minimax` after 10,000 steps, in percent: median and worst of 8 seeds"""
+    """The error of `minimax` after 10,000 steps, in percent: median and worst of 8 seeds"""
     table = [["scale", *(f"{scale:g}" for scale in SCALES)]]
     for game in _games():
 
