@@ -271,6 +271,7 @@ def _minimize(limit, **options):
         (lambda: _minimize(Nonlinear(lambda w, A, *_: A @ w, upper=0)), "each example"),
         (lambda: _minimize(covariance), r"constraints\[0\]"),
         (lambda: fit(record=lambda w: {"violation": w}), "rename"),
+        (lambda: fit(differentiate="unrolled"), "ou.solve"),
         (lambda: jax.grad(lambda bound: fit(bound, steps=1).value)(1.0), "ou.solve"),
     ],
 )

@@ -50,7 +50,7 @@ def test_copies_of_a_problem_take_its_steps(name, path):
 @pytest.mark.slow
 @pytest.mark.parametrize("domain", [d.L2Ball(300.0), d.EntropicSimplex()], ids=repr)
 def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
-    """With exact and with noisy gradients, and with one surge."""
+    """With exact and with noisy gradients, and with one spike."""
     shakes = np.random.default_rng(0).normal(size=(40, 1, 160))
     target, scales = np.sin(np.arange(160)), np.geomspace(1, 10, 160)
 

@@ -11,7 +11,7 @@ from optax_universal.methods.auto import (
     noise_probe,
     restart,
     step_size,
-    surge_guard,
+    spike_guard,
     units,
 )
 from optax_universal.methods.auto_mirror_prox import blocks, guards
@@ -59,18 +59,18 @@ def test_the_noise_probe_holds_repeats_and_judges():
     assert [noise_probe.interrupted(it, count).probe for count in (7, 8, 9)] == [9, 10, 11]
 
 
-def test_the_surge_guard_retreats_ever_faster_and_then_gives_up():
+def test_the_spike_guard_retreats_ever_faster_and_then_gives_up():
     it = iterates(average=[8, 0], travel=[4, 0], radius=16, ceiling=1, record=3)
-    assert [surge_guard.is_surge(it, peak, 5) for peak in (9, 11)] == [False, True]
+    assert [spike_guard.is_spike(it, peak, 5) for peak in (9, 11)] == [False, True]
 
     def retreated(it, finite):
-        point = surge_guard.retreat(it, 2.0, jnp.array(finite), 5)
-        return surge_guard.shortened(it._replace(average=point), jnp.array(finite))
+        point = spike_guard.retreat(it, 2.0, jnp.array(finite), 5)
+        return spike_guard.shortened(it._replace(average=point), jnp.array(finite))
 
     back = retreated(it, True)
     assert (back.average[0], back.radius, back.ceiling, back.record) == (2, 4, 2, 3)
     places = []
-    for _ in range(surge_guard.SETBACKS + 1):
+    for _ in range(spike_guard.SETBACKS + 1):
         it = retreated(it, False)
         places.append(it.average[0])
     assert places[:2] == [2, 1 / 8] and np.isfinite(places[-2]) and np.isnan(places[-1])
@@ -111,7 +111,7 @@ def test_restarts(slope, uphill, age, radius, step):
     assert restart.if_over(changed(it, noisy=True), *arguments).age == age
 
 
-def test_an_old_epoch_restarts_when_its_slope_has_soured():
+def test_an_old_epoch_restarts_when_its_slope_has_diverged():
     def is_over(slope, age):
         it = iterates(slope=slope, record=10, age=age, radius=1, root=1)
         return restart.if_over(it, course(), jnp.array(2.0), jnp.array(1e4), True).age == 0

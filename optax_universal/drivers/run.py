@@ -31,6 +31,8 @@ from optax_universal.solver.constraints import given
 
 # A stopping test costs one exact gradient, so this many steps keep it to a tenth.
 _CHECK_EVERY = 10
+# The multipliers' steps never settle, so even their unrolled derivative would mislead.
+_NO_DERIVATIVE = "`minimize` with `constraints` has no derivative: use ou.solve, which has."
 
 
 def _checked_resume(resume: Any, setup: Setup, fn: Callable[[Tree], Any]) -> Solution:
@@ -68,11 +70,17 @@ def _check_every(function: Loss, key: jax.Array | None) -> int:
 def _refusal(problem: Problem, setup: Setup, has_constraints: bool) -> str | None:
     """Why the solution cannot be differentiated implicitly, if it cannot."""
     if has_constraints:
-        return "Implicit differentiation under `constraints` needs exact multipliers: use ou.solve."
+        return _NO_DERIVATIVE
+    advice = 'Pass `differentiate="unrolled"`.'
     if not problem.has_exact_oracle:
-        return "Implicit differentiation needs exact gradients, and this function is noisy."
+        return (
+            f"Implicit differentiation needs exact gradients, and this function is noisy. {advice}"
+        )
     if setup.hides_constraints:
-        return "Implicit differentiation needs the whole `domain`: give it to the driver too."
+        return (
+            "Implicit differentiation needs the whole `domain`: give it to the driver too. "
+            + advice
+        )
     return None
 
 
@@ -180,6 +188,8 @@ def run(
     sample = Sample(params, problem.value_shape, params, key)
     stepper = setup.stepper
     if places := given.by_place(constraints, None):
+        if differentiate == "unrolled":
+            raise ValueError(f"`differentiate` cannot be set. {_NO_DERIVATIVE}")
         if isinstance(stepper, OwnStepper) and stepper.method.needs_values:
             raise ValueError(NO_VALUES)
         stepper = ConstrainedStepper(stepper, Constraints(places, function, params, key))

@@ -83,7 +83,7 @@ def _attach(
 
     def exact_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
         if refusal is not None:
-            raise TypeError(f'{refusal} Pass `differentiate="unrolled"`.')
+            raise TypeError(refusal)
         # Through `exact` itself, so that higher derivatives are right too.
         solution, value = exact(*primals)
         with _program.highest_precision():

@@ -17,7 +17,7 @@ from optax_universal.methods.auto import (
     noise_probe,
     restart,
     step_size,
-    surge_guard,
+    spike_guard,
     units,
 )
 from optax_universal.methods.auto.iterates import AutoIterates
@@ -70,9 +70,9 @@ class Auto(Method):
         peak = _reduce.max_abs(grads)
         held, repeat = noise_probe.roles(it, clock.count)
         # A mirror step cannot overshoot far, and its gradients may rightly span many decades.
-        surge = surge_guard.is_surge(it, peak, clock.count) & ~repeat & euclidean
+        spike = spike_guard.is_spike(it, peak, clock.count) & ~repeat & euclidean
         finite = peak < jnp.inf
-        refused = surge | ~finite
+        refused = spike | ~finite
 
         def usable() -> Tree:
             """The gradient, unless its NaN would reach the derivative of the run."""
@@ -93,13 +93,13 @@ class Auto(Method):
             )
 
         def retreated() -> AutoIterates:
-            point = surge_guard.retreat(it, geometry.units(it.frame), finite, clock.count)
+            point = spike_guard.retreat(it, geometry.units(it.frame), finite, clock.count)
             return it._replace(average=self.mend_if(refused, point))
 
         it = _tree.when(~refused, accepted, it)
         it, leader = self._move_if(~(held | refused), it, memory, clock)
         it = _tree.when(refused, retreated, it)
-        it = _tree.when(refused, lambda: surge_guard.shortened(it, finite), it)
+        it = _tree.when(refused, lambda: spike_guard.shortened(it, finite), it)
 
         # After a retreat or a restart the leader starts from the answer.
         jumps = refused | (~held & (it.age == 0))

@@ -13,10 +13,10 @@ GAIN = 0.2
 OVERSHOOT, OVERSHOOT_AGE = 0.9, 0.3
 # At a kink the slope never falls, so an epoch also ends when it is this part of the run.
 LONGEST = 0.7
-# It has soured if, at this age or more, the slope is this many times the record. Among kinks a
+# It has diverged if, at this age or more, the slope is this many times the record. Among kinks a
 # coordinate with a long unit can make the radius feed on its own swings, and throw the answer off.
 # The slope must also be this part of the ceiling, which late in a smooth run it is not.
-SOUR, SOUR_AGE, SOUR_STEEPNESS = 4.0, 200, 0.1
+DIVERGENCE, DIVERGENCE_AGE, DIVERGENCE_STEEPNESS = 4.0, 200, 0.1
 # The part of the radius that is kept: after a gain, when the solution is near, and otherwise.
 AFTER_GAIN, KEPT = 0.03, 0.25
 # The next step is the answer's last, times this if the epoch ended in a swing.
@@ -39,8 +39,8 @@ def if_over(
     """
     gained = (course.uphill > 0) & (it.slope < GAIN * it.record)
     overshot = (course.uphill > OVERSHOOT) & (it.k >= OVERSHOOT_AGE * t)
-    steep = it.slope > jnp.maximum(SOUR * it.record, SOUR_STEEPNESS * it.ceiling)
-    overshot |= steep & (it.k >= SOUR_AGE)
+    steep = it.slope > jnp.maximum(DIVERGENCE * it.record, DIVERGENCE_STEEPNESS * it.ceiling)
+    overshot |= steep & (it.k >= DIVERGENCE_AGE)
     over = ~it.noisy & (gained | overshot | (it.k >= LONGEST * t))
 
     # A step that was lost in rounding is no reason for a smaller one.

@@ -15,13 +15,13 @@ GROWTH = 4.0
 # Noise hides the early progress, so up to this gradient the radius grows regardless.
 WARM_UP = 8
 # The radius aims at this multiple of the distance travelled.
-BOLDNESS = 2.0
+MULTIPLE = 2.0
 # Along the floor of a kinked valley the travel is straight, and short beside the steps. There
 # the multiple gains VALLEY * sqrt(k). The power keeps that from any path that bends.
 VALLEY, VALLEY_POWER = 0.3, 8
 # Under noise the multiple falls, over about COOLING steps, to where a random walk alone cannot
 # raise the radius.
-LATE_BOLDNESS, COOLING = 0.6, 2000.0
+LATE_MULTIPLE, COOLING = 0.6, 2000.0
 # Where a loss is flat, the noise of its mini-batches is small too. So steps that are less aligned
 # with the travel than random ones, which have FLAT, show that it leads along a flat direction. It
 # is slow there although the end is far, so the radius stops fading, up to FLAT_SLACK times its aim.
@@ -82,8 +82,8 @@ def mean_alignment(it: AutoIterates, course: Course) -> jax.Array:
 def radius(it: AutoIterates, course: Course, t: jax.Array) -> jax.Array:
     """R, moved at a bounded rate towards a multiple of the distance travelled."""
     valley = VALLEY * jnp.sqrt(it.k) * jnp.clip(course.straightness, 0, 1) ** VALLEY_POWER
-    cooled = LATE_BOLDNESS + (BOLDNESS - LATE_BOLDNESS) / (1 + t / COOLING)
-    wanted = it.either(BOLDNESS + valley, cooled) * course.distance
+    cooled = LATE_MULTIPLE + (MULTIPLE - LATE_MULTIPLE) / (1 + t / COOLING)
+    wanted = it.either(MULTIPLE + valley, cooled) * course.distance
     least = jnp.where(it.noisy & (course.stride > 0), it.fading(FADE), 1) * it.radius
     least = jnp.where(it.slope < FLAT, jnp.clip(FLAT_SLACK * wanted, least, it.radius), least)
     return jnp.maximum(least, jnp.minimum(wanted, GROWTH * it.radius))

@@ -9,7 +9,7 @@ from optax_universal.methods.auto.iterates import AutoIterates
 
 # A gradient this many times the ceiling comes from up a wall, as on an exponential. Taken in, it
 # would shrink the steps for long.
-SURGE = 10.0
+SPIKE = 10.0
 # The part of the travel and of the radius that a refusal keeps. It undoes one step's growth.
 RETREAT = 0.25
 # Each refusal raises the ceiling by this factor, so that a lasting rise is accepted in the end.
@@ -19,9 +19,9 @@ CONCESSION = 2.0
 SETBACKS = 12
 
 
-def is_surge(it: AutoIterates, peak: jax.Array, count: jax.Array) -> jax.Array:
+def is_spike(it: AutoIterates, peak: jax.Array, count: jax.Array) -> jax.Array:
     """Whether a gradient with the largest entry `peak` is far above the ceiling."""
-    return (count > 0) & (it.ceiling > 0) & (peak / SURGE > it.ceiling)
+    return (count > 0) & (it.ceiling > 0) & (peak / SPIKE > it.ceiling)
 
 
 def _setbacks(it: AutoIterates, finite: jax.Array) -> tuple[jax.Array, jax.Array]:
