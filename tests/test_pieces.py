@@ -10,8 +10,8 @@ from optax_universal.methods.auto import (
     measures,
     noise_probe,
     restart,
-    step_size,
     spike_guard,
+    step_size,
     units,
 )
 from optax_universal.methods.auto_mirror_prox import blocks, guards
