@@ -64,6 +64,106 @@ def friedman() -> Data:
     return _split((x - 0.5) * 12**0.5, y[:, None], 4000)
 
 
+def friedman_changed() -> Data:
+    """Friedman's function, and then one with other inputs, three times the size and an offset."""
+    (x, y), (x_new, y_new) = friedman()
+    train = np.concatenate([x, x[:, ::-1]]), np.concatenate([y, 3 * y + 5])
+    return Data(train, (x_new[:, ::-1], 3 * y_new + 5))
+
+
+def friedman_in_units(unit: float, offset: float = 0.0) -> Data:
+    """Friedman's function with targets that are not standardised."""
+    return Data(*((x, unit * y + offset) for x, y in friedman()))
+
+
+def drifting(phases: int) -> Data:
+    """A noisy linear map that turns through a right angle, a little in each phase."""
+    rng = np.random.default_rng(0)
+    (first, last), x = rng.normal(size=(2, 16, 8)), rng.normal(size=(phases + 1, 1000, 16))
+    angles = np.linspace(0, np.pi / 2, phases)[[*range(phases), -1], None, None]
+    y = x @ (np.cos(angles) * first + np.sin(angles) * last)
+    x, y = x.astype(np.float32), (y + 0.5 * rng.normal(size=y.shape)).astype(np.float32)
+    return Data((np.concatenate(x[:-1]), np.concatenate(y[:-1])), (x[-1], y[-1]))
+
+
+def digits_relabelled() -> Data:
+    """The digits three times over, with other labels each time."""
+    (x, y), (x_new, y_new) = digits()
+    labels = np.concatenate([(y + shift) % 10 for shift in range(3)])
+    return Data((np.concatenate([x] * 3), labels), (x_new, (y_new + 2) % 10))
+
+
+def _whole(x: np.ndarray, y: np.ndarray) -> Data:
+    """A fit that is judged on the data that it was given."""
+    return Data(*((x.astype(np.float32), y.astype(np.float32)),) * 2)
+
+
+def _square(side: int) -> np.ndarray:
+    """A grid of points on [-1, 1]²."""
+    return np.stack(np.meshgrid(*[np.linspace(-1, 1, side)] * 2), -1).reshape(-1, 2)
+
+
+def image(first: int = 0) -> Data:
+    """The brightness at each place of a picture of four digits."""
+    tiles = digits(shifts=(0,)).train[0][first : first + 4].reshape(2, 2, 14, 14)
+    return _whole(_square(28), tiles.transpose(0, 2, 1, 3).reshape(-1, 1))
+
+
+def curve() -> Data:
+    """128 exact values of a damped wave."""
+    x = np.linspace(-2, 2, 128)[:, None]
+    return _whole(x, np.sin(5 * x) * np.exp(-x / 2))
+
+
+def poisson() -> Data:
+    """Points of a square, each with the Laplacian of a function and, to validate, its value."""
+    x = np.random.default_rng(0).uniform(-1, 1, (50_000, 2))
+    u = np.sin(np.pi * x[:, :1]) * np.sin(2 * np.pi * x[:, 1:])
+    return _split(x, np.column_stack([-5 * np.pi**2 * u, u]), 2000)
+
+
+def ratings() -> Data:
+    """Noisy entries of a 300 x 200 matrix of rank 6. Some rows are far more common than others."""
+    rng, count = np.random.default_rng(0), 30_000
+    users, items = rng.normal(size=(300, 5)), rng.normal(size=(200, 5))
+    i, j = (300 * rng.uniform(size=count) ** 2).astype(int), rng.integers(200, size=count)
+    y = 3.5 + np.sum(users[i] * items[j], 1) / 2 + 0.2 * rng.normal(size=count)
+    return _split(np.column_stack([i, j]), y, 3000)
+
+
+def low_rank() -> Data:
+    """4,000 exact entries of a 100 x 80 matrix of rank 4, and others to validate."""
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(100, 4)) * [8, 4, 2, 1] @ rng.normal(size=(4, 80))
+    return _split(np.indices(matrix.shape).reshape(2, -1).T, matrix.ravel(), 4000)
+
+
+def raw_regression() -> Data:
+    """A linear model with unit noise, whose coefficients range from 0.1 to 150."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 12)) * np.geomspace(0.1, 3, 12)[rng.permutation(12)]
+    weights = np.geomspace(0.1, 150, 12) * rng.choice([-1, 1], 12)
+    return _whole(x, x @ weights + rng.normal(size=len(x)))
+
+
+def spiral() -> Data:
+    """Pairs for flow matching: a point between noise and a spiral, its time, and its velocity."""
+    rng, count = np.random.default_rng(0), 200_000
+    angle, t = rng.uniform(1, 10, count), rng.uniform(size=(count, 1))
+    end = 0.4 * angle[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    start = 0.3 * rng.normal(size=end.shape)
+    return _split(np.column_stack([start + t * (end - start), t]), end - start, 8000)
+
+
+def clusters() -> Data:
+    """Points from five Gaussians in four dimensions, in units of tens."""
+    rng, count = np.random.default_rng(0), 20_000
+    means, widths = 40 + 20 * rng.normal(size=(5, 4)), rng.uniform(2, 8, (5, 4))
+    kind = rng.integers(5, size=count)
+    x = means[kind] + widths[kind] * rng.normal(size=(count, 4))
+    return _split(x, np.zeros(count), 4000)
+
+
 def signals() -> Data:
     """Ten short shapes, each stretched, placed at random and buried in noise."""
     rng, count, grid = np.random.default_rng(0), 60_000, np.arange(40)
