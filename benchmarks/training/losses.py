@@ -40,7 +40,7 @@ DESIGN_TASKS = (
 )
 
 
-def ours(rate: Any, steps: int) -> Any:
+def ours(rate: Any, task: tasks.Task) -> Any:
     return ou.auto_train(), ou.eval_params
 
 

@@ -13,8 +13,8 @@ from optax import contrib
 from benchmarks.training.tasks import Maker, Task, train
 
 SEEDS = range(3)
-# The part of a run that warms up, and PyTorch's default decay for AdamW.
-WARM_UP, DECAY = 0.05, 0.01
+# The part of a run that warms up.
+WARM_UP = 0.05
 # Rates are tried at this ratio, from this one, until both neighbours of the best are worse.
 RATIO, FIRST_RATE = 2.0, 0.008
 
@@ -28,8 +28,8 @@ def _last(state: Any, params: Any) -> Any:
     return params
 
 
-def adamw(rate: Any, steps: int) -> Any:
-    return optax.adamw(_cosine(rate, steps), weight_decay=DECAY), _last
+def adamw(rate: Any, task: Task) -> Any:
+    return optax.adamw(_cosine(rate, task.steps), weight_decay=task.decay), _last
 
 
 def _as_matrices(params: Any) -> Any:
@@ -44,23 +44,23 @@ def _as_matrices(params: Any) -> Any:
     return jax.tree.map_with_path(view, params)
 
 
-def muon(rate: Any, steps: int) -> Any:
-    options = dict(weight_decay=DECAY, adam_weight_decay=DECAY, consistent_rms=0.2)
-    schedule = _cosine(rate, steps)
+def muon(rate: Any, task: Task) -> Any:
+    options = dict(weight_decay=task.decay, adam_weight_decay=task.decay, consistent_rms=0.2)
+    schedule = _cosine(rate, task.steps)
     return contrib.muon(schedule, muon_weight_dimension_numbers=_as_matrices, **options), _last
 
 
-def prodigy(rate: Any, steps: int) -> Any:
+def prodigy(rate: Any, task: Task) -> Any:
     """It finds its own rate, and has the schedule that its authors advise."""
-    schedule = _cosine(1.0, steps)
-    return contrib.prodigy(schedule, weight_decay=DECAY, safeguard_warmup=True), _last
+    schedule = _cosine(1.0, task.steps)
+    return contrib.prodigy(schedule, weight_decay=task.decay, safeguard_warmup=True), _last
 
 
-def schedule_free(rate: Any, steps: int) -> Any:
+def schedule_free(rate: Any, task: Task) -> Any:
     def schedule(count: jax.Array) -> jax.Array:
-        return rate * jax.numpy.minimum((count + 1) / (WARM_UP * steps), 1)
+        return rate * jax.numpy.minimum((count + 1) / (WARM_UP * task.steps), 1)
 
-    base = optax.adamw(schedule, b1=0.0, weight_decay=DECAY)
+    base = optax.adamw(schedule, b1=0.0, weight_decay=task.decay)
     return contrib.schedule_free(base, schedule), contrib.schedule_free_eval_params
 
 
@@ -81,7 +81,7 @@ def _best(loss: Callable[[int], float], power: int) -> int:
 def tuned(task: Task, make: Maker) -> tuple[float, float | None]:
     """The mean validation loss over the seeds at the best rate, and that rate.
 
-    The first seed finds the rate. For AdamW, which sets the target, all seeds then confirm it.
+    The first seed finds the rate, and all seeds then confirm it.
     """
 
     @functools.cache
@@ -95,5 +95,5 @@ def tuned(task: Task, make: Maker) -> tuple[float, float | None]:
     if make is prodigy:
         return mean(0), None
     power = _best(lambda power: loss(power, 0), 0)
-    power = _best(mean, power) if make is adamw else power
+    power = _best(mean, power)
     return mean(power), FIRST_RATE * RATIO**power

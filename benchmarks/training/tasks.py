@@ -13,8 +13,8 @@ import optax
 from benchmarks.training import data, models
 
 Loss = Callable[[Any, jax.Array], jax.Array]
-# From a learning rate and the number of steps to an optimizer, and the reader of its answer.
-Maker = Callable[[Any, int], tuple[optax.GradientTransformation, Callable[[Any, Any], Any]]]
+# From a learning rate and a task to an optimizer, and the reader of its answer.
+Maker = Callable[[Any, "Task"], tuple[optax.GradientTransformation, Callable[[Any, Any], Any]]]
 
 CLASSES, SQUARES = optax.softmax_cross_entropy_with_integer_labels, optax.squared_error
 # The rate of the Adam that trains a model which is then fine-tuned.
@@ -31,6 +31,7 @@ class Task:
       phases: the training set is cut into this many parts, which are used one after another.
       error: what judges the parameters on the validation set, if not the mean loss.
       reaches_zero: whether that can fall to zero, so that its ratios are large.
+      raw_units: whether the weights have to become far larger than 1.
     """
 
     model: nn.Module
@@ -42,6 +43,12 @@ class Task:
     phases: int = 1
     error: Callable[[Any, jax.Array, jax.Array], jax.Array] | None = None
     reaches_zero: bool = False
+    raw_units: bool = False
+
+    @property
+    def decay(self) -> float:
+        """The peers' weight decay: PyTorch's default, or none where it would only spoil the fit."""
+        return 0.0 if self.reaches_zero or self.raw_units else 0.01
 
     def mean_loss(self, params: Any, x: jax.Array, y: jax.Array, draw: Any = 0) -> jax.Array:
         """The loss of a batch, with sample number `draw` of the model's own noise."""
@@ -65,8 +72,8 @@ def loaded(load: Callable[[], data.Data]) -> data.Data:
     return jax.device_put(load())
 
 
-def _pretraining(rate: Any, steps: int) -> Any:
-    return optax.adam(optax.cosine_decay_schedule(rate, steps)), lambda state, params: params
+def _pretraining(rate: Any, task: Task) -> Any:
+    return optax.adam(optax.cosine_decay_schedule(rate, task.steps)), lambda state, params: params
 
 
 @functools.cache
@@ -81,7 +88,7 @@ def start(task: Task, seed: int) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _train(task: Task, make: Maker, rate: Any, params: Any, key: jax.Array, sets: data.Data) -> Any:
-    (optimizer, answer), (x, y) = make(rate, task.steps), sets.train
+    (optimizer, answer), (x, y) = make(rate, task), sets.train
 
     def step(carry: Any, sample: Any) -> Any:
         (params, state), (rows, draw) = carry, sample
@@ -167,6 +174,7 @@ SEEN = {
         SQUARES,
         64,
         1500,
+        raw_units=True,
     ),
     "regression, small units": Task(
         models.MLP((64, 64, 1)), functools.partial(data.friedman_in_units, 0.01), SQUARES, 64, 1500
@@ -208,7 +216,9 @@ ASIDE = {
     "flow matching": Task(
         models.MLP((64, 64, 2), activation=nn.silu), data.spiral, SQUARES, 128, 2000
     ),
-    "mixture, raw units": Task(models.Mixture(), data.clusters, _own_loss, 64, 2000),
+    "mixture, raw units": Task(
+        models.Mixture(), data.clusters, _own_loss, 64, 2000, raw_units=True
+    ),
     "digits, labels change": dataclasses.replace(
         _DIGITS, load=data.digits_relabelled, steps=1500, phases=3
     ),
