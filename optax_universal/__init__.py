@@ -24,6 +24,7 @@ from optax_universal.methods.universal_fast_gradient import universal_fast_gradi
 from optax_universal.methods.universal_gradient import universal_gradient
 from optax_universal.methods.universal_mirror_prox import universal_mirror_prox
 from optax_universal.methods.unixgrad import unixgrad
+from optax_universal.migration import migrate
 from optax_universal.solver.interface import least_squares, solve
 from optax_universal.uncertainty import covariance, standard_errors
 
@@ -46,6 +47,7 @@ __all__ = [
     "domains",
     "eval_params",
     "least_squares",
+    "migrate",
     "minibatch",
     "minimax",
     "minimize",

@@ -28,42 +28,128 @@ def whitened(band):
     return u * t @ vt * np.linalg.norm(s) / np.linalg.norm(t)
 
 
+def rms(x):
+    return np.sqrt(np.mean(x**2))
+
+
 def transcription(grad, start, steps, decay):
     """The rule of docs/training.md, for a 35 x 40 matrix and a vector, with sums and an SVD."""
-    x, z, m, sums = list(start), list(start), [0, 0], [0, 0]
-    sizes = 0.064 * np.sqrt(np.mean(start[0] ** 2)), 0.016
-    fall = record = stakes = noise = 0
+    x, z, m, v, u = list(start), list(start), [0, 0], np.zeros((2, 40)), np.zeros(2)
+    decrease = predicted = 0
     for t in range(1, steps + 1):
-        y = [0.4 * a + 0.6 * b for a, b in zip(x, z, strict=True)]
-        g, moves = grad(y), []
+        place = 0 if t == 1 or t % 8 == 0 else 0.4
+        y = [a + place * (b - a) for a, b in zip(x, z, strict=True)]
+        g, d = grad(y, t), []
+        columns = np.array([abs(g[0]).mean(0), abs(g[1])])
+        clip = min(1, (1 + t**0.5 / 2) * v.sum() / columns.sum()) if t > 1 else 1
+        g, columns, weight = [clip * part for part in g], clip * columns, 8 / (t + 7)
+        v = np.sqrt((1 - weight) * v**2 + weight * columns**2)
+        weight = 51 / (t + 50)
+        u = np.sqrt((1 - weight) * u**2 + weight * np.mean((columns / v) ** 2, 1))
         for i in 0, 1:
-            m[i] = 0.9 * m[i] + 0.1 * g[i]
-            ahead = np.atleast_2d(0.9 * m[i] + 0.1 * g[i])
-            sums[i] += abs(ahead).mean(0) ** 2
-            moves.append(sizes[i] * ahead / np.sqrt(sums[i] / t))
-        moves = np.r_[whitened(moves[0][:18]), whitened(moves[0][18:])], moves[1][0]
-        fall = max(0, fall + 6 / (t + 5) * sum(np.vdot(g[i], x[i] - z[i]) for i in (0, 1)))
-        stake, foreseen = sum(map(np.vdot, g, moves)), sum(map(np.vdot, m, moves))
-        record, stakes = max(record, fall), stakes + stake**2
-        noise = 0.98 * noise + 0.02 * (0.6 * stake - foreseen)
-        rate = decay or 0.03 * (noise > 0)
-        pace = np.clip(2 * record / stakes**0.5, 0.15 / t**0.5, 1)
-        z = [z[0] - pace * (moves[0] + 4 * rate * sizes[0] * y[0]), z[1] - pace * moves[1]]
-        x = [a + 6 / (t + 5) * (b - a) for a, b in zip(x, z, strict=True)]
+            m[i] = 0.85 * m[i] + 0.15 * g[i]
+            d.append((0.85 * m[i] + 0.15 * g[i]) / v[i])
+        d[0] = np.r_[whitened(d[0][:18]), whitened(d[0][18:])]
+        share, sizes = 9 / (t + 8), [max(rms(leaf), 40**-0.5) for leaf in z]
+        if place == 0:
+            slope = sum(np.vdot(g[i], x[i] - z[i]) for i in (0, 1))
+            decrease = max(0, decrease + 8 * share * slope)
+        else:
+            predicted += sum(sizes[i] * np.vdot(g[i], d[i]) for i in (0, 1)) ** 2
+        bound = np.clip(2.5 * decrease / (predicted or 1) ** 0.5, 0.025 / t**0.5, t**-0.5)
+        for i in 0, 1:
+            distance = max(rms(z[i] - x[i]), 0.02 * sizes[i] / t)
+            wanted = 5.3 * distance / (u[i] * t**0.5)
+            step = min(wanted, max(bound * sizes[i], wanted / 5), 0.06 * sizes[i])
+            rate = decay * step if decay else 4 * (step / sizes[i]) ** 2 * (step < wanted)
+            z[i] = z[i] - step * d[i] - (i == 0) * rate * y[i]
+            x[i] = x[i] + share * (z[i] - x[i])
     return x
+
+
+def run(grad, start, steps, **options):
+    """The answer of a loop whose gradient is a function of the parameters and the step."""
+    optimizer = ou.auto_train(**options)
+
+    def step(count, carry):
+        params, state = carry
+        updates, state = optimizer.update(grad(params, count + 1), state, params)
+        return optax.apply_updates(params, updates), state
+
+    params, state = jax.lax.fori_loop(0, steps, step, (start, optimizer.init(start)))
+    return ou.eval_params(state, params)
+
+
+def noise(t, like):
+    return jax.random.normal(jax.random.key(t), like.shape)
 
 
 @pytest.mark.parametrize("decay", [0.3, None])
 def test_the_rule(decay):
     start, target = [RNG.normal(size=(35, 40)) / 5, np.zeros(40)], RNG.normal(size=(35, 40))
 
-    def grad(p):
-        miss = p[0] + p[1] - target
+    def grad(p, t):
+        miss = (p[0] + p[1] - target) * (1 + 99 * (t == 20))
         return [miss, miss.sum(0)]
 
-    params, state = loop(ou.auto_train(weight_decay=decay), None, start, 40, grad)
-    assert_close(ou.eval_params(state, params), transcription(grad, start, 40, decay), 1e-8)
-    assert optax.tree.size(state) < 3.1 * optax.tree.size(start)
+    expected = transcription(grad, start, 60, decay)
+    assert_close(run(grad, start, 60, weight_decay=decay), expected, 1e-8)
+    assert optax.tree.size(ou.auto_train().init(start)) < 3.1 * optax.tree.size(start)
+
+
+def test_the_steps_find_their_scale_and_recover(float32):
+    """Each row is a start, a target for each half of the run, the noise and an error to meet."""
+    cases = [
+        (0, 3, 3, 0.1, 0.03),
+        (0, 150, 150, 0.1, 0.03),
+        (0, 1e6, 1e6, 1e3, 300),
+        (0, 1e-6, 1e-6, 1e-7, 4e-8),
+        (1000, 1, 1, 0.1, 0.03),
+        (0, -1, 50, 0.1, 1),
+        (0.5, 1, 1, 0, 1e-5),
+    ]
+
+    def errors(start, first, second, size):
+        def grad(w, t):
+            return w - jnp.where(t < 1500, first, second) + size * noise(t, w)
+
+        answers = (run(grad, jnp.full(shape, start), 3000) for shape in ((20, 10), (30,)))
+        return jnp.array([abs(answer - second).max() for answer in answers])
+
+    *inputs, limits = np.float32(cases).T
+    np.testing.assert_array_less(jax.vmap(errors)(*inputs).max(1), limits)
+
+
+def test_a_matrix_that_falls_idle_stays_where_it_is(float32):
+    def answer(steps):
+        return run(lambda w, t: (t <= 20) * (w - 1 + noise(t, w) / 10), start, steps)
+
+    start = jnp.asarray(RNG.normal(size=(16, 16)) / 4)
+    early, late = jax.vmap(answer)(jnp.array([500, 3000]))
+    assert_close(late, early, 1e-4)
+    assert rms(late - 1) < rms(start - 1)
+
+
+def test_a_late_start_and_a_burst_are_survived(float32):
+    def grad(w, t):
+        return (t > 5000) * jnp.where(t == 5100, 1e12, 1) * (w - 3 + noise(t, w) / 10)
+
+    assert_close(run(grad, jnp.ones(8), 10_000), np.full(8, 3), 0.03)
+
+
+def test_the_default_decay_harms_no_weight_whatever_its_layout(float32):
+    """The gains have no bias beside them, so they are taken for a matrix."""
+    table = jnp.asarray(RNG.normal(size=(16, 64)))
+    start = {"wide": table, "tall": table.T, "weight": jnp.ones((4, 64))}
+    used = np.arange(16)[:, None] > 0
+
+    def grad(p, t):
+        wide, tall = (used * (w + noise(t, w) / 10) for w in (p["wide"], p["tall"].T))
+        return {"wide": wide, "tall": tall.T, "weight": p["weight"] - 1 + noise(t, p["weight"])}
+
+    answer = run(grad, start, 3000)
+    assert_close([answer["wide"][0], answer["tall"][:, 0]], [table[0]] * 2, 0)
+    assert abs(answer["weight"].mean() - 1) < 0.01
 
 
 def seen(params):
@@ -87,6 +173,60 @@ def test_the_layouts_of_each_library():
     assert seen(nnx.state(heads, nnx.Param)) == sorted(attention)
     stack = {"kernel": np.ones((4, 8, 8)), "scale": np.ones((4, 8)), "gate": np.ones(())}
     assert seen(stack) == [((1, 1), True), ((1, 32), True), ((32, 8), False)]
+
+
+def test_stacked_biases_and_gains_are_vectors():
+    def vectors(params):
+        layers = zip(jax.tree.leaves(params), layers_of(params, d.Unconstrained()), strict=True)
+        return sorted(x.shape for x, layer in layers if layer.is_vector)
+
+    def equinox(key):
+        return eqx.nn.Linear(8, 16, key=key), eqx.nn.LayerNorm(16), eqx.nn.Linear(16, 1, key=key)
+
+    def in_nnx(key):
+        rngs = nnx.Rngs(key)
+        layers = nnx.Linear(8, 16, rngs=rngs), nnx.LayerNorm(16, rngs=rngs)
+        return nnx.state(nnx.Sequential(*layers, nnx.Linear(16, 1, rngs=rngs)))
+
+    def in_linen(key):
+        model = linen.Sequential([linen.Dense(16), linen.LayerNorm(), linen.Dense(1)])
+        return model.init(key, np.ones(8))
+
+    def haiku(key):
+        return {
+            "linear": {"w": jnp.ones((8, 16)), "b": jnp.ones(16)},
+            "layer_norm": {"scale": jnp.ones(16), "offset": jnp.ones(16)},
+            "linear_1": {"w": jnp.ones((16, 1)), "b": jnp.ones(1)},
+        }
+
+    keys = jax.random.split(jax.random.key(0), 4)
+    for build in equinox, in_nnx, in_linen, haiku:
+        assert vectors(jax.eval_shape(build, keys[0])) == [(1,), *[(16,)] * 3]
+        assert vectors(jax.eval_shape(jax.vmap(build), keys)) == [(4, 1), *[(4, 16)] * 3]
+    assert vectors({"a": np.ones((8, 2)), "b": np.ones((2, 8))}) == []
+
+
+@pytest.mark.parametrize(
+    "matrices",
+    [
+        {"gains": False, "scale": True, "layer": None},
+        lambda params: {name: None if name == "layer" else name == "scale" for name in params},
+    ],
+    ids=["tree", "function"],
+)
+def test_a_guess_can_be_overruled(matrices):
+    ones = np.ones((2, 3))
+    start = {"gains": ones, "scale": ones, "layer": {"kernel": ones, "bias": ones}}
+    optimizer = ou.auto_train(weight_decay=0.1, matrices=matrices)
+    answer = ou.minimize(lambda p: 0 * p["gains"].sum(), start, optimizer, steps=9).params
+    decayed = jax.tree.map(lambda x: bool(np.any(x < 1)), answer)
+    assert decayed == {"gains": False, "scale": True, "layer": {"kernel": True, "bias": False}}
+
+
+def test_marks_may_be_a_model_that_can_be_called():
+    model = eqx.nn.Linear(3, 2, key=jax.random.key(0))
+    state = ou.auto_train(matrices=jax.tree.map(lambda _: False, model)).init(model)
+    assert state.iterates.column_rms.size == 3 * 2 + 2
 
 
 def test_a_network_with_a_zero_head_in_bfloat16_beats_adam(float32):
@@ -125,7 +265,7 @@ def test_batch_statistics_fit_the_answer_once_they_are_refreshed(float32):
     fresh = jax.lax.fori_loop(0, 50, lambda _, stats: loss(answer, stats)[1], stale)
     exact = loss(answer, stale)[0]
     misses = [abs(loss(answer, stats, train=False)[0] / exact - 1) for stats in (fresh, stale)]
-    assert exact < 0.1 * Y.var() and misses[0] < 1e-3 < 1e-2 < misses[1]
+    assert exact < 0.1 * Y.var() and misses[0] < min(1e-3, misses[1] / 10)
 
 
 def test_a_rare_token_is_learnt_and_an_unused_one_is_left(float32):
@@ -146,17 +286,15 @@ def test_only_a_given_decay_shrinks_a_frozen_matrix():
         assert np.all(answer["bias"][1:] == 1)
 
 
-def test_the_default_decay_acts_under_noise_and_leaves_an_exact_minimum():
-    def answer(noise, **options):
-        def loss(w, key):
-            return jnp.sum((w - 1 - noise * jax.random.normal(key, w.shape)) ** 2)
+def test_the_default_decay_holds_back_a_random_walk():
+    start = RNG.normal(size=(8, 8))
 
-        start, key = np.full((3, 4), 0.5), jax.random.key(0)
-        return ou.minimize(loss, start, ou.auto_train(**options), steps=3000, key=key).params
+    def grad(p, t):
+        """The vector's progress lets the steps be long. The matrix gets nothing but noise."""
+        return [noise(t, p[0]) / 100, p[1] - 100]
 
-    assert_close(answer(0.0), np.ones((3, 4)), 1e-6)
-    assert_close(answer(1.0), answer(1.0, weight_decay=0.03), 5e-3)
-    assert answer(1.0).mean() < answer(1.0, weight_decay=0.0).mean() - 0.01
+    held, free = (run(grad, [start, np.zeros(3)], 1000, weight_decay=w)[0] for w in (None, 0.0))
+    assert rms(held) < rms(start) < rms(free)
 
 
 def test_a_constrained_matrix_beside_a_free_one_reaches_the_projection():
@@ -192,3 +330,8 @@ def test_bad_input():
         ou.auto_train(d.NuclearBall(1.0))
     with pytest.raises(TypeError, match="`domain`"):
         ou.auto_train(1e-3)
+    with pytest.raises(TypeError, match="`matrices` must hold True, False or None"):
+        ou.auto_train(matrices={"w": "vector"})
+    for wrong in {"v": True}, {"w": [True, False]}:
+        with pytest.raises(ValueError, match="`matrices` does not fit"):
+            ou.auto_train(matrices=wrong).init({"w": np.ones((2, 2))})

@@ -1,7 +1,7 @@
 """States and solutions resume exactly from checkpoints, and those of past releases open.
 
-`python -m tests.test_checkpoints` saves a fixture for each method that has none. A
-fixture, once released, is never written again.
+`python -m tests.test_checkpoints` saves a fixture for each method that has none in its present
+layout. A fixture, once released, is never written again.
 """
 
 import pickle
@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
@@ -18,6 +19,8 @@ import optax_universal as ou
 from tests.common import METHODS, assert_close, cases, step_fn
 
 SAVED = Path(__file__).parent / "saved" / "v1"
+# The folder of the present layout, for the methods whose layout has changed since version 1.
+CHANGED = {"auto_train": SAVED.parent / "v2"}
 BOX = ou.domains.Box(-1, 1)
 START = {"w": np.zeros(2, np.float32), "b": np.float32(0)}
 BEST = {"w": np.array([0.5, 1.0]), "b": -0.25}
@@ -31,6 +34,10 @@ def loss(p):
 
 def solve(name, steps, resume=None):
     return ou.minimize(loss, START, METHODS[name](BOX), steps=steps, record_every=1, resume=resume)
+
+
+def fixture(name):
+    return CHANGED.get(name, SAVED) / f"{name}.msgpack"
 
 
 def through_orbax(tree, target, folder):
@@ -79,7 +86,7 @@ def test_a_run_shorter_than_a_record_can_be_saved(tmp_path):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_released_state_opens_whole_and_goes_on(name):
-    optimizer, saved = METHODS[name](BOX), (SAVED / f"{name}.msgpack").read_bytes()
+    optimizer, saved = METHODS[name](BOX), fixture(name).read_bytes()
     sol = serialization.from_bytes(jax.eval_shape(lambda: solve(name, 3)), saved)
     assert_close(serialization.to_state_dict(sol), serialization.msgpack_restore(saved), 0)
     assert_close(ou.eval_params(sol.state, sol.carry["query"]), sol.params, 1e-7)
@@ -94,8 +101,61 @@ def test_released_pickles_open_and_go_on():
     assert len(saved) == 13
     for _, sol in saved.values():
         assert_close(ou.eval_params(sol.state, sol.carry["query"]), sol.params, 1e-7)
-    for optimizer, sol in saved["auto"], saved["auto_mirror_prox"]:
+    trained = pickle.loads((CHANGED["auto_train"] / "auto_train.pickle").read_bytes())
+    for optimizer, sol in saved["auto"], saved["auto_mirror_prox"], trained:
         assert_close(ou.minimize(loss, START, optimizer, resume=sol).params, BEST, 1e-3)
+
+
+@pytest.mark.parametrize("name", ["auto_train", "auto"])
+def test_a_solution_of_version_1_is_migrated(name):
+    saved = serialization.msgpack_restore((SAVED / f"{name}.msgpack").read_bytes())
+    sol = ou.migrate(saved, jax.eval_shape(lambda: solve(name, 3)))
+    assert_close(sol.state.iterates.leader, saved["state"]["iterates"]["leader"], 0)
+    assert_close(ou.eval_params(sol.state, sol.carry["query"]), saved["params"], 1e-7)
+    assert_close(ou.migrate(sol, sol), sol, 0)
+    resumed = ou.minimize(loss, START, METHODS[name](BOX), steps=1000, resume=sol)
+    assert resumed.steps == 1003 and list(resumed.history["step"]) == [1, 2, 3]
+    assert_close(resumed.params, BEST, 0.02)
+
+
+def test_a_network_of_version_1_trains_on(tmp_path):
+    """The file holds an optimizer, and a chain's parameters and state after 127 steps of `miss`.
+
+    Its `offset` was then taken for a matrix. The next step checks that `params` is the query.
+    """
+
+    def miss(p):
+        return sum(jnp.mean((x - 2) ** 2) for x in jax.tree.leaves(p))
+
+    ours, params, state = pickle.loads((SAVED / "network.pickle").read_bytes())
+    optimizer, pair = optax.chain(optax.clip_by_global_norm(1.0), ours), (params, state)
+    step, target = step_fn(optimizer, miss), (params, jax.eval_shape(optimizer.init, params))
+    with pytest.raises(TypeError, match=r"ou\.migrate"):
+        step(*pair)
+    migrated = ou.migrate(pair, target)
+    as_bytes = serialization.msgpack_restore(serialization.to_bytes(pair))
+    for saved in as_bytes, through_orbax(pair, None, tmp_path):
+        assert_close(ou.migrate(saved, target), migrated, 0)
+    assert_close(ou.eval_params(*migrated[::-1]), ou.eval_params(state, params), 0)
+
+    def train(pair, _):
+        return step(*pair), miss(ou.eval_params(*pair[::-1]))
+
+    losses = jax.lax.scan(train, migrated, length=1000)[1]
+    assert losses.max() == losses[0] > 0.1 and losses[-1] < 1e-4
+
+
+def test_migrate_names_what_does_not_fit():
+    target = ou.auto_train().init(START)
+    for saved, message in [
+        (ou.auto().init(START), "nothing at 'iterates/momentum/b'"),
+        (ou.auto_train().init(START | {"w": np.zeros(3)}), r"shape \(3,\), and not \(2,\)"),
+        (target._asdict() | {"extra": 1}, "no place for 'extra'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ou.migrate(saved, target)
+    with pytest.raises(TypeError, match="msgpack_restore"):
+        ou.migrate(serialization.to_bytes(target), target)
 
 
 def result():
@@ -108,14 +168,19 @@ def test_a_released_result_opens_whole(tmp_path):
     assert_close(serialization.to_state_dict(opened), serialization.msgpack_restore(saved), 0)
     assert_close(pickle.loads((SAVED / "result.pickle").read_bytes()), opened, 0)
     assert_close(through_orbax(jax.device_put(opened), jax.device_put(opened), tmp_path), opened, 0)
+    assert_close(ou.migrate(serialization.msgpack_restore(saved), target), opened, 0)
     assert_close(opened.params, BEST, 1e-6)
     assert "CONVERGED" in repr(opened)
 
 
 if __name__ == "__main__":
     for method in METHODS:
-        if not (path := SAVED / f"{method}.msgpack").exists():
+        if not (path := fixture(method)).exists():
             path.write_bytes(serialization.to_bytes(solve(method, 3)))
+    if not (path := CHANGED["auto_train"] / "auto_train.pickle").exists():
+        optimizer = ou.auto_train(BOX, matrices={"w": True, "b": None})
+        sol = ou.minimize(loss, START, optimizer, steps=3)
+        path.write_bytes(pickle.dumps((optimizer, jax.device_get(sol))))
     for suffix, store in ("msgpack", serialization.to_bytes), ("pickle", pickle.dumps):
         if not (path := SAVED / f"result.{suffix}").exists():
             path.write_bytes(store(jax.device_get(result())))

@@ -4,9 +4,12 @@ import argparse
 
 from benchmarks import command
 from benchmarks.speed.timing import show
-from benchmarks.training import costs, losses
+from benchmarks.training import costs, losses, recovery
 
-TABLES = {table.__name__: table for table in (losses.against_peers, losses.designs, costs.costs)}
+TABLES = {
+    table.__name__: table
+    for table in (losses.against_peers, losses.designs, recovery.recovery, costs.costs)
+}
 
 
 def main() -> None:

@@ -8,36 +8,45 @@ import numpy as np
 
 import optax_universal as ou
 from benchmarks import variants
-from benchmarks.speed.timing import Table, geometric_mean
+from benchmarks.speed.timing import Table
 from benchmarks.training import peers, tasks
-from optax_universal.methods.auto_train import decay, layers, pace
+from optax_universal.methods.auto_train import decay, layers, moments, step_size
 
 rule = importlib.import_module("optax_universal.methods.auto_train")
 
 DESIGNS: dict[str, variants.Changes] = {
     "nothing": {},
-    "a fixed pace of 0.3": {
-        (pace, "FIRST_PACE"): 1e6,
-        (layers, "MATRIX_STEP"): 0.3 * layers.MATRIX_STEP,
-        (layers, "VECTOR_STEP"): 0.3 * layers.VECTOR_STEP,
+    "the bound alone": {(step_size, "DISTANCE_FACTOR"): 1e9, (step_size, "SAFE_PART"): 0},
+    "a distance factor of 4": {(step_size, "DISTANCE_FACTOR"): 4},
+    "a distance factor of 7": {(step_size, "DISTANCE_FACTOR"): 7},
+    "no Polyak step in the bound": {(step_size, "FIRST_BOUND"): 1},
+    "half the Polyak factor": {(step_size, "POLYAK_FACTOR"): 1.25},
+    "twice the Polyak factor": {(step_size, "POLYAK_FACTOR"): 5},
+    "no bound of 1 / √t": {(step_size, "LATE_BOUND"): 1e9},
+    "no bound of 0.06": {(step_size, "GREATEST_BOUND"): 1},
+    "a tenth of the first steps": {
+        (step_size, "FIRST_DISTANCE"): step_size.FIRST_DISTANCE / 10,
+        (step_size, "FIRST_BOUND"): step_size.FIRST_BOUND / 10,
     },
-    "a pace of 1 / √t": {(pace, "BOLDNESS"): 0, (pace, "FIRST_PACE"): 1},
-    "half the boldness": {(pace, "BOLDNESS"): 1},
-    "twice the boldness": {(pace, "BOLDNESS"): 4},
-    "levels with a short memory": {(rule, "LEVEL_POWER"): 8},
+    "a third of the least size": {(layers, "LEAST_ENTRY"): 1 / 3},
+    "columns that never forget": {(moments, "COLUMN_POWER"): 0},
+    "no clipping": {(moments, "CLIP"): 1e9},
     "no weight decay": {(decay, "DEFAULT"): 0},
-    "a weight decay of 0.1": {(decay, "DEFAULT"): 0.1},
-    "a query 0.1 of the way": {(rule, "QUERY"): 0.1},
-    "a query at the leader": {(rule, "QUERY"): 1},
+    "a momentum of 0.95": {(rule, "MOMENTUM"): 0.95},
+    "a query 0.6 of the way": {(rule, "INTERPOLATION"): 0.6},
 }
-# The quick tasks that pull the constants in different directions.
-DESIGN_TASKS = (
-    "regression",
-    "regression, long, zero head",
-    "digits, tiny batch",
-    "digits, few enough to overfit",
-    "digits, fine-tuned a little",
-)
+# The quick tasks that pull the constants in different directions, with short names.
+DESIGN_TASKS = {
+    "tiny batch": "digits, tiny batch",
+    "overfit": "digits, few enough to overfit",
+    "fine-tuned": "digits, fine-tuned a little",
+    "factors": "matrix factorisation",
+    "changes": "regression, target changes",
+    "drifts": "linear map, target drifts",
+    "large units": "regression, large units",
+    "small units": "regression, small units",
+    "inference": "variational inference, raw units",
+}
 
 
 def ours(rate: Any, task: tasks.Task) -> Any:
@@ -45,36 +54,39 @@ def ours(rate: Any, task: tasks.Task) -> Any:
 
 
 @functools.cache
-def _tuned(task: str, peer: str) -> tuple[float, float | None]:
+def _tuned(task: str, peer: str) -> tuple[float, float]:
     return peers.tuned(tasks.TASKS[task], peers.PEERS[peer])
+
+
+def _ratio(x: float) -> str:
+    return f"{x:.2f}" if x < 100 else f"{x:.2g}"
 
 
 def against_peers() -> Table:
     """Mean validation loss of three seeds, over that of AdamW at its best rate"""
-    others = [name for name in peers.PEERS if name != "AdamW"]
-    table = [["task", "batch", "steps", "AdamW's loss", "its rate", "`auto_train`", *others]]
+    table = [["task", "batch", "steps", "AdamW's loss", "its rate", "`auto_train`", "Muon"]]
     for label, part in ("in view", tasks.SEEN), ("set aside", tasks.ASIDE):
         ratios = []
         for name, task in part.items():
             loss = np.mean([tasks.train(task, ours, 0.0, seed)[1] for seed in peers.SEEDS])
             best, rate = _tuned(name, "AdamW")
-            ratios.append(np.array([loss, *(_tuned(name, peer)[0] for peer in others)]) / best)
-            cells = str(task.batch), f"{task.steps:,}", f"{best:.3g}", f"{rate:g}"
-            table.append([name, *cells, *(f"{ratio:.2f}" for ratio in ratios[-1])])
+            ratios.append(np.array([loss, _tuned(name, "Muon")[0]]) / best)
+            cells = str(task.batch or "all"), f"{task.steps:,}", f"{best:.3g}", f"{rate:g}"
+            table.append([name + " †" * task.reaches_zero, *cells, *map(_ratio, ratios[-1])])
             print(f"<!-- {table[-1]} -->", flush=True)
-        means = (f"**{geometric_mean(column):.2f}**" for column in np.transpose(ratios))
-        table.append([f"**{label}**: geometric mean", "", "", "", "", *means])
+        medians = (f"**{median:.2f}**" for median in np.median(ratios, 0))
+        table.append([f"**{label}**: median", "", "", "", "", *medians])
     return table
 
 
 def designs() -> Table:
     """The same ratio with other rules, for the first seed"""
     columns = []
-    for name in DESIGN_TASKS:
+    for name in DESIGN_TASKS.values():
         task = tasks.TASKS[name]
         # Cached before the trace, so that the caches hold arrays.
         tasks.start(task, 0)
         tasks.loaded(task.load)
         losses = variants.each(lambda task=task: tasks.train(task, ours, 0.0, 0)[1], DESIGNS)
-        columns.append([f"{loss / _tuned(name, 'AdamW')[0]:.2f}" for loss in losses])
+        columns.append([_ratio(loss / _tuned(name, "AdamW")[0]) for loss in losses])
     return [["change", *DESIGN_TASKS], *map(list, zip(DESIGNS, *columns, strict=True))]

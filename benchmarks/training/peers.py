@@ -50,26 +50,7 @@ def muon(rate: Any, task: Task) -> Any:
     return contrib.muon(schedule, muon_weight_dimension_numbers=_as_matrices, **options), _last
 
 
-def prodigy(rate: Any, task: Task) -> Any:
-    """It finds its own rate, and has the schedule that its authors advise."""
-    schedule = _cosine(1.0, task.steps)
-    return contrib.prodigy(schedule, weight_decay=task.decay, safeguard_warmup=True), _last
-
-
-def schedule_free(rate: Any, task: Task) -> Any:
-    def schedule(count: jax.Array) -> jax.Array:
-        return rate * jax.numpy.minimum((count + 1) / (WARM_UP * task.steps), 1)
-
-    base = optax.adamw(schedule, b1=0.0, weight_decay=task.decay)
-    return contrib.schedule_free(base, schedule), contrib.schedule_free_eval_params
-
-
-PEERS: dict[str, Maker] = {
-    "AdamW": adamw,
-    "Muon": muon,
-    "schedule-free AdamW": schedule_free,
-    "Prodigy": prodigy,
-}
+PEERS: dict[str, Maker] = {"AdamW": adamw, "Muon": muon}
 
 
 def _best(loss: Callable[[int], float], power: int) -> int:
@@ -78,7 +59,7 @@ def _best(loss: Callable[[int], float], power: int) -> int:
     return power
 
 
-def tuned(task: Task, make: Maker) -> tuple[float, float | None]:
+def tuned(task: Task, make: Maker) -> tuple[float, float]:
     """The mean validation loss over the seeds at the best rate, and that rate.
 
     The first seed finds the rate, and all seeds then confirm it.
@@ -92,8 +73,6 @@ def tuned(task: Task, make: Maker) -> tuple[float, float | None]:
     def mean(power: int) -> float:
         return float(np.mean([loss(power, seed) for seed in SEEDS]))
 
-    if make is prodigy:
-        return mean(0), None
     power = _best(lambda power: loss(power, 0), 0)
     power = _best(mean, power)
     return mean(power), FIRST_RATE * RATIO**power

@@ -1,82 +1,62 @@
-"""`auto_train`: a leader, an answer and a query between them, with a geometry for each layer."""
+"""`auto_train`: a leader, an answer and a query between them, with a step size for each leaf."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from optax_universal._proximal import _composite
 from optax_universal._trees import _checks, _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.methods.auto_train import decay, whitening
+from optax_universal.methods.auto_train import decay, moments, roles, step_size, whitening
+from optax_universal.methods.auto_train.iterates import Iterates
 from optax_universal.methods.auto_train.layers import Layer, layers_of
-from optax_universal.methods.auto_train.pace import Pace
+from optax_universal.methods.auto_train.pace import AutoTrainIterates
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation
 
 # The decay of Nesterov's momentum. A longer memory resonates with the lag of the answer.
-MOMENTUM = 0.9
-# The answer is a mean of the leaders with weights t to this power: about the last sixth of a run.
-ANSWER_POWER = 5.0
-# The query is this part of the way from the answer to the leader. Nearer the answer, the leader
-# strays unchecked; nearer the leader, the noise biases the answer.
-QUERY = 0.6
-# A column's level is a mean with weights t to this power, as in AdaGrad. It remembers the early
-# gradients, so steps shrink as the data are fitted. A shorter memory fits closer, and overfits.
-LEVEL_POWER = 0.0
+MOMENTUM = 0.85
+# The answer is a mean of the leaders with weights t to this power: about the last ninth of a run.
+ANSWER_POWER = 8.0
+# On average the query is this part of the way from the answer to the leader. Nearer the answer, the
+# leader strays unchecked. Nearer the leader, the answer lags behind a target that moves.
+INTERPOLATION = 0.35
+# One query in this many is the answer itself, which measures the decrease of its loss. Elsewhere
+# the leader's noise makes gradients point back, and hides most of that decrease.
+PERIOD = 8
 
 
-class AutoTrainIterates(NamedTuple):
-    """The variables of `auto_train`.
-
-    Attributes:
-      average: the answer.
-      leader: the point that takes the steps.
-      momentum: a mean of the recent gradients.
-      levels: the usual size of the momentum in each column of each leaf, as one vector.
-      full_steps: the size of an entry of a full step, for each leaf.
-      pace: what sets the part of that step which is taken.
-      noise: positive while the gradients look like samples.
-    """
-
-    average: Tree
-    leader: Tree
-    momentum: Tree
-    levels: jax.Array
-    full_steps: jax.Array
-    pace: Pace
-    noise: jax.Array
-
-    def answer(self) -> Tree:
-        return self.average
+def _interpolation(count: jax.Array, like: Tree) -> jax.Array:
+    """That of the query after `count` steps."""
+    at_answer = count % PERIOD == PERIOD - 1
+    return jnp.where(at_answer, 0, _tree.scalar(INTERPOLATION * PERIOD / (PERIOD - 1), like))
 
 
-def _share(power: float, t: jax.Array) -> jax.Array:
-    """That of term `t` in a mean whose weights grow like t to this `power`."""
-    return (power + 1) / (t + power)
+def _by_leaf(column_rms: jax.Array, layers: list[Layer]) -> list[jax.Array]:
+    """`column_rms` as one row for each leaf."""
+    return _flat.pieces(column_rms, ((1, layer.columns) for layer in layers))
 
 
-def _levels(old: jax.Array, matrices: list[jax.Array], t: jax.Array) -> jax.Array:
-    """The root mean squares over time of the mean absolute value in each column."""
-    new, share = jnp.concatenate([jnp.abs(m).mean(0) for m in matrices]), _share(LEVEL_POWER, t)
-    return jnp.hypot(_tree.sqrt(1 - share) * old, jnp.sqrt(share) * new)
-
-
-def _by_leaf(levels: jax.Array, layers: list[Layer]) -> list[jax.Array]:
-    """`levels` as one row for each leaf."""
-    return _flat.pieces(levels, ((1, layer.columns) for layer in layers))
-
-
-def _directions(layers: list[Layer], matrices: list[jax.Array], levels: list[jax.Array]) -> Tree:
-    """The `matrices` over their `levels`, and whitened unless a projection has to follow."""
-    scaled = dict(enumerate(map(jnp.divide, matrices, map(_tree.nonzero, levels))))
+def _directions(layers: list[Layer], leaves: list[jax.Array], column_rms: jax.Array) -> Tree:
+    """The `leaves` over `column_rms`, and whitened unless a projection has to follow."""
+    rows = _by_leaf(_tree.nonzero(column_rms), layers)
+    scaled = dict(enumerate(map(jnp.divide, map(Layer.matrix, layers, leaves), rows)))
     chosen = [i for i, layer in enumerate(layers) if layer.is_free and min(layer.shape) > 1]
-    white = whitening.whitened([scaled[i] for i in chosen])
-    return list((scaled | dict(zip(chosen, white, strict=True))).values())
+    scaled |= zip(chosen, whitening.whitened([scaled[i] for i in chosen]), strict=True)
+    return list(map(Layer.leaf, layers, scaled.values(), leaves))
+
+
+def _inner_products(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
+    """A vector for each pair of trees, with an entry for each leaf."""
+    terms = (jax.tree.leaves(_tree.products(*pair)) for pair in pairs)
+    return list(map(jnp.stack, zip(*map(_reduce.totals, *terms), strict=True)))
 
 
 class AutoTrain(Method):
@@ -84,12 +64,19 @@ class AutoTrain(Method):
 
     name = "auto_train"
     sees_layers = True
+    static_fields = ("matrices",)
 
-    def __init__(self, domain: Domain | None, weight_decay: chex.Numeric | None) -> None:
+    matrices: Callable[[Tree], Tree] | None = None
+
+    def __init__(
+        self, domain: Domain | None, weight_decay: chex.Numeric | None, matrices: Any
+    ) -> None:
         super().__init__(domain)
         if weight_decay is not None:
             weight_decay = _checks.number("weight_decay", weight_decay, _checks.NON_NEGATIVE)
         self.weight_decay = weight_decay
+        if matrices is not None:
+            self.matrices = roles.as_function(matrices)
 
     def validate(self) -> None:
         super().validate()
@@ -99,75 +86,94 @@ class AutoTrain(Method):
                 "does not offer. Use a domain such as Box, L2Ball or Simplex, or ou.auto."
             )
 
-    def init(self, start: Tree) -> AutoTrainIterates:
-        layers, zero = layers_of(start, self.domain), _tree.scalar(0, start)
-        levels = jnp.zeros(sum(layer.columns for layer in layers), zero.dtype)
-        steps = _tree.scalar(list(map(Layer.full_step, layers, jax.tree.leaves(start))), start)
-        pace = Pace(zero, zero, zero)
-        return AutoTrainIterates(start, start, _tree.zeros(start), levels, steps, pace, zero)
+    def init(self, start: Tree) -> Iterates:
+        layers, zero = layers_of(start, self.domain, self.matrices), _tree.scalar(0, start)
+        column_rms = jnp.zeros(sum(layer.columns for layer in layers), zero.dtype)
+        leaf_rms = jnp.zeros(len(layers), zero.dtype)
+        return Iterates(start, start, _tree.zeros(start), column_rms, leaf_rms, zero, zero, zero)
 
-    def _projected(self, it: AutoTrainIterates, layers: list[Layer]) -> Tree:
-        """The leader in the domain, in the norm in which its step was the steepest."""
+    def _projected(self, leader: Tree, layers: list[Layer], steps: Tree, rms: jax.Array) -> Tree:
+        """`leader` in the domain, in the norm in which its step was the steepest."""
         if all(layer.is_free for layer in layers):
-            return it.leader
-        levels = it.levels / _tree.nonzero(it.levels.max()) + jnp.finfo(it.levels.dtype).eps
-        leaves, structure = jax.tree.flatten(it.leader)
-        rows = zip(layers, it.full_steps, _by_leaf(levels, layers), leaves, strict=True)
-        steps = (layer.leaf(full / level, x).real for layer, full, level, x in rows)
-        return _composite.prox(self.domain, None, it.leader, jax.tree.unflatten(structure, steps))
+            return leader
+        rms = rms / _tree.nonzero(rms.max()) + jnp.finfo(rms.dtype).eps
+        leaves, structure = jax.tree.flatten(leader)
+        rows = zip(layers, jax.tree.leaves(steps), _by_leaf(rms, layers), leaves, strict=True)
+        weights = (layer.leaf(step / row, x).real for layer, step, row, x in rows)
+        return _composite.prox(self.domain, None, leader, jax.tree.unflatten(structure, weights))
 
-    def step(self, grads: Tree, iterates: AutoTrainIterates, clock: Clock) -> AutoTrainIterates:
-        it, layers = iterates, layers_of(iterates.average, self.domain)
-        leaves, structure = jax.tree.flatten(it.leader)
+    def step(self, grads: Tree, iterates: Iterates, clock: Clock) -> Iterates:
+        it, t, query = iterates, clock.t, self.query(iterates, clock)
+        layers = layers_of(it.average, self.domain, self.matrices)
+        leaves, structure = jax.tree.flatten(grads)
         as_tree = functools.partial(jax.tree.unflatten, structure)
 
-        momentum = _tree.mix(grads, it.momentum, MOMENTUM)
-        ahead = jax.tree.leaves(_tree.mix(grads, momentum, MOMENTUM))
-        matrices = list(map(Layer.matrix, layers, ahead))
-        levels = _levels(it.levels, matrices, clock.t)
-        rows = _by_leaf(levels, layers)
-        direction = as_tree(map(Layer.leaf, layers, _directions(layers, matrices, rows), leaves))
-        full_steps = as_tree(_flat.pieces(it.full_steps, [()] * len(layers)))
-        move = _tree.scale(full_steps, direction)
+        clip, column_rms, leaf_rms = moments.after(it.column_rms, it.leaf_rms, layers, leaves, t)
+        clipped = _tree.scale(clip, grads)
+        momentum = _tree.mix(clipped, it.momentum, MOMENTUM)
+        ahead = jax.tree.leaves(_tree.mix(clipped, momentum, MOMENTUM))
+        direction = as_tree(_directions(layers, ahead, column_rms))
 
-        share, lead = _share(ANSWER_POWER, clock.t), _tree.sub(it.leader, it.average)
-        pairs = (grads, lead), (grads, move), (momentum, move)
-        rise, stake, foreseen = _reduce.totals(*(_tree.products(*pair) for pair in pairs))
-        pace = it.pace.after(-share * rise, stake)
+        # At the answer the slope along the lead is wanted, and elsewhere that along the direction.
+        share, lead = moments.share(ANSWER_POWER, t), _tree.sub(it.leader, it.average)
+        at_answer = it.interpolation == 0
+        along = _tree.select(at_answer, lead, direction)
+        slopes, *squares = _inner_products((clipped, along), (lead, lead), (it.leader, it.leader))
+        entries = _tree.scalar([max(x.size, 1) for x in leaves], grads)
+        distances, sizes = (_tree.sqrt(square / entries) for square in squares)
+        sizes = jnp.maximum(sizes, _tree.scalar([layer.least_size for layer in layers], grads))
+        change = jnp.where(at_answer, PERIOD * share * slopes.sum(), 0)
+        decrease = jnp.maximum(it.decrease - change, 0)
+        predicted = jnp.hypot(it.predicted, jnp.where(at_answer, 0, jnp.sum(sizes * slopes)))
 
-        noise = decay.noise_after(it.noise, stake, foreseen)
-        queries = jax.tree.leaves(self.query(it, clock))
-        entries = functools.partial(decay.decaying, self.weight_decay is None)
-        decaying = as_tree(map(entries, layers, rows, queries))
-        rates = _tree.scale(decay.rate(self.weight_decay, noise), full_steps)
-        move = _tree.add_scaled(move, rates, decaying)
+        wanted = step_size.by_distance(distances, leaf_rms, sizes, t)
+        bounds = sizes * step_size.bound(decrease, predicted, wanted / sizes, t)
+        # On a boundary the gradient stays large while the leader rests, so distance says little.
+        at_bound = (wanted > bounds) | np.array([not layer.is_free for layer in layers])
+        steps = jnp.where(at_bound, bounds, wanted)
 
-        leader = _tree.add_scaled(it.leader, -pace.at(clock.t), move)
-        it = it._replace(leader=leader, momentum=momentum, levels=levels, pace=pace, noise=noise)
-        leader = self._projected(it, layers)
+        rates = decay.rates(self.weight_decay, layers, steps, sizes, at_bound)
+        decaying = functools.partial(decay.decaying, self.weight_decay is None)
+        shrink = as_tree(map(decaying, layers, jax.tree.leaves(query), leaves))
+        pairs = _flat.pieces(jnp.stack([steps, rates], 1), [(2,)] * len(layers))
+        step_tree, rate_tree = (as_tree(pair[i] for pair in pairs) for i in (0, 1))
+        move = _tree.add_scaled(_tree.scale(step_tree, direction), rate_tree, shrink)
+        leader = self._projected(_tree.sub(it.leader, move), layers, step_tree, column_rms)
         average = _tree.average(it.average, leader, share, clock.count)
-        return it._replace(average=average, leader=leader)
+        interpolation = _interpolation(clock.count + 1, grads)
+        return Iterates(
+            average, leader, momentum, column_rms, leaf_rms, decrease, predicted, interpolation
+        )
 
-    def query(self, iterates: AutoTrainIterates, clock: Clock) -> Tree:
-        return _tree.mix(iterates.average, iterates.leader, QUERY)
+    def query(self, iterates: Iterates | AutoTrainIterates, clock: Clock) -> Tree:
+        if isinstance(iterates, AutoTrainIterates):
+            raise TypeError(
+                "`state` was saved in format version 1. Convert it with "
+                "ou.migrate(state, optimizer.init(params))."
+            )
+        lead = _tree.sub(iterates.leader, iterates.average)
+        return _tree.add_scaled(iterates.average, iterates.interpolation, lead)
 
 
 def auto_train(
-    domain: Domain | None = None, *, weight_decay: chex.Numeric | None = None
+    domain: Domain | None = None, *, weight_decay: chex.Numeric | None = None, matrices: Any = None
 ) -> optax.GradientTransformationExtraArgs:
     """Trains a network with no learning rate and no schedule. Read the answer with `eval_params`.
 
     A leader steps along its momentum, scaled in each column of each layer and whitened as in
-    Muon. The size of its steps comes from the size of the layer, and from what the run has gained.
-    The answer is a mean of the leaders, and is good at any step. The rule is measured on small
-    models, and has no proof.
+    Muon. Each leaf's step grows and shrinks with the distance that it has lately travelled, up to
+    a bound that the decrease of the loss sets. The answer is a mean of the leaders, and is good at
+    any step. The rule is measured on small models, and has no proof.
 
     Args:
       domain: a set with a weighted projection. Constrained leaves are not whitened, so use a
         `Product` to leave the others free.
       weight_decay: decoupled, and on about the scale of AdamW's. Biases and gains have none.
-        `None` is 0.03 while the gradients look noisy, and else 0. It spares weights that are
-        constrained or have had no gradient.
+        `None` is a decay that offsets the growth which noise causes, and vanishes with the step.
+        It spares weights that are constrained, or that a batch gives no gradient.
+      matrices: overrules the guess of which leaves are matrices, to be whitened and decayed, and
+        which are biases or gains. A tree like the parameters or a prefix of it, or a function
+        from the parameters to one, with `True`, `False`, or `None` to keep the guess.
 
     Returns:
       A transformation whose `update` needs `params`.
@@ -188,5 +194,7 @@ def auto_train(
       Jordan and others, "Muon: An optimizer for hidden layers in neural networks", 2024.
 
       Defazio and others, "The Road Less Scheduled", 2024.
+
+      Ivgi, Hinder and Carmon, "DoG is SGD's Best Friend", 2023.
     """
-    return transformation(AutoTrain(domain, weight_decay))
+    return transformation(AutoTrain(domain, weight_decay, matrices))

@@ -1,39 +1,39 @@
-"""Weight decay, and a default for it that acts only while the gradients are samples.
-
-With exact gradients the default is off, so that the answer is a minimum of the loss itself.
-"""
+"""Weight decay, and a default for it that only takes back what noise adds to the weights."""
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_universal._trees import _tree
 from optax_universal.methods.auto_train.layers import Layer
 
-# Under noise AdamW steps about a quarter of its rate, so this makes `weight_decay` mean the same.
-UNIT = 4.0
-# With less, data that are few overfit. More spoils a long, close fit.
-DEFAULT = 0.03
-# The momentum promises 0.3 of what a gradient of pure noise does for a move, and all of what a
-# steady one does. This parts the two.
-FORESEEN = 0.6
-# The evidence of noise is a mean over about this many steps, several times the momentum's memory.
-MEMORY = 50
+# A random walk raises a leaf's norm by the square of its relative step, so the default rate is this
+# multiple of that square, as in AdamC (Defazio, 2025). It has no units, and vanishes with the step.
+# With less, data that are few overfit. More holds back weights that have to grow.
+DEFAULT = 4.0
 
 
-def noise_after(noise: jax.Array, stake: jax.Array, foreseen: jax.Array) -> jax.Array:
-    """The evidence of noise, with what one gradient and the momentum each promised for a move."""
-    return _tree.mix(noise, FORESEEN * stake - foreseen, 1 / MEMORY)
+def rates(
+    weight_decay: chex.Numeric | None,
+    layers: list[Layer],
+    steps: jax.Array,
+    sizes: jax.Array,
+    at_bound: jax.Array,
+) -> jax.Array:
+    """The part of each leaf that decays in this step.
+
+    The default leaves a leaf alone once it has settled, and its step is no longer `at_bound`.
+    """
+    matrices = np.array([not layer.is_vector for layer in layers])
+    if weight_decay is not None:
+        return jnp.where(matrices, jnp.minimum(_tree.scalar(weight_decay, steps) * steps, 1), 0)
+    free = np.array([layer.is_free for layer in layers])
+    return jnp.where(matrices & free & at_bound, DEFAULT * (steps / sizes) ** 2, 0)
 
 
-def rate(weight_decay: chex.Numeric | None, noise: jax.Array) -> jax.Array:
-    """The multiple of the decaying entries that joins the direction."""
-    decay = jnp.where(noise > 0, DEFAULT, 0.0) if weight_decay is None else weight_decay
-    return UNIT * _tree.scalar(decay, noise)
-
-
-def decaying(by_default: bool, layer: Layer, level: jax.Array, leaf: jax.Array) -> jax.Array:
-    """The entries of `leaf` that decay. The default spares frozen layers and unused tokens."""
-    if layer.is_vector or (by_default and not layer.is_free):
+def decaying(by_default: bool, layer: Layer, leaf: jax.Array, grad: jax.Array) -> jax.Array:
+    """The entries of `leaf` that decay. The default spares those that this batch did not use."""
+    if layer.is_vector:
         return jnp.zeros_like(leaf)
-    return jnp.where(layer.leaf(level, leaf) == 0, 0, leaf) if by_default else leaf
+    return jnp.where(grad == 0, 0, leaf) if by_default else leaf

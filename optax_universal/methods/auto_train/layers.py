@@ -1,25 +1,20 @@
 """Each leaf of a network as a wide matrix, whose columns are its tokens, neurons or inputs."""
 
 import math
-import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _flat, _reduce
+from optax_universal._trees import _flat
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Product, Unconstrained
+from optax_universal.methods.auto_train import roles
 
-# A full step has this size for each entry: of a matrix, relative to its entries at the start, and
-# of a bias or a gain, relative to those or to 1. The pace is seldom full.
-MATRIX_STEP, VECTOR_STEP = 0.064, 0.016
-# A matrix that starts at zero, or nearly, counts as having entries of this over the root of its
-# longer side: about a third of what the usual initialisers give.
-LEAST_ENTRY = 0.3
-
-# Leaves with such names are vectors, even if they are split into heads or stacked.
-_VECTOR_NAME = re.compile(r"(bias|scale)\W*(value)?\W*$")
+# A leaf at zero, or nearly, counts as having entries of this over the root of its longer side:
+# about what the usual initialisers give. Decay fades below that size, so it cannot empty a leaf.
+LEAST_ENTRY = 1.0
 
 
 class Layer(NamedTuple):
@@ -53,23 +48,20 @@ class Layer(NamedTuple):
         whole = jnp.broadcast_to(matrix, (math.prod(parts), self.columns))
         return _flat.unflatten(self._turned(whole.reshape(*parts, self.columns)).ravel(), like)
 
-    def full_step(self, start: jax.Array) -> jax.Array:
-        """The size of an entry of a full step, for a leaf with this `start`."""
-        entry = _reduce.norm(start) / math.sqrt(max(start.size, 1))
-        if self.is_vector:
-            return VECTOR_STEP * jnp.maximum(entry, 1)
-        return MATRIX_STEP * jnp.maximum(entry, LEAST_ENTRY / math.sqrt(max(self.shape)))
+    @property
+    def least_size(self) -> float:
+        return LEAST_ENTRY / math.sqrt(max(self.columns, 1))
 
 
-def _layer(path: Any, x: jax.Array, is_free: bool) -> Layer:
+def _layer(x: jax.Array, is_matrix: bool, is_free: bool) -> Layer:
     """The axes are cut in two where that gives the squarest matrix.
 
     That parts the inputs from the outputs of dense, convolution and attention kernels in the layout
     of any library. A stack becomes a wide matrix in which each of its layers has its own columns.
     """
     size = x.size
-    if x.ndim < 2 or not size or _VECTOR_NAME.search(jax.tree_util.keystr(path)):
-        return Layer((1, size), True, is_free)
+    if x.ndim < 2 or not size or not is_matrix:
+        return Layer((1, size), not is_matrix, is_free)
     widths = (math.prod(x.shape[cut:]) for cut in range(1, x.ndim))
     return Layer(min(((size // width, width) for width in widths), key=max), False, is_free)
 
@@ -80,7 +72,9 @@ def _freedom(domain: Domain, params: Tree) -> Tree:
     return jax.tree.map(lambda _: type(domain) is Unconstrained, params)
 
 
-def layers_of(params: Tree, domain: Domain) -> list[Layer]:
+def layers_of(
+    params: Tree, domain: Domain, matrices: Callable[[Tree], Tree] | None = None
+) -> list[Layer]:
     """One for each leaf."""
-    leaves, freedom = jax.tree.leaves_with_path(params), jax.tree.leaves(_freedom(domain, params))
-    return [_layer(*leaf, free is True) for leaf, free in zip(leaves, freedom, strict=True)]
+    freedom = (free is True for free in jax.tree.leaves(_freedom(domain, params)))
+    return list(map(_layer, jax.tree.leaves(params), roles.are_matrices(params, matrices), freedom))

@@ -30,14 +30,18 @@ def _whiteners(grams: jax.Array) -> jax.Array:
     eye = jnp.broadcast_to(jnp.eye(grams.shape[1], dtype=grams.dtype), grams.shape)
 
     def traces(x: jax.Array) -> jax.Array:
-        return _tree.nonzero(jnp.sum(x * eye, (1, 2), keepdims=True))
+        return jnp.sum(x * eye, (1, 2), keepdims=True)
 
     def round_(_: int, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         gram, whitener = both
         factor = a * eye + b * gram + c * (gram @ gram)
         return factor @ gram @ factor, factor @ whitener
 
-    grams, whiteners = jax.lax.fori_loop(0, ROUNDS, round_, (grams / traces(grams), eye))
+    # Where some entries have underflowed a Gram matrix is indefinite, and the rounds would diverge.
+    # Such a band is far too small to matter, and is only rescaled.
+    info, sizes = jnp.finfo(grams.dtype), traces(grams)
+    grams = jnp.where(sizes < info.tiny / info.eps**2, eye, grams / _tree.nonzero(sizes))
+    grams, whiteners = jax.lax.fori_loop(0, ROUNDS, round_, (grams, eye))
     return whiteners / jnp.sqrt(traces(grams))
 
 

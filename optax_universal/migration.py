@@ -1,0 +1,101 @@
+"""Opens what any release has saved, in today's layout. docs/checkpoints.md has the formats."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from optax_universal.methods.auto_train.iterates import Iterates
+
+Target = TypeVar("Target")
+# The way to a leaf, in names that are the same whether its containers kept their types or not.
+Path = tuple[str, ...]
+
+# In version 1 of `auto_train`: the query's place between the answer and the leader, and the step
+# for which reductions were predicted, as a part of a matrix's size.
+_V1_INTERPOLATION, _V1_STEP = 0.6, 0.064
+# It kept the size of the momentum, which under noise is this part of the gradient's.
+_V1_MOMENTUM_SIZE = 0.28
+
+
+def _names(path: tuple[Any, ...]) -> Path:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+
+def _upgrade_auto_train(leaves: dict[Path, Any], at: Path, target: Iterates) -> None:
+    """Replaces the version 1 variables under `at`. The three trees are the same in both."""
+    names = "levels", "full_steps", "noise", "pace/fall", "pace/record", "pace/stakes"
+    paths = [(*at, *name.split("/")) for name in names]
+    if not all(path in leaves for path in paths):
+        return
+    levels, full_steps, _, _, record, stakes = (np.asarray(leaves.pop(path)) for path in paths)
+    if levels.shape[-1:] != target.column_rms.shape[-1:]:
+        # Some leaf has another role now, and so other columns. The largest size is the safe one.
+        levels = np.repeat(levels.max(-1, keepdims=True), target.column_rms.shape[-1], -1)
+    upgraded = {
+        "column_rms": levels / _V1_MOMENTUM_SIZE,
+        "leaf_rms": np.ones_like(full_steps),
+        "decrease": record,
+        "predicted": stakes * _V1_MOMENTUM_SIZE / _V1_STEP,
+        "interpolation": np.full_like(record, _V1_INTERPOLATION),
+    }
+    leaves.update({(*at, name): np.asarray(x, record.dtype) for name, x in upgraded.items()})
+
+
+def _mismatch(detail: str) -> ValueError:
+    return ValueError(
+        f"`saved` does not fit `target`: {detail}. Make `target` with the optimizer, the "
+        "parameters and the call that made what was saved."
+    )
+
+
+def _take(leaves: dict[Path, Any], path: Path, like: Any) -> Any:
+    """Removes and returns the leaf at `path`."""
+    if path not in leaves and path[-1:] == ("value",) and path[:-1] in leaves:
+        path = path[:-1]  # Flax NNX's arrays may be saved without their boxes.
+    if path not in leaves:
+        raise _mismatch(f"it has nothing at {'/'.join(path)!r}")
+    shape, wanted = np.shape(leaves[path]), np.shape(like)
+    # A history is as long as its run was.
+    if shape != wanted and "history" not in path:
+        raise _mismatch(f"at {'/'.join(path)!r} it has the shape {shape}, and not {wanted}")
+    return leaves.pop(path)
+
+
+def migrate(saved: Any, target: Target) -> Target:
+    """A state, `Solution` or `Result` that any release saved, in the layout of this one.
+
+    What is already in that layout comes back unchanged, so it is safe to call on every restore.
+
+    Args:
+      saved: what `flax.serialization.msgpack_restore`, Orbax with no target or `pickle` gives. It
+        may be a larger tree, such as the parameters with the state of a chain.
+      target: the same tree as this release makes it. Only its structure and shapes are read, so it
+        may come from `jax.eval_shape`.
+
+    Returns:
+      The saved arrays, in the containers of `target`.
+
+    Raises:
+      ValueError: if a leaf of either has no counterpart in the other, or one of another shape.
+
+    Examples:
+      >>> optimizer, params = ou.auto_train(), jnp.ones(3)
+      >>> saved = jax.device_get(optimizer.init(params))
+      >>> state = ou.migrate(saved, jax.eval_shape(optimizer.init, params))
+      >>> print(ou.eval_params(state, params))
+      [1. 1. 1.]
+    """
+    if isinstance(saved, bytes):
+        raise TypeError(
+            "`saved` is still bytes: read it with flax.serialization.msgpack_restore or "
+            "pickle.loads first."
+        )
+    leaves = {_names(path): x for path, x in jax.tree.leaves_with_path(saved)}
+    for path, node in jax.tree.leaves_with_path(target, lambda x: isinstance(x, Iterates)):
+        if isinstance(node, Iterates):
+            _upgrade_auto_train(leaves, _names(path), node)
+    migrated = jax.tree.map_with_path(lambda path, x: _take(leaves, _names(path), x), target)
+    if leaves:
+        raise _mismatch(f"`target` has no place for {'/'.join(next(iter(leaves)))!r}")
+    return migrated
