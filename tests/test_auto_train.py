@@ -56,11 +56,11 @@ def transcription(grad, start, steps, decay):
             decrease = max(0, decrease + 8 * share * slope)
         else:
             predicted += sum(sizes[i] * np.vdot(g[i], d[i]) for i in (0, 1)) ** 2
-        bound = np.clip(2.5 * decrease / (predicted or 1) ** 0.5, 0.025 / t**0.5, t**-0.5)
+        bound = np.clip(2.5 * decrease / (predicted or 1) ** 0.5, 0.025 / t**0.5, 0.06)
         for i in 0, 1:
             distance = max(rms(z[i] - x[i]), 0.02 * sizes[i] / t)
             wanted = 5.3 * distance / (u[i] * t**0.5)
-            step = min(wanted, max(bound * sizes[i], wanted / 5), 0.06 * sizes[i])
+            step = min(wanted, bound * sizes[i], max(sizes[i] / t**0.5, wanted / 5))
             rate = decay * step if decay else 4 * (step / sizes[i]) ** 2 * (step < wanted)
             z[i] = z[i] - step * d[i] - (i == 0) * rate * y[i]
             x[i] = x[i] + share * (z[i] - x[i])

@@ -59,7 +59,7 @@ def _tuned(task: str, peer: str) -> tuple[float, float]:
 
 
 def _ratio(x: float) -> str:
-    return f"{x:.2f}" if x < 100 else f"{x:.2g}"
+    return f"{x:.2f}" if 0.01 <= x < 100 else f"{x:,.0f}" if x >= 100 else f"{x:.1g}"
 
 
 def against_peers() -> Table:

@@ -26,8 +26,8 @@ GREATEST_BOUND = 0.06
 # It is also at most this over √t. Along a direction that the loss ignores, such as the scale of a
 # normalised layer, a constant bound would let noise grow the weights exponentially.
 LATE_BOUND = 1.0
-# No random walk can sustain this part of the step by distance, so it is always allowed. That lets a
-# leaf follow a target that moves late in a run.
+# No random walk can sustain this part of the step by distance, so it may pass that late bound. That
+# lets a leaf follow a target that moves late in a run.
 SAFE_PART = 0.2
 # A step is at least this many rounding units of the leaf, or it could never grow again.
 ROUNDING_UNITS = 2.0
@@ -45,5 +45,5 @@ def by_distance(
 def bound(decrease: jax.Array, predicted: jax.Array, wanted: jax.Array, t: jax.Array) -> jax.Array:
     """The greatest step. It and `wanted`, the step `by_distance`, are parts of each leaf's size."""
     polyak = POLYAK_FACTOR * decrease / _tree.nonzero(predicted)
-    under_noise = jnp.clip(polyak, FIRST_BOUND / jnp.sqrt(t), LATE_BOUND / jnp.sqrt(t))
-    return jnp.minimum(jnp.maximum(under_noise, SAFE_PART * wanted), GREATEST_BOUND)
+    late = jnp.maximum(LATE_BOUND / jnp.sqrt(t), SAFE_PART * wanted)
+    return jnp.clip(polyak, FIRST_BOUND / jnp.sqrt(t), jnp.minimum(late, GREATEST_BOUND))
