@@ -5,8 +5,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from optax_universal.methods.auto_train.iterates import Iterates
-
 Target = TypeVar("Target")
 # The way to a leaf, in names that are the same whether its containers kept their types or not.
 Path = tuple[str, ...]
@@ -19,19 +17,21 @@ _V1_MOMENTUM_SIZE = 0.28
 
 
 def _names(path: tuple[Any, ...]) -> Path:
-    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+    """Flax NNX boxes an array as `value`, and may save it without the box, so that is left out."""
+    names = tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+    return names[:-1] if names[-1:] == ("value",) else names
 
 
-def _upgrade_auto_train(leaves: dict[Path, Any], at: Path, target: Iterates) -> None:
+def _upgrade_auto_train(leaves: dict[Path, Any], at: Path, columns: int) -> None:
     """Replaces the version 1 variables under `at`. The three trees are the same in both."""
     names = "levels", "full_steps", "noise", "pace/fall", "pace/record", "pace/stakes"
     paths = [(*at, *name.split("/")) for name in names]
     if not all(path in leaves for path in paths):
         return
     levels, full_steps, _, _, record, stakes = (np.asarray(leaves.pop(path)) for path in paths)
-    if levels.shape[-1:] != target.column_rms.shape[-1:]:
+    if levels.shape[-1] != columns:
         # Some leaf has another role now, and so other columns. The largest size is the safe one.
-        levels = np.repeat(levels.max(-1, keepdims=True), target.column_rms.shape[-1], -1)
+        levels = np.repeat(levels.max(-1, keepdims=True), columns, -1)
     upgraded = {
         "column_rms": levels / _V1_MOMENTUM_SIZE,
         "leaf_rms": np.ones_like(full_steps),
@@ -51,8 +51,6 @@ def _mismatch(detail: str) -> ValueError:
 
 def _take(leaves: dict[Path, Any], path: Path, like: Any) -> Any:
     """Removes and returns the leaf at `path`."""
-    if path not in leaves and path[-1:] == ("value",) and path[:-1] in leaves:
-        path = path[:-1]  # Flax NNX's arrays may be saved without their boxes.
     if path not in leaves:
         raise _mismatch(f"it has nothing at {'/'.join(path)!r}")
     shape, wanted = np.shape(leaves[path]), np.shape(like)
@@ -92,9 +90,9 @@ def migrate(saved: Any, target: Target) -> Target:
             "pickle.loads first."
         )
     leaves = {_names(path): x for path, x in jax.tree.leaves_with_path(saved)}
-    for path, node in jax.tree.leaves_with_path(target, lambda x: isinstance(x, Iterates)):
-        if isinstance(node, Iterates):
-            _upgrade_auto_train(leaves, _names(path), node)
+    for path, x in jax.tree.leaves_with_path(target):
+        if (names := _names(path))[-1:] == ("column_rms",):
+            _upgrade_auto_train(leaves, names[:-1], np.shape(x)[-1])
     migrated = jax.tree.map_with_path(lambda path, x: _take(leaves, _names(path), x), target)
     if leaves:
         raise _mismatch(f"`target` has no place for {'/'.join(next(iter(leaves)))!r}")

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
+from flax import nnx, serialization
 
 import optax_universal as ou
 from tests.common import METHODS, assert_close, cases, step_fn
@@ -143,6 +143,15 @@ def test_a_network_of_version_1_trains_on(tmp_path):
 
     losses = jax.lax.scan(train, migrated, length=1000)[1]
     assert losses.max() == losses[0] > 0.1 and losses[-1] < 1e-4
+
+
+def test_version_1_opens_in_the_containers_of_nnx():
+    *_, params, (_, state) = pickle.loads((SAVED / "network.pickle").read_bytes())
+    model = nnx.Dict(jax.tree.map(nnx.Param, params))
+    target = nnx.state(nnx.Optimizer(model, ou.auto_train(), wrt=nnx.Param))["opt_state"]
+    expected = ou.migrate(state, ou.auto_train().init(params))
+    migrated = ou.migrate(serialization.to_state_dict(state), target)
+    assert_close(nnx.to_pure_dict(migrated), serialization.to_state_dict(expected), 0)
 
 
 def test_migrate_names_what_does_not_fit():
