@@ -1,6 +1,7 @@
 """Constraints under noise: `constrained`, and the `constraints` of `minimize`."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -116,6 +117,20 @@ def test_a_saved_run_resumes_exactly():
         assert_close(fit(steps=30, record_every=10, resume=saved), whole, 1e-12)
     with pytest.raises(ValueError, match="constraints"):
         ou.minimize(ou.minibatch(squares, 64), jnp.zeros(4), args=DATA, key=KEY, resume=half)
+
+
+def saved_run(steps, resume=None):
+    limit = Nonlinear(lambda x, key: x.sum(), upper=1.0)
+    options = dict(constraints=limit, key=KEY, steps=steps, resume=resume)
+    return ou.minimize(noisy_square, jnp.zeros(2), **options)
+
+
+def test_a_released_solution_opens_whole_and_goes_on(float32):
+    """The files hold `saved_run(20)`."""
+    folder, target = Path(__file__).parent / "saved" / "v2", jax.eval_shape(lambda: saved_run(20))
+    sol = serialization.from_bytes(target, (folder / "constrained.msgpack").read_bytes())
+    assert_close(pickle.loads((folder / "constrained.pickle").read_bytes()), sol, 0)
+    assert_close(saved_run(2000, sol).params, np.full(2, 0.5), 0.05)
 
 
 def test_a_bound_that_cannot_be_met_shows(float32):

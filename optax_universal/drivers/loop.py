@@ -137,7 +137,7 @@ class Loop:
             raise ValueError(
                 "`resume` comes from another optimizer, or from parameters of other shapes or "
                 "dtypes, or has other `constraints`. Pass the same ones, or start anew from "
-                "`resume.params`."
+                "`resume.params`. If an older release saved it, open it with ou.migrate."
             )
         model = None if new.model is None else self._resumed_model(resume)
         query, state, fallback = resume.carry["query"], resume.state, resume.params
