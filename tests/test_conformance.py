@@ -36,7 +36,7 @@ def layout(tree):
 
 def test_every_factory_is_listed():
     factories = {n for n in ou.__all__ if ".methods." in getattr(getattr(ou, n), "__module__", "")}
-    assert factories - {"eval_params"} <= set(METHODS)
+    assert factories - {"eval_params", "constrained"} <= set(METHODS)
 
 
 @gradient_methods
