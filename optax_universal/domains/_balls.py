@@ -8,6 +8,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from optax_universal._compiler import _memory
 from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import _threshold
@@ -70,7 +71,8 @@ class L2Ball(Ball):
         return _tree.select(factor == 1, x, self._shift(shrunk, 1.0))
 
     def _descend(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
-        if type(self).project is not L2Ball.project or self.center is not None:
+        plain = type(self).project is L2Ball.project and self.center is None
+        if not (plain and _memory.is_large(z)):
             return super()._descend(z, g, step)
         # Scaling each term saves storing their sum until its norm is known.
         factor = self._factor(_reduce.norm(_tree.add_scaled(z, -step, g)))
