@@ -82,10 +82,11 @@ def _accepted(
 ) -> Iterates:
     """What follows from an iteration that led to `end`, with the second operator `grads`."""
     it = restart.included(it, trial, clock.count // 2)
-    pairs = (it.average, it.start), (it.point, it.anchor), (grads, it.hint)
-    lengths = (blocks.lengths(_tree.sub(*pair)) for pair in pairs)
-    weights = balanced(it, blocks.lengths(it.average), *lengths, t=clock.t)
-    it = step_size.adapted(it, trial)._replace(anchor=end, hint=grads, weights=weights)
+    if len(blocks) > 1:
+        pairs = (it.average, it.start), (it.point, it.anchor), (grads, it.hint)
+        lengths = (blocks.lengths(_tree.sub(*pair)) for pair in pairs)
+        it = it._replace(weights=balanced(it, blocks.lengths(it.average), *lengths, t=clock.t))
+    it = step_size.adapted(it, trial)._replace(anchor=end, hint=grads)
     restarted = restart.from_the_mean(restart.rescaled(it, trial), trial)
     return _tree.select(restart.is_over(it, trial, clock.t), restarted, it)
 
