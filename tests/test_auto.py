@@ -393,6 +393,7 @@ def test_rounding_by_the_compiler_is_not_noise(dtype):
     assert_close(iterates.average, np.sign(V), 1e-5)
 
 
+@pytest.mark.slow
 def test_flat_directions_are_crossed_under_noise():
     """Least absolute deviations with two pairs of nearly equal columns, against tuned SGD."""
     rng = np.random.default_rng(0)

@@ -86,6 +86,7 @@ def test_a_fit_ends_at_the_exact_answer(optimizer):
     assert "violation" in repr(sol)
 
 
+@pytest.mark.slow
 def test_a_method_with_two_queries_keeps_its_phase():
     optimizer, limit = ou.unixgrad(ou.domains.L2Ball(5.0)), Nonlinear(lambda x, _: x, upper=1.0)
     sol = ou.minimize(noisy_square, 0.0, optimizer, constraints=limit, key=KEY, steps=3000)
@@ -100,6 +101,7 @@ def test_units_change_nothing():
     assert_close(relative, np.full(3, relative[0]), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_bounds_traces_the_trade_off():
     swept = ou.sweep(lambda key, bound: fit(bound, key=key), {"bound": [0.0, 2.0, 9.0]})
     free = np.linalg.lstsq(A, b)[0]
@@ -140,6 +142,7 @@ def test_a_bound_that_cannot_be_met_shows(float32):
     assert sol.violation == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_linear_program_meets_its_tolerance():
     matrix, bounds = np.array([[1.0, 1], [-1, 1]]), np.array([3.0, 1])
     sol = ou.minimize(
@@ -195,6 +198,7 @@ def test_a_rate_is_met_through_its_surrogate():
     assert threshold == pytest.approx(1.645, abs=0.03)
 
 
+@pytest.mark.slow
 def test_rows_with_one_mode_of_differentiation():
     @jax.custom_vjp
     def reverse_only(x, key):
@@ -210,6 +214,7 @@ def test_rows_with_one_mode_of_differentiation():
         assert sol.params == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_complex_parameters_and_a_line_search():
     limit = Nonlinear(lambda z: abs(z) ** 2, upper=1.0)
     sol = ou.minimize(lambda z: abs(z - (3 + 4j)) ** 2, 0.1j, constraints=limit, steps=2000)

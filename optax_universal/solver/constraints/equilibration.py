@@ -13,6 +13,8 @@ from optax_universal.solver.state import State
 
 # The passes that balance rows against columns, as in Ruiz's method.
 PASSES = 3
+# A variable hardly enters the rows if it is below this part of the norm of each.
+FAINT = 1e-4
 # The rounds of the power method, and a margin for what they miss.
 POWER_ROUNDS, POWER_MARGIN = 30, 1.05
 
@@ -95,6 +97,8 @@ def dense_weights(setup: Setup, state: State, curvatures: jax.Array) -> jax.Arra
     # A variable that hardly enters the rows has a huge unit, but goes no further than its curvature
     # lets it. Otherwise its slope would hold all the others still.
     newton = slopes / _tree.nonzero(curvatures) / _tree.nonzero(curvatures)
-    reach = jnp.where(curvatures > 0, jnp.minimum(units, newton / size), units)
+    peaks = jnp.max(entries, axis=0)
+    faint = (peaks > 0) & (peaks < FAINT) & (curvatures > 0)
+    reach = jnp.where(faint, jnp.minimum(units, newton / size), units)
     slope = _reduce.norm(reach * slopes)
     return jnp.sqrt(_tree.nonzero(slope) / size) / units
