@@ -34,12 +34,8 @@ class ConstrainedLoop(Loop):
             return sample(0)
         return jax.lax.map(sample, jnp.arange(certificate.NOISE_SAMPLES)).mean(0)
 
-    def violation(self, values: jax.Array) -> jax.Array:
-        """The most by which one of the rows' `values` misses its bounds."""
-        return jnp.max(abs(self.stepper.constraints.bounds.excess(values)))
-
     def reported(self, point: Tree) -> dict[str, Any]:
-        return {"violation": self.violation(self.rows_at(point))}
+        return {"violation": self.stepper.constraints.bounds.violation(self.rows_at(point))}
 
     def is_sound(self, point: Tree, key: jax.Array | None) -> jax.Array:
         return _reduce.all_finite(self.stepper.constraints.linearised(point, key)[0])
@@ -65,15 +61,15 @@ class ConstrainedLoop(Loop):
         error = jax.lax.map(stationarity, jnp.arange(samples)).mean()
         values = self.rows_at(point)
         slack = jnp.minimum(abs(constraints.bounds.residual(values, multipliers)), abs(multipliers))
-        miss = jnp.maximum(self.violation(values), jnp.max(slack))
+        miss = jnp.maximum(constraints.bounds.violation(values), jnp.max(slack))
         return gap, jnp.maximum(error, miss) <= _tree.scalar(self.tol, point)
 
     def finish(self, run: Run) -> Solution:
         solution = super().finish(run)
-        values = self.rows_at(solution.params)
-        unmet = ascent.is_unmet(run.state.ascent, self.stepper.constraints.bounds, values)
+        values, bounds = self.rows_at(solution.params), self.stepper.constraints.bounds
+        unmet = ascent.is_unmet(run.state.ascent, bounds, values)
         status = solution.status
         status = jnp.where(unmet & (status == Status.MAX_STEPS), int(Status.INFEASIBLE), status)
         status = jnp.where(jnp.isfinite(values).all(), status, int(Status.NON_FINITE))
-        carry = solution.carry | {"violation": self.violation(values)}
+        carry = solution.carry | {"violation": bounds.violation(values)}
         return solution._replace(status=status, carry=carry)

@@ -55,10 +55,10 @@ def lagrangian_gradient(
 
     state = state._replace(
         multipliers=_flat.unflatten(new.mean_multipliers, state.multipliers),
-        violation=jnp.max(abs(bounds.excess(new.mean_values))),
+        violation=bounds.violation(new.mean_values),
         ascent=new,
     )
-    return jax.tree.map(add, grads, added, is_leaf=lambda x: x is None), used, state
+    return jax.tree.map(add, grads, added, is_leaf=_is_none), used, state
 
 
 def _is_float(x: Any) -> bool:

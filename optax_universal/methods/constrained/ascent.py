@@ -71,6 +71,10 @@ class Bounds(NamedTuple):
         """How far each of the `values` is above its upper bound, or minus how far below."""
         return values - jnp.clip(values, self.lower, self.upper)
 
+    def violation(self, values: jax.Array) -> jax.Array:
+        """The most by which one of the `values` misses its bounds."""
+        return jnp.max(abs(self.excess(values)))
+
     def residual(self, values: jax.Array, multipliers: jax.Array) -> jax.Array:
         """Each value minus the bound that its multiplier holds it to, or else its excess."""
         nearest = jnp.clip(values, self.lower, self.upper)
