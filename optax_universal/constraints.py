@@ -22,6 +22,9 @@ __all__ = ["Linear", "Nonlinear", "with_surrogate"]
 
 def _as_matrix(matrix: Any) -> Any:
     """`matrix` as a dense array or a BCOO, of real numbers."""
+    if _matrix.is_scipy(matrix) and matrix.dtype.kind in "iu":
+        # JAX's integers may be too narrow for the entries.
+        matrix = matrix.astype(float)
     if _matrix.is_scipy(matrix) or isinstance(matrix, sparse.BCOO | sparse.BCSR):
         matrix = _matrix.quickened(matrix)
         if isinstance(matrix, sparse.BCSR):
@@ -41,7 +44,8 @@ def _as_matrix(matrix: Any) -> Any:
     known = filter(_checks.is_concrete, jax.tree.leaves(matrix))
     if not all(np.isfinite(x).all() for x in known):
         raise ValueError("`matrix` must be finite, but holds NaN or infinity.")
-    return matrix
+    is_integer_array = isinstance(matrix, np.ndarray) and matrix.dtype.kind in "iu"
+    return matrix.astype(float) if is_integer_array else matrix
 
 
 class Linear(Node):

@@ -8,6 +8,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -40,7 +41,10 @@ def _exponent(equation: core.JaxprEqn) -> float:
 def _of_equation(equation: core.JaxprEqn, inputs: list[float]) -> list[float]:
     name, degree = equation.primitive.name, math.inf
     results: list[Any] = equation.outvars
-    if not any(inputs):
+    if any(isinstance(x.aval, jax.ref.AbstractRef) for x in equation.invars):
+        # A read of a reference gives whatever an earlier operation wrote there.
+        degree = math.inf
+    elif not any(inputs):
         degree = 0
     elif name == "jit":
         return _of_program(equation.params["jaxpr"].jaxpr, inputs)

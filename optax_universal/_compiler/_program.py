@@ -146,7 +146,8 @@ class Program:
             results = self.code.run([*self.numbers, *inputs])
         else:
             results = _explicit.call(program, self.derivative, self.numbers, inputs)
-        return self.code.results.unflatten(results)
+        # A result that is a constant comes as a Python number.
+        return self.code.results.unflatten(map(jnp.asarray, results))
 
 
 def _fitted(x: Any, variable: Any) -> Any:

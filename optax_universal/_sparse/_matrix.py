@@ -164,6 +164,7 @@ def quickened(x: Any) -> Any:
     """`x`, made quick if it is a sparse matrix that can be. Anything else passes."""
     if is_scipy(x):
         entries = x.tocoo()
+        _checks.integers_fit("matrix", entries.data)
         data = entries.data.astype(jax.dtypes.canonicalize_dtype(entries.dtype))
         indices: Any = np.stack(entries.coords, axis=1).astype(np.int32)
         if len(x.shape) != 2 or not len(data):

@@ -130,6 +130,20 @@ def data(args: Any) -> tuple[Any, ...]:
     return tuple(args)
 
 
+def integers_fit(name: str, x: Any) -> None:
+    """Raises if `x` holds integers that would wrap around in JAX's narrower dtype."""
+    if not (isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "iu" and x.size):
+        return
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    for extreme in (int(x.min()), int(x.max())) if dtype != x.dtype else ():
+        if not np.iinfo(dtype).min <= extreme <= np.iinfo(dtype).max:
+            raise ValueError(
+                f"`{name}` holds the integer {extreme}, which would wrap around in JAX's {dtype}. "
+                "Subtract an origin and convert to floats, as in `(t - t[0]) / 1000`, or call "
+                'jax.config.update("jax_enable_x64", True).'
+            )
+
+
 def count(name: str, value: Any, minimum: int) -> int:
     """`value` as a Python integer that fixes a shape or a loop's length."""
     if not is_concrete(value):

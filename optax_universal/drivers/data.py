@@ -22,14 +22,19 @@ def from_arrays(tree: Tree) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+def _check_integers(args: tuple[Any, ...]) -> None:
+    for path, x in jax.tree.leaves_with_path(args, is_leaf=is_sparse):
+        entries = x.tocoo().data if _matrix.is_scipy(x) else x
+        _checks.integers_fit(f"args{jax.tree_util.keystr(path)}", entries)
+
+
 def quickened(args: Any) -> tuple[Any, ...]:
     """`args` as a tuple, with quick sparse matrices."""
-    return jax.tree.map(_matrix.quickened, _checks.data(args), is_leaf=is_sparse)
+    _check_integers(args := _checks.data(args))
+    return jax.tree.map(_matrix.quickened, args, is_leaf=is_sparse)
 
 
 def on_device(args: Any) -> tuple[Any, ...]:
     """`args` with its arrays on the device, once, however many traced functions hold them."""
-    return jax.tree.map(
-        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x,
-        from_arrays(quickened(args)),
-    )
+    _check_integers(args := from_arrays(quickened(args)))
+    return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, args)

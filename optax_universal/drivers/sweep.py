@@ -39,6 +39,7 @@ def _checked_axis(name: Any, values: Any) -> np.ndarray:
         raise ValueError(
             f"`grid[{name!r}]` must be a flat list of one or more numbers, got {values!r}."
         )
+    _checks.integers_fit(f"grid[{name!r}]", axis)
     return axis
 
 
