@@ -11,9 +11,9 @@ from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import machine, merit
 from optax_universal.solver.phases import bookkeeping
-from optax_universal.solver.specification import Setup
+from optax_universal.solver.specification import Setup, narrowed
 from optax_universal.solver.state import Opening, Request, State, code
-from optax_universal.solver.termination import Feasibility
+from optax_universal.solver.tolerances import Feasibility
 
 
 class Answer(NamedTuple):
@@ -37,7 +37,7 @@ def of(setup: Setup, state: State, like: Tree, *, latest: bool = False) -> Answe
     An iterate that is lower and all but feasible is preferred too. A history with rows follows the
     `latest` iterate.
     """
-    point, best = state.point, state.incumbent
+    point, best = state.iterate, state.incumbent
     tested = state.status == Status.CONVERGED
     own = tested | (state.status == Status.UNBOUNDED) | ~jnp.isfinite(best.value)
     if setup.plan.rows:
@@ -60,4 +60,5 @@ def of(setup: Setup, state: State, like: Tree, *, latest: bool = False) -> Answe
     request = machine.request(
         setup, state._replace(trial=x, opening=code(Opening.WARM * setup.plan.by_products))
     )
-    return Answer(params, value, violation, multipliers, state.steps, state.status, request)
+    numbers = narrowed((value, violation, multipliers), setup.plan)
+    return Answer(params, *numbers, state.steps, state.status, request)

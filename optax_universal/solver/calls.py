@@ -20,10 +20,10 @@ from optax_universal.drivers.solution import Status
 from optax_universal.solver import gap, host_loop, traced_loop
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints import bounds
-from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.constraints.rows import MatrixBlock, Rows
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.recorder import Recorder
-from optax_universal.solver.specification import Setup
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Evaluation
 
 
@@ -87,6 +87,25 @@ def _result(ending: _Ending, found: Answer, at: Evaluation | None) -> Result:
     return _with_box(ending, result, at.gradient + product)
 
 
+def widened(call: Call) -> Call:
+    """A plain `call`, whose own algebra is done in float64 where that costs next to nothing.
+
+    A large problem's time goes into moving its vectors, a user's prox is traced in float32, and a
+    TPU has no float64.
+    """
+    plan, terms = call.setup.plan, call.setup.terms
+    has_matrices = plan.is_small or plan.curvature is Curvature.GAUSS_NEWTON
+    is_possible = not _program.programs(terms) and jax.default_backend() != "tpu"
+    if plan.linear and not all(isinstance(block, MatrixBlock) for block in call.oracle.rows.blocks):
+        return call
+    if not (plan.dtype == np.float32 and has_matrices and is_possible):
+        return call
+    plan = plan._replace(wide=True)
+    return call._replace(
+        setup=call.setup._replace(plan=plan), oracle=call.oracle._replace(plan=plan)
+    )
+
+
 def on_host(
     call: Call, callback: Callable[[Result], Any] | None, progress: bool, has_aux: bool
 ) -> tuple[Result, Tree]:
@@ -97,7 +116,7 @@ def on_host(
     def so_far(final: bool) -> tuple[Result, Tree]:
         found, at, aux = run.answer(), None, None
         if call.box_place.value is not None or (final and (gap.exists(call.setup) or has_aux)):
-            at, aux = run.evaluate(found.request)
+            at, aux = run.evaluation(found.request)
         return to_result(found, at)._replace(history=run.history(found)), aux
 
     def watch(run: host_loop.Run) -> Any:

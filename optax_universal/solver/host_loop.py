@@ -3,6 +3,7 @@
 An edit of the loss compiles only the evaluation, and a phase is compiled when a run reaches it.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,10 @@ from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
+from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.phases import linear_program, review
 from optax_universal.solver.recorder import Columns, Recorder
-from optax_universal.solver.specification import Setup
+from optax_universal.solver.specification import Setup, narrowed, widened
 from optax_universal.solver.state import RUNNING, Evaluation, Phase, Request, State
 
 # With no more variables and rows than this, a step is not worth the time that optimising it takes.
@@ -32,6 +34,17 @@ def _reply(setup: Setup, state: State, model: Any) -> Reply:
     return Packed.of((state, model)), machine.request(setup, state), signal
 
 
+def _taken(setup: Setup, state: State, at: Evaluation) -> Evaluation:
+    """`at` in the precision of the state, with the point that the user's functions saw."""
+    if not setup.plan.wide:
+        return at
+    return widened(at._replace(x=narrowed(state.trial, setup.plan) if at.x is None else at.x))
+
+
+def _reduced(squares: SumOfSquares, at: Evaluation) -> Evaluation:
+    return squares.reduced(widened(at))
+
+
 def _start(setup: Setup, multipliers: Any) -> Reply:
     setup.terms.domain.check(setup.terms.like)
     setup = setup.flattened()
@@ -41,7 +54,10 @@ def _start(setup: Setup, multipliers: Any) -> Reply:
 
 def _descend(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
     (state, model), setup = packed.unpacked(), setup.flattened()
-    return _reply(setup, *machine.rule(setup, Phase.DESCENT).step(setup, state, model, at))
+    return _reply(
+        setup,
+        *machine.rule(setup, Phase.DESCENT).step(setup, state, model, _taken(setup, state, at)),
+    )
 
 
 def _review(setup: Setup, packed: Packed) -> Reply:
@@ -49,9 +65,18 @@ def _review(setup: Setup, packed: Packed) -> Reply:
     return _reply(setup, review.step(setup, state), model)
 
 
-def _probe(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
+def _without_memory(phase: Phase, setup: Setup, packed: Packed, at: Evaluation) -> Reply:
     (state, model), setup = packed.unpacked(), setup.flattened()
-    return _reply(setup, machine.rule(setup, Phase.PROBE).step(setup, state, None, at)[0], model)
+    state, _ = machine.rule(setup, phase).step(setup, state, None, _taken(setup, state, at))
+    return _reply(setup, state, model)
+
+
+def _flat(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
+    return _without_memory(Phase.FLAT, setup, packed, at)
+
+
+def _ray(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
+    return _without_memory(Phase.RAY, setup, packed, at)
 
 
 def _blank_for_kinks(setup: Setup, packed: Packed) -> Packed:
@@ -61,28 +86,34 @@ def _blank_for_kinks(setup: Setup, packed: Packed) -> Packed:
 
 def _kinks(setup: Setup, packed: Packed, memory: Packed, at: Evaluation) -> tuple[Reply, Packed]:
     (state, model), setup = packed.unpacked(), setup.flattened()
+    at = _taken(setup, state, at)
     state, kept = machine.rule(setup, Phase.KINKS).step(setup, state, memory.unpacked(), at)
     return _reply(setup, state, model), Packed.of(kept)
 
 
 def _blank_for_program(fixed: tuple[Setup, Rows], packed: Packed, at: Evaluation) -> Packed:
-    return Packed.of(linear_program.begun(*fixed, packed.unpacked()[0], at))
+    state = packed.unpacked()[0]
+    return Packed.of(linear_program.begun(*fixed, state, _taken(fixed[0], state, at)))
 
 
 def _program(
     fixed: tuple[Setup, Rows], packed: Packed, memory: Packed, at: Evaluation, pause: jax.Array
 ) -> tuple[Reply, Packed]:
     state, model = packed.unpacked()
+    at = _taken(fixed[0], state, at)
     state, kept = linear_program.step(*fixed, state, memory.unpacked(), at, pause)
     return _reply(fixed[0], state, model), Packed.of(kept)
 
 
-def _answer(setup: Setup, packed: Packed, latest: bool = False) -> Answer:
-    return answer.of(setup, packed.unpacked()[0], setup.terms.like, latest=latest)
+def _answer(setup: Setup, packed: Packed) -> Answer:
+    return answer.of(setup.flattened(), packed.unpacked()[0], setup.terms.like)
 
 
-def _record(fixed: tuple[Setup, Recorder], columns: Columns, packed: Packed) -> Columns:
-    return fixed[1].written(columns, _answer(fixed[0], packed, latest=True))
+def _latest(setup: Setup, packed: Packed) -> Answer:
+    return answer.of(setup.flattened(), packed.unpacked()[0], setup.terms.like, latest=True)
+
+
+_STEPS = {Phase.DESCENT: _descend, Phase.FLAT: _flat, Phase.RAY: _ray}
 
 
 class Run:
@@ -97,13 +128,33 @@ class Run:
         self._fixed = Fixed(setup).placed()
         self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
         self._memories: dict[int, Packed] = {}
-        self.evaluate = Fixed(oracle).placed().bind(evaluate, Effort.FULL)
-        self._receive(self._fixed.bind(_start, self.effort)(multipliers))
+        self._evaluate = Fixed(oracle).placed().bind(evaluate, Effort.FULL)
+        self._reduce = Fixed(oracle.squares).placed().bind(_reduced, Effort.MODERATE)
+        self._with_rows = Fixed((setup, oracle.rows)).placed() if setup.plan.linear else self._fixed
+        with self._precision():
+            self._receive(self._fixed.bind(_start, self.effort)(multipliers))
         self.columns: Columns = {}
         if recorder is not None:
-            self._recorder = Fixed(recorder)
-            self._write = Fixed((setup, recorder)).placed().bind(_record, self.effort, donates=True)
+            self._recorder = Fixed(recorder).placed()
+            self._write = self._recorder.bind(Recorder.written, self.effort, donates=True)
             self.columns = self._recorder.bind(Recorder.blank, self.effort)(self.answer())
+
+    def _precision(self) -> contextlib.AbstractContextManager[Any]:
+        """The mode for the state machine. The user's code is never traced or run in it."""
+        return jax.enable_x64(True) if self.setup.plan.wide else contextlib.nullcontext()
+
+    def _measured(self, request: Request) -> tuple[Evaluation, Any]:
+        at, aux = self._evaluate(request)
+        if at.residuals is None:
+            return at, aux
+        with self._precision():
+            return self._reduce(at), aux
+
+    def evaluation(self, request: Request) -> tuple[Evaluation, Any]:
+        """What `evaluate` gives, in the user's precision."""
+        at, aux = self._measured(request)
+        with self._precision():
+            return narrowed(at, self.setup.plan), aux
 
     def _receive(self, reply: Reply) -> None:
         self._packed, self._request, signal = reply
@@ -112,9 +163,7 @@ class Run:
     def _call(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn` on the state, which it overwrites."""
         if fn not in self._bound:
-            fixed = (
-                Fixed((self.setup, self.oracle.rows)).placed() if fn is _program else self._fixed
-            )
+            fixed = self._with_rows if fn is _program else self._fixed
             self._bound[fn] = fixed.bind(fn, self.effort, donates=True)
         return self._bound[fn](self._packed, *args)
 
@@ -126,30 +175,30 @@ class Run:
             reply, memories[phase] = self._call(_kinks, memories[phase], at)
             return reply
         if phase not in memories:
-            begin = Fixed((self.setup, self.oracle.rows)).bind(_blank_for_program, self.effort)
+            begin = self._with_rows.bind(_blank_for_program, self.effort)
             memories[phase] = begin(self._packed, at)
         reply, memories[phase] = self._call(_program, memories[phase], at, np.int32(pause))
         return reply
 
     def step(self) -> None:
         """Makes one evaluation and takes it in. A linear program takes many steps at once."""
-        at, _ = self.evaluate(self._request)
+        at, _ = self._measured(self._request)
         every = None if self.recorder is None else self.recorder.every
-        if self.phase == Phase.DESCENT:
-            self._receive(self._call(_descend, at))
-        elif self.phase == Phase.PROBE:
-            self._receive(self._call(_probe, at))
-        else:
-            pause = linear_program.pause(self.setup.plan, self.steps, every)
-            self._receive(self._step_with_memory(at, pause))
-        if self.phase == Phase.REVIEW and self.status == RUNNING:
-            self._receive(self._call(_review))
+        with self._precision():
+            if self.phase in _STEPS:
+                self._receive(self._call(_STEPS[Phase(self.phase)], at))
+            else:
+                pause = linear_program.pause(self.setup.plan, self.steps, every)
+                self._receive(self._step_with_memory(at, pause))
+            if self.phase == Phase.REVIEW and self.status == RUNNING:
+                self._receive(self._call(_review))
         if every is not None and self.steps % every == 0:
-            self.columns = self._write(self.columns, self._packed)
+            self.columns = self._write(self.columns, self.answer(_latest))
 
-    def answer(self) -> Answer:
+    def answer(self, which: Callable[[Setup, Packed], Answer] = _answer) -> Answer:
         """The answer so far."""
-        return self._fixed.bind(_answer, self.effort)(self._packed)
+        with self._precision():
+            return self._fixed.bind(which, self.effort)(self._packed)
 
     def history(self, found: Answer) -> Columns:
         """The history of a run that ends with `found`."""

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from optax_universal._proximal import _composite
 from optax_universal._trees import _flat
 from optax_universal.methods.quasi_newton import search
-from optax_universal.solver.phases import bundle, descent, probe, subgradient
-from optax_universal.solver.specification import Setup
+from optax_universal.solver.phases import bundle, descent, flat, ray, sampling, subgradient
+from optax_universal.solver.specification import Curvature, Setup, narrowed
 from optax_universal.solver.state import (
     RUNNING,
     Evaluation,
@@ -43,10 +43,9 @@ class Rule(NamedTuple):
 
 def rule(setup: Setup, phase: Phase) -> Rule:
     """The rule of a phase."""
-    if phase == Phase.PROBE:
-        return Rule(
-            lambda setup, state: None, lambda s, state, _, at: (probe.step(s, state, at), None)
-        )
+    if phase in (Phase.FLAT, Phase.RAY):
+        step = flat.step if phase == Phase.FLAT else ray.step
+        return Rule(lambda *_: None, lambda setup, state, _, at: (step(setup, state, at), None))
     if phase == Phase.DESCENT:
         return Rule(descent.blank, descent.step)
     small = setup.plan.is_small and _composite.has_jacobian(*setup.terms)
@@ -70,9 +69,11 @@ def start(setup: Setup, multipliers: Any) -> State:
     plan = setup.plan
     x = setup.project(_flat.flatten(setup.terms.like))
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
-    recovery = Recovery(x, code(0), zero + jnp.inf, code(0), no, code(0))
+    recovery = Recovery(x, code(0), zero + jnp.inf, code(0), no, code(0), zero + jnp.inf, code(0))
+    point = Point(x, zero, _blank_evaluation(setup, x))
     incumbent, penalties = Incumbent(x, zero + jnp.inf, None, None), None
     if plan.rows:
+        multipliers = jnp.asarray(multipliers, x.dtype)
         bounds = jnp.where(multipliers > 0, setup.upper, setup.lower)
         multipliers = jnp.where(jnp.isinf(bounds), 0, multipliers)
         penalties = jnp.full_like(multipliers, jnp.finfo(x.dtype).tiny ** 0.5)
@@ -87,20 +88,22 @@ def start(setup: Setup, multipliers: Any) -> State:
         goal=code(Goal.OPTIMALITY) if plan.rows else None,
         opening=code(Opening.COLD),
         trial=x,
-        point=Point(x, zero, _blank_evaluation(setup, x)),
+        point=point,
         multipliers=multipliers,
         penalties=penalties,
         search=search.begun(zero + 1),
         residual=zeros,
         subgradient=zeros if plan.dense else None,
         idle=code(0),
-        least=zero,
         rejected=code(0),
         stationary=no,
         hands_over=no,
         minus_infinity=no,
+        is_feasible=jnp.asarray(not plan.rows),
         incumbent=incumbent,
         scales=Scales(zero + jnp.nan, zeros, zeros, zeros),
+        sampling=sampling.blank(point) if plan.curvature is Curvature.BFGS else None,
+        ray=ray.blank(setup, x),
         recovery=recovery,
     )
 
@@ -112,7 +115,7 @@ def request(setup: Setup, state: State) -> Request:
         asked = asked._replace(opening=state.opening != Opening.NONE)
     if setup.plan.by_products:
         asked = asked._replace(multipliers=state.multipliers, penalties=state.penalties)
-    return asked
+    return narrowed(asked, setup.plan)
 
 
 def goes_on(setup: Setup, state: State) -> jax.Array:

@@ -41,10 +41,9 @@ def shifted(
 
 def estimate(setup: Setup, state: State, point: Point) -> jax.Array:
     """The multipliers in the gradient of `sample`."""
-    _, first_order = shifted(setup, point.at.rows, state.multipliers, state.penalties)
-    if setup.plan.by_products:
-        return first_order
-    return jnp.where(state.restoring, first_order, state.multipliers)
+    if setup.plan.dense:
+        return state.multipliers
+    return shifted(setup, point.at.rows, state.multipliers, state.penalties)[1]
 
 
 def sample(setup: Setup, state: State, point: Point) -> Sample:
@@ -53,20 +52,24 @@ def sample(setup: Setup, state: State, point: Point) -> Sample:
     size = abs(at.loss) + abs(point.penalty)
     if not setup.plan.rows:
         return Sample(point.x, point.value, at.gradient, size)
-    residuals, _ = shifted(setup, at.rows, state.multipliers, state.penalties)
-    added = (state.multipliers + state.penalties * residuals / 2) @ residuals
-    multipliers = estimate(setup, state, point)
-    product = at.product
+    multipliers = weights = estimate(setup, state, point)
     if setup.plan.dense:
-        added = jnp.where(state.restoring, added, state.penalties @ abs(excess(setup, at.rows)))
-        product = multipliers @ at.jacobian
+        misses, product = abs(excess(setup, at.rows)), multipliers @ at.jacobian
+        added = state.penalties @ jnp.where(state.restoring, misses**2 / 2, misses)
+        weights = jnp.where(state.restoring, state.penalties * misses, multipliers)
+    else:
+        residuals, product = (
+            shifted(setup, at.rows, state.multipliers, state.penalties)[0],
+            at.product,
+        )
+        added = (state.multipliers + state.penalties * residuals / 2) @ residuals
     # A restoration keeps to where the loss is finite, and the search for a verdict need not.
     own = at.loss, at.gradient, abs(at.loss)
     weighted = _tree.scale(1 - state.restoring.astype(size.dtype), own)
     loss, gradient, size = jax.tree.map(
         lambda v: jnp.where(state.goal == Goal.LEAST_VIOLATION, 0, v), weighted
     )
-    size += abs(point.penalty) + abs(added) + abs(multipliers) @ at.terms
+    size += abs(point.penalty) + abs(added) + abs(weights) @ at.terms
     return Sample(point.x, loss + point.penalty + added, gradient + product, size)
 
 
@@ -78,8 +81,8 @@ def with_subgradient(setup: Setup, state: State, point: Point) -> tuple[Sample, 
     multipliers = estimate(setup, state, point)
     if setup.plan.by_products:
         return found, multipliers
-    exact = state.penalties * jnp.sign(excess(setup, point.at.rows))
-    exact = jnp.where(state.restoring, multipliers, exact)
+    misses = excess(setup, point.at.rows)
+    exact = state.penalties * jnp.where(state.restoring, misses, jnp.sign(misses))
     return found._replace(
         gradient=found.gradient + (exact - multipliers) @ point.at.jacobian
     ), exact

@@ -61,7 +61,8 @@ def _plan(function: Program, is_fit: bool, rows: Rows | None, terms: Terms) -> P
         if degree <= 2 and dense:
             curvature = Curvature.EXACT
     dense = dense and (curvature is not Curvature.BFGS or n <= DENSE_BFGS_VARIABLES)
-    return Plan(n, m, curvature, dense, linear, eps, max(eps, _tree.coarsest_eps(result)))
+    value_eps, dtype = max(eps, _tree.coarsest_eps(result)), _tree.real_dtype(terms.like)
+    return Plan(n, m, curvature, dense, linear, eps, value_eps, dtype, wide=False)
 
 
 def _residual_vector(result: Any, dtype: Any) -> jax.Array:
@@ -170,7 +171,7 @@ def run(
         watch = None if callback is None else lambda result: callback(whole(result))
         # NaN and infinity are ordinary in a trial's evaluation and in the state.
         with jax.debug_nans(False), jax.debug_infs(False):
-            result, aux = calls.on_host(call, watch, bool(progress), bool(has_aux))
+            result, aux = calls.on_host(calls.widened(call), watch, bool(progress), bool(has_aux))
     elif callback is not None:
         raise TypeError(
             "`callback` needs a plain call, and this one is inside `jit`, `vmap`, `grad` or "

@@ -41,6 +41,8 @@ class Plan(NamedTuple):
       linear: whether the run begins with the method for large linear programs.
       eps: the rounding unit of the least precise parameter.
       value_eps: that of the loss, if it is coarser.
+      dtype: the real dtype of the points and derivatives that the user's functions see.
+      wide: whether the state machine works in float64 though `dtype` is float32.
     """
 
     variables: int
@@ -50,6 +52,13 @@ class Plan(NamedTuple):
     linear: bool
     eps: float
     value_eps: float
+    dtype: np.dtype
+    wide: bool
+
+    @property
+    def working_eps(self) -> float:
+        """The rounding unit of `dtype`."""
+        return float(np.finfo(self.dtype).eps)
 
     @property
     def by_products(self) -> bool:
@@ -122,7 +131,26 @@ class Setup(Node):
         return self.inside(_flat.flatten(domain.project(_flat.unflatten(x, like))))
 
     def flattened(self) -> "Setup":
-        """The setup with terms in working precision, which see one vector where they can."""
+        """The setup in the state machine's precision, whose terms see one vector where they can."""
         domain, penalty, params = self.terms
         like: Tree = _tree.working(params)
-        return self._replace(terms=Terms(*_joined.flattened(domain, penalty, like)))
+        setup = self
+        if self.plan.wide:
+            like, lower, upper, tols = widened((like, self.lower, self.upper, self.tols))
+            setup = self._replace(lower=lower, upper=upper, tols=tols)
+        return setup._replace(terms=Terms(*_joined.flattened(domain, penalty, like)))
+
+
+def widened(tree: Tree) -> Tree:
+    """`tree` with its floats in double precision."""
+
+    def leaf(x: Any) -> Any:
+        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+        return jnp.asarray(x, np.promote_types(x.dtype, np.float64)) if is_float else x
+
+    return jax.tree.map(leaf, tree)
+
+
+def narrowed(tree: Tree, plan: Plan) -> Tree:
+    """`tree` with its real numbers in the precision of the user's functions."""
+    return jax.tree.map(lambda x: x.astype(plan.dtype) if x.dtype == np.float64 else x, tree)

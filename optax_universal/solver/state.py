@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_universal._trees import _tree
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton.search import Search
 
@@ -18,9 +19,10 @@ class Phase(enum.IntEnum):
 
     DESCENT = 0
     REVIEW = 1
-    PROBE = 2
-    KINKS = 3
-    LINEAR_PROGRAM = 4
+    FLAT = 2
+    RAY = 3
+    KINKS = 4
+    LINEAR_PROGRAM = 5
 
 
 class Goal(enum.IntEnum):
@@ -64,17 +66,19 @@ class Evaluation(NamedTuple):
     Attributes:
       loss: without the penalty.
       gradient: that of the loss.
-      hessian: JᵀJ of the residuals, or at an opening the Hessian of a quadratic loss.
+      hessian: the triangular factor of the residuals' Jacobian, or at an opening the Hessian of a
+        quadratic loss.
       rows: the values of the constraints.
       jacobian: their Jacobian J.
       product: without J, its transpose times the next multipliers.
       norms: the norm of each row of J. Without J they are estimated at openings.
       terms: likewise, the size of the terms that each row adds up, which sets its rounding.
-      x: the point, if parameters of low precision have rounded it.
+      x: the point, if parameters of lower precision have rounded it.
+      residuals: those of a fit with their Jacobian, until they are reduced to the first three.
     """
 
-    loss: jax.Array
-    gradient: jax.Array
+    loss: Any
+    gradient: Any
     hessian: Any = None
     rows: Any = None
     jacobian: Any = None
@@ -82,6 +86,7 @@ class Evaluation(NamedTuple):
     norms: Any = None
     terms: Any = None
     x: Any = None
+    residuals: Any = None
 
 
 class Point(NamedTuple):
@@ -121,6 +126,42 @@ class Scales(NamedTuple):
     curvatures: jax.Array
 
 
+class Sampling(NamedTuple):
+    """What `sampling` remembers.
+
+    Attributes:
+      count: the samples so far, with the one that is out. It is 0 while none are taken.
+      centre: the iterate, which they surround.
+      target: the bend `s @ y` that each should show.
+      stretch: how much longer than the model suggests the next is to be.
+      error: the linearisation error of their combination at the centre.
+      sizes: how much each partial derivative changes in a sample.
+    """
+
+    count: jax.Array
+    centre: Point
+    target: jax.Array
+    stretch: jax.Array
+    error: jax.Array
+    sizes: jax.Array
+
+
+class Ray(NamedTuple):
+    """What `ray` remembers.
+
+    Attributes:
+      anchor: the point from which the last search was made, or the start.
+      value: the value at the last point of the sequence, or at the anchor.
+      fall: the reduction that led there.
+      growth: the factor by which the distances grow.
+    """
+
+    anchor: jax.Array
+    value: jax.Array
+    fall: jax.Array
+    growth: jax.Array
+
+
 class Recovery(NamedTuple):
     """What `review` remembers.
 
@@ -129,7 +170,9 @@ class Recovery(NamedTuple):
       step: and at which step.
       value: the value at the last review.
       attempts: the remedies tried since the value last fell.
-      probed: whether the probe has been made.
+      probed: whether the flat variables have been moved.
+      failures: the samplings in a row that gave neither a certificate nor a reduction.
+      failed_at: the value at the last of them.
       returns: how often the run has gone back to the incumbent.
       target: the norm of the violation at which a restoration ends.
       restorations: their number.
@@ -144,6 +187,8 @@ class Recovery(NamedTuple):
     value: jax.Array
     attempts: jax.Array
     probed: jax.Array
+    failures: jax.Array
+    failed_at: jax.Array
     returns: jax.Array
     target: Any = None
     restorations: Any = None
@@ -165,12 +210,12 @@ class State(NamedTuple):
       residual: the gradient of the Lagrangian at x, plus a subgradient of the convex terms.
       subgradient: that subgradient, with a Jacobian, for a warm start of the next subproblem.
       idle: the number of steps in a row that predicted a negligible reduction.
-      least: the least that one of them predicted.
       rejected: the number of trials since one was accepted.
-      stationary: whether the test of stationarity holds at x.
+      stationary: whether x has a certificate of stationarity.
       hands_over: whether a descent has stopped for another method's sake: with a Jacobian for a
         restoration, and with a limited memory for the phase for kinks.
-      minus_infinity: whether a trial has had that value.
+      minus_infinity: whether a feasible trial has had a value next to that.
+      is_feasible: whether a point has met the constraints by more than rounding can explain.
     """
 
     phase: jax.Array
@@ -186,14 +231,28 @@ class State(NamedTuple):
     residual: jax.Array
     subgradient: Any
     idle: jax.Array
-    least: jax.Array
     rejected: jax.Array
     stationary: jax.Array
     hands_over: jax.Array
     minus_infinity: jax.Array
+    is_feasible: jax.Array
     incumbent: Incumbent
     scales: Scales
+    sampling: Any
+    ray: Ray
     recovery: Recovery
+
+    @property
+    def is_sampling(self) -> jax.Array:
+        """Whether the trial is a sample, and `point` a combination of samples."""
+        return jnp.asarray(False) if self.sampling is None else self.sampling.count > 0
+
+    @property
+    def iterate(self) -> Point:
+        """The last point that was accepted."""
+        if self.sampling is None:
+            return self.point
+        return _tree.select(self.is_sampling, self.sampling.centre, self.point)
 
     @property
     def restoring(self) -> Any:

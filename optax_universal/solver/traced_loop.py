@@ -48,7 +48,7 @@ def run(
     every = None if recorder is None else recorder.every
     given.terms.domain.check(like)
     state = machine.start(setup, multipliers)
-    phases = [Phase.DESCENT, Phase.PROBE, *([Phase.KINKS] if setup.plan.may_have_kinks else [])]
+    phases = [Phase.DESCENT, Phase.FLAT, Phase.RAY] + [Phase.KINKS] * setup.plan.may_have_kinks
     rules = {phase: machine.rule(setup, phase) for phase in phases}
     memories = {phase: rule.blank(setup, state) for phase, rule in rules.items()}
     if setup.plan.linear:

@@ -57,10 +57,18 @@ class Pair(NamedTuple):
 
 
 def compare(
-    old: Sample, new: Sample, last: search.Search, searching: jax.Array, scaling: jax.Array
+    old: Sample,
+    new: Sample,
+    last: search.Search,
+    searching: jax.Array,
+    scaling: jax.Array,
+    eps: float | None = None,
 ) -> Trial:
-    """The trial `new` of the search `last`. If none is `searching`, any finite point is taken."""
-    eps = float(jnp.finfo(old.x.dtype).eps)
+    """The trial `new` of the search `last`. If none is `searching`, any finite point is taken.
+
+    `eps` is the rounding unit of the samples, if that is not their dtype's.
+    """
+    eps = eps or float(jnp.finfo(old.x.dtype).eps)
     finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
     s, y = new.x - old.x, jnp.where(finite, new.gradient - old.gradient, 0)
     # The rounding of the point changes the value too.

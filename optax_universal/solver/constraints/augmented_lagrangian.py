@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.solver import merit, termination
+from optax_universal.solver import certificates, merit
 from optax_universal.solver.constraints import restoration
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
-from optax_universal.solver.termination import Feasibility
+from optax_universal.solver.tolerances import Feasibility
 
 # A reduction is not worth having below this part of what the next multipliers will raise the
 # augmented Lagrangian by (Rockafellar, 1976).
@@ -110,9 +110,9 @@ def updated(
         stalls=stalls,
         rho=rho,
     )
-    doubtful = (stalls >= DOUBT) & ~cut_short & ~ran_away & restoration.is_clear(setup, state)
+    doubtful = (stalls >= DOUBT) & ~cut_short & ~ran_away & ~lenient.holds(setup, at.rows)
     doubtful &= jnp.isinf(state.incumbent.value)
     new = _tree.select(doubtful, restoration.entered(setup, state, Goal.RESTORATION), new)
-    passes = termination.rows_pass(setup, state, strict)
-    passes |= slow & termination.rows_pass(setup, state, lenient)
+    passes = certificates.is_complementary(setup, state, strict)
+    passes |= slow & certificates.is_complementary(setup, state, lenient)
     return unset | ~passes, new

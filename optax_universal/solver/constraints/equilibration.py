@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal.solver import merit
 from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import State
 
 # The passes that balance rows against columns, as in Ruiz's method.
 PASSES = 3
-# A variable hardly enters the rows if it is below this part of the norm of each.
-FAINT = 1e-4
 # The rounds of the power method, and a margin for what they miss.
 POWER_ROUNDS, POWER_MARGIN = 30, 1.05
 
@@ -74,31 +74,56 @@ def normalised(rows: Rows, point: Tree, scales: Scales, even: bool) -> Scales:
     return Scales(units, weights / _tree.nonzero(POWER_MARGIN * norm))
 
 
-def dense_weights(setup: Setup, state: State, curvatures: jax.Array) -> jax.Array:
-    """For each variable, the root of a curvature that suits the rows and the slope at x.
+def _geometric(entries: jax.Array) -> Scales:
+    """The scales that bring the logarithms of the nonzero `entries` nearest to zero.
 
-    It stands in where the loss has none, as in a linear program: a step against it moves the
-    equilibrated variables by about their own size. `curvatures` are the roots of the loss's own.
+    This is the scaling of Curtis and Reid (1972). Its result does not depend on the first units.
     """
+    present = (entries > 0).astype(entries.dtype)
+    logs, counts = jnp.log(_tree.nonzero(entries)), _tree.nonzero(jnp.sum(present, axis=1))
+    shares, degrees = present.T / counts[None], _tree.nonzero(jnp.sum(present, axis=0))
+    # The ridge fixes the factor that rows and columns could trade.
+    ridge = 1 + jnp.finfo(entries.dtype).eps ** 0.5
+    factor = jax.scipy.linalg.cho_factor(jnp.diag(ridge * degrees) - shares @ present)
+    columns = jax.scipy.linalg.cho_solve(factor, shares @ jnp.sum(logs, 1) - jnp.sum(logs, 0))
+    return Scales(jnp.exp(columns), jnp.exp(-(jnp.sum(logs, 1) + present @ columns) / counts))
+
+
+def units(setup: Setup, state: State, curvatures: jax.Array) -> jax.Array:
+    """Units, up to a factor, that even out the Jacobian, the bounds, the slopes and `curvatures`."""
     at = state.point.at
-    entries = abs(at.jacobian) / _tree.nonzero(at.norms)[:, None]
-    units, weights = jnp.ones_like(at.gradient), jnp.ones_like(at.rows)
+    bounds = jnp.maximum(*(jnp.where(jnp.isinf(b), 0, abs(b)) for b in (setup.lower, setup.upper)))
+    own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
+    entries = jnp.block([[abs(at.jacobian), bounds[:, None]], [own, jnp.zeros_like(own[:, :1])]])
 
     def balance(_: Any, scales: Scales) -> Scales:
-        scaled = scales.weights[:, None] * entries * scales.units[None]
+        scaled = scales.weights[:, None] * entries[:, :-1] * scales.units[None]
         peaks = jnp.max(scaled, axis=0), jnp.max(scaled, axis=1)
         return Scales(*(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True)))
 
-    units, weights = jax.lax.fori_loop(0, PASSES, balance, Scales(units, weights))
+    first = _geometric(entries)
+    return jax.lax.fori_loop(0, PASSES, balance, first._replace(units=first.units[:-1])).units
+
+
+def weights(setup: Setup, state: State, units: jax.Array) -> jax.Array:
+    """For each variable, the root of a curvature that suits the rows and the slope at x.
+
+    It stands in where the loss has none, as in a linear program: a step against it moves the
+    variables by about their own size in these `units`.
+    """
+    at = state.point.at
     sides = jnp.minimum(abs(at.rows - setup.lower), abs(at.rows - setup.upper))
-    sides = jnp.where(sides < jnp.inf, sides, 0) * weights / _tree.nonzero(at.norms)
+    norms = _reduce.row_norms(at.jacobian * units[None])
+    sides = jnp.where((sides < jnp.inf) & (norms > 0), sides / norms, 0)
     size = _tree.nonzero(_reduce.norm((state.point.x / units, sides)))
-    slopes = jnp.maximum(state.scales.slopes, abs(at.gradient))
-    # A variable that hardly enters the rows has a huge unit, but goes no further than its curvature
-    # lets it. Otherwise its slope would hold all the others still.
-    newton = slopes / _tree.nonzero(curvatures) / _tree.nonzero(curvatures)
-    peaks = jnp.max(entries, axis=0)
-    faint = (peaks > 0) & (peaks < FAINT) & (curvatures > 0)
-    reach = jnp.where(faint, jnp.minimum(units, newton / size), units)
-    slope = _reduce.norm(reach * slopes)
-    return jnp.sqrt(_tree.nonzero(slope) / size) / units
+    slope = _reduce.norm(units * jnp.maximum(state.scales.slopes, abs(at.gradient)))
+    misses = _reduce.norm(jnp.sqrt(state.penalties) * merit.excess(setup, at.rows))
+    root = jnp.where(state.restoring, misses / size, jnp.sqrt(slope / size))
+    return _tree.nonzero(root) / units
+
+
+def for_restoration(setup: Setup, state: State) -> jax.Array:
+    """The root of a first guess of the curvature that the rows give to their violation."""
+    at = state.point.at
+    norms = _reduce.row_norms(at.jacobian.T * jnp.sqrt(state.penalties)[None])
+    return jnp.where(norms > 0, norms, _tree.nonzero(jnp.max(norms)))

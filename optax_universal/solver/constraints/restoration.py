@@ -6,19 +6,16 @@ It ends when it has cut the violation. If it converges instead, the problem is l
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
-from optax_universal.solver.termination import RESOLUTION, Feasibility
+from optax_universal.solver.tolerances import Feasibility
 
 # The k-th restoration must cut the norm of the violation to the k-th power of this, so that the
 # descents between them cannot undo it for ever.
 REDUCTION = 0.1
-# A violation is not put down to rounding above ε to the first power times its terms, and to the
-# second times what the largest variable could add to it.
-CLEAR, COUPLED = 0.5, 0.75
-# Above this part of its terms, it is not put down to kinks either.
+# Above this part of its terms, a violation is not put down to rounding or to kinks.
 FAR = 1e-2
 
 
@@ -65,22 +62,29 @@ def left(setup: Setup, state: State, x: jax.Array) -> State:
     return state.noting(length=0 * state.recovery.length, stalls=code(0))
 
 
-def has_reached_target(setup: Setup, state: State) -> jax.Array:
+def from_start(setup: Setup, state: State) -> State:
+    """The state that seeks a feasible point from the start, and forgets any that it has had."""
+    value = jnp.full_like(state.incumbent.value, jnp.inf)
+    state = entered(setup, state, Goal.RESTORATION)
+    return state._replace(
+        trial=setup.project(_flat.flatten(setup.terms.like)),
+        penalties=1 / _tree.nonzero(state.point.at.norms) ** 2,
+        incumbent=state.incumbent._replace(value=value),
+    ).noting(target=jnp.zeros_like(value))
+
+
+def has_succeeded(setup: Setup, state: State) -> jax.Array:
+    """Whether x is as feasible as it can be."""
+    point = state.iterate
+    return Feasibility.at(setup, state.scales, point).holds(setup, point.at.rows)
+
+
+def is_done(setup: Setup, state: State) -> jax.Array:
     """Whether a restoration has done its part."""
-    return _norm(setup, state) <= state.recovery.target
+    return (_norm(setup, state) <= state.recovery.target) | has_succeeded(setup, state)
 
 
 def is_far(setup: Setup, state: State) -> jax.Array:
     """Whether the violation at x is more than a descent's own inaccuracy, even at kinks."""
     at = state.point.at
     return jnp.any(abs(merit.excess(setup, at.rows)) > FAR * at.terms)
-
-
-def is_clear(setup: Setup, state: State) -> jax.Array:
-    """Whether the violation at x is too large to be the work of rounding."""
-    point = state.point
-    allowed = RESOLUTION * Feasibility.at(setup, state.scales, point).widened(setup, point).allowed
-    allowed = jnp.maximum(allowed, setup.plan.eps**CLEAR * point.at.terms)
-    # The subproblems couple all variables, so the error of the largest can show in any row.
-    allowed = jnp.maximum(allowed, setup.plan.eps**COUPLED * point.at.norms * jnp.max(abs(point.x)))
-    return jnp.any(abs(merit.excess(setup, point.at.rows)) > allowed)

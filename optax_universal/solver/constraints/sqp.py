@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.methods.quasi_newton.model import Proposal
 from optax_universal.methods.quasi_newton.search import BRACKETED_BENDS
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver import merit
@@ -18,8 +17,8 @@ from optax_universal.solver.constraints import restoration
 from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Opening, Phase, Point, State
 from optax_universal.solver.subproblems import linearised
-from optax_universal.solver.subproblems.linearised import Linearisation
-from optax_universal.solver.termination import Feasibility
+from optax_universal.solver.subproblems.linearised import Linearisation, Solved
+from optax_universal.solver.tolerances import Feasibility
 
 # Powell's damping: a pair shows at least this part of the curvature that the model had.
 LEAST_CURVATURE = 0.2
@@ -53,7 +52,7 @@ def may_extend(setup: Setup, state: State, trial: Point, seen: Trial) -> jax.Arr
     before_kink = (last.long > 0) & (
         abs(seen.outcome.bend) <= BRACKETED_BENDS * last.length * last.bend
     )
-    return free | before_kink | state.restoring
+    return free | before_kink
 
 
 def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:
@@ -77,9 +76,9 @@ def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:
 def misfit(state: State, trial: Point, here: Sample, seen: Trial) -> jax.Array:
     """`Trial.misfit` of the Lagrangian, whose gradients make the pairs."""
     old, new = state.point.at, trial.at
-    rise = new.loss - old.loss + state.multipliers @ (new.rows - old.rows)
-    own = rise - (here.gradient @ seen.s + seen.outcome.bend / 2)
-    return jnp.where(state.restoring, seen.misfit, own)
+    rise = jnp.where(state.restoring, 0, new.loss - old.loss)
+    rise += state.multipliers @ (new.rows - old.rows)
+    return rise - (here.gradient @ seen.s + seen.outcome.bend / 2)
 
 
 def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
@@ -92,8 +91,7 @@ def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     root = jnp.sqrt(jnp.where(least > 0, least, 1))
     damped = Pair(seen.s / root, (share * seen.y + (1 - share) * pull) / root, jnp.asarray(True))
     needed = seen.accepted & (state.opening == Opening.NONE) & (bend < least) & (least > 0)
-    # A restoration's line search has Wolfe's condition instead.
-    return _tree.select(needed & ~state.restoring & jnp.all(jnp.isfinite(damped.y)), damped, pair)
+    return _tree.select(needed & ~state.is_sampling & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
 def _conflict(setup: Setup, state: State, move: jax.Array, solved: jax.Array) -> jax.Array:
@@ -122,47 +120,60 @@ def _weights(state: State, multipliers: jax.Array) -> jax.Array:
     return jnp.maximum(WEIGHT_MARGIN * abs(multipliers), kept)
 
 
-def proposed(setup: Setup, state: State, hessian: Any) -> tuple[State, Proposal]:
-    """The state with its next trial point and multipliers, and the subproblem's solution.
-
-    In a restoration the subproblem has no rows: the merit function holds them.
-    """
-    at, restoring, length = state.point.at, state.restoring, state.search.length
-    here = merit.sample(setup, state, state.point)
-    gradient = jnp.where(restoring, here.gradient, at.gradient)
-    lower = jnp.where(restoring, -jnp.inf, setup.lower - at.rows)
-    upper = jnp.where(restoring, jnp.inf, setup.upper - at.rows)
-    rows = Linearisation(at.jacobian, lower, upper, setup.plan.eps * at.terms, state.multipliers)
+def _is_feasible(setup: Setup, state: State) -> jax.Array:
     tolerance = Feasibility.at(setup, state.scales, state.point).widened(setup, state.point)
-    feasible = tolerance.holds(setup, at.rows)
-    # With no row to meet, a short step can be the model's too. Beside a region where the loss is
-    # not finite it may need another direction.
-    on_arc = (restoring | (feasible & state.search.walled)) & (
-        setup.plan.curvature is Curvature.BFGS
-    )
-    part = jnp.where(on_arc, 1, jnp.minimum(length, 1))
-    model, matrix = hessian.dense(setup, state, gradient, length / part)
+    return tolerance.holds(setup, state.point.at.rows)
+
+
+def _part(setup: Setup, state: State, length: jax.Array) -> jax.Array:
+    """The part of the way to the subproblem's solution that a trial of this `length` goes."""
+    # Beside a region where the loss is not finite, a short step may need another direction.
+    on_arc = state.search.walled & (state.restoring | _is_feasible(setup, state))
+    on_arc &= setup.plan.curvature is Curvature.BFGS
+    return jnp.where(on_arc, 1, jnp.minimum(length, 1))
+
+
+def subproblem(
+    setup: Setup, state: State, hessian: Any, length: jax.Array, whole: Any, wanted: Any
+) -> Solved:
+    """The solution of the subproblem for a trial of this `length`, which may go the `whole` way.
+
+    In a restoration the rows are elastic: it minimises the merit function of their linearisation.
+    """
+    at, restoring = state.point.at, state.restoring
+    softness = jnp.where(restoring, 1 / state.penalties, 0)
+    rounding = float(jnp.finfo(at.rows.dtype).eps) * at.terms
+    bounds = setup.lower - at.rows, setup.upper - at.rows
+    rows = Linearisation(at.jacobian, *bounds, rounding, state.multipliers, softness)
+    length /= jnp.where(whole, 1, _part(setup, state, length))
+    model, matrix = hessian.dense(setup, state, jnp.where(restoring, 0, at.gradient), length)
     subgradient = jnp.where(state.opening == Opening.NONE, state.subgradient, 0)
-    singular = setup.plan.curvature is Curvature.EXACT
-    proposal, multipliers, solved = linearised.minimum(
-        model, matrix, rows, subgradient, singular, linearised.most_steps(state, Phase.DESCENT)
-    )
-    multipliers = jnp.where(jnp.all(jnp.isfinite(multipliers)), multipliers, 0)
-    failed = _conflict(setup, state, proposal.point - here.x, solved)
+    steps = jnp.where(wanted, linearised.most_steps(state, Phase.DESCENT), 0)
+    return linearised.minimum(setup, model, matrix, rows, subgradient, steps)
+
+
+def stepped(setup: Setup, state: State, solved: Solved, whole: Any) -> State:
+    """The state with the trial point, the multipliers and the weights that `solved` gives."""
+    (proposal, multipliers, accurate), length = solved, state.search.length
+    x, at, restoring = state.point.x, state.point.at, state.restoring
+    part = jnp.where(whole, 1, _part(setup, state, length))
+    failed = _conflict(setup, state, proposal.point - x, accurate)
     failed |= (
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
     )
-
     weights = jnp.where(restoring, state.penalties, _weights(state, multipliers))
-    # The change of the rows, by the subproblem's conditions of optimality.
+    # The change of the linearised rows' merit, by the subproblem's conditions of optimality.
+    misses = abs(merit.excess(setup, at.rows))
+    squares = (multipliers / weights) @ multipliers / 2 + (weights * misses) @ misses / 2
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
-    change -= jnp.where(restoring, 0, weights @ abs(merit.excess(setup, at.rows)))
+    change -= jnp.where(restoring, squares, weights @ misses)
     slope, bend = part * (proposal.slope + change), part * proposal.bend
+    gradient = jnp.where(restoring, 0, at.gradient) + multipliers @ at.jacobian
     return state._replace(
-        trial=_tree.mix(here.x, proposal.point, part),
+        trial=_tree.mix(x, proposal.point, part),
         multipliers=multipliers,
         penalties=weights,
-        subgradient=proposal.residual - gradient - multipliers @ at.jacobian,
+        subgradient=proposal.residual - gradient,
         search=state.search._replace(slope=slope, bend=bend),
-        hands_over=failed & ~feasible & ~restoring,
-    ), proposal
+        hands_over=failed & ~_is_feasible(setup, state) & ~restoring,
+    )

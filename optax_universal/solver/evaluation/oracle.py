@@ -67,7 +67,8 @@ def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
         residuals, jacobian, aux = _modes.jacobian(
             lambda v: oracle.function(oracle.tree(v)), x, modes, has_aux=True
         )
-        return Evaluation(*oracle.squares.model(residuals, jacobian)), aux
+        at = Evaluation(None, None, residuals=(residuals, jacobian))
+        return at if oracle.plan.wide else oracle.squares.reduced(at), aux
     loss, gradient, aux = _loss_and_gradient(oracle, x)
     if kind is not Curvature.EXACT:
         return Evaluation(loss, gradient), aux
@@ -100,6 +101,6 @@ def evaluate(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
     at, aux = _of_loss(oracle, request)
     if oracle.rows is not None:
         at = _with_rows(oracle, oracle.rows, request, at)
-    if oracle.plan.eps > jnp.finfo(request.x.dtype).eps:
+    if oracle.plan.eps > oracle.plan.working_eps:
         at = at._replace(x=_flat.flatten(oracle.tree(request.x)))
     return at, aux

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _checks
 from optax_universal._trees._node import Node
+from optax_universal.solver.state import Evaluation
+from optax_universal.solver.subproblems.factorisation import triangular
 
-# With this few variables, sums of products take a third of a matrix product's time under `vmap`.
-FEW = 8
 # SciPy's functions ρ(z) of a squared residual z, in forms that keep their digits near zero.
 LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
     "linear": lambda z: z,
@@ -44,23 +44,17 @@ class SumOfSquares(Node):
         total = jnp.sum(LOSSES[self.loss](self._squares(residuals)))
         return jnp.asarray(self.scale, residuals.dtype) ** 2 * total / 2
 
-    def model(
-        self, residuals: jax.Array, jacobian: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The value, the gradient and the Gauss-Newton matrix.
+    def reduced(self, at: Evaluation) -> Evaluation:
+        """`at` with the value, the gradient and a root of JᵀJ in place of the residuals and J.
 
         A robust loss weights the residuals by ρ', as in iteratively reweighted least squares. Its
         ρ'' is negative, and is left out so that the matrix stays positive semidefinite.
         """
-        weighted = jacobian.T
+        residuals, jacobian = at.residuals
+        both = jnp.concatenate([jacobian, residuals[:, None]], axis=1)
         if self.scale is not None:
             z = self._squares(residuals)
-            weighted *= jax.jvp(LOSSES[self.loss], (z,), (jnp.ones_like(z),))[1][None]
-        if len(weighted) > FEW:
-            return self.value(residuals), weighted @ residuals, weighted @ jacobian
-        gradient = jnp.sum(weighted * residuals[None], axis=1)
-        return (
-            self.value(residuals),
-            gradient,
-            jnp.sum(weighted[:, None] * jacobian.T[None], axis=2),
-        )
+            both *= jnp.sqrt(jax.jvp(LOSSES[self.loss], (z,), (jnp.ones_like(z),))[1])[:, None]
+        factor = triangular(both)[:-1]
+        root, value = factor[:, :-1], self.value(residuals)
+        return at._replace(loss=value, gradient=factor[:, -1] @ root, hessian=root, residuals=None)

@@ -11,10 +11,11 @@ from optax_universal.methods.quasi_newton.curvature import Full, Limited, Memory
 from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.methods.quasi_newton.units import Units
+from optax_universal.solver.constraints import equilibration
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Opening, State
 from optax_universal.solver.subproblems import linearised
-from optax_universal.solver.termination import Levels
+from optax_universal.solver.tolerances import Levels
 
 
 class Bfgs(NamedTuple):
@@ -44,7 +45,10 @@ class Bfgs(NamedTuple):
         A variable that failed the test of stationarity then takes a step that will show.
         """
         plain = units.plain(here.x, here.gradient, state.point.penalty)
-        if setup.plan.rows:
+        if setup.plan.dense:
+            guess = 1 / equilibration.for_restoration(setup, state)
+            plain = plain._replace(lengths=jnp.where(state.restoring, guess, plain.lengths))
+        elif setup.plan.rows:
             # A step that would end the violation if it were linear is long enough (Polyak, 1969).
             enough = jnp.sqrt(2 * abs(here.value)) / _reduce.norm(here.gradient)
             lengths = jnp.fmin(plain.lengths, jnp.where(state.restoring, enough, jnp.inf))
@@ -70,7 +74,7 @@ class Bfgs(NamedTuple):
         pairs = jnp.where(resets, 0, self.pairs + pair.usable.astype(jnp.int32))
         return Bfgs(new, matrices.memory, pairs)
 
-    def minimum(self, setup: Setup, here: Sample, length: jax.Array) -> Proposal:
+    def minimum(self, setup: Setup, state: State, here: Sample, length: jax.Array) -> Proposal:
         """The minimum of the model with no rows, with its Hessian divided by `length`."""
         matrices = self._matrices(setup)
         return subproblem.minimum(setup.terms, here.x, here.gradient, matrices, length)

@@ -8,7 +8,7 @@ from optax_universal.methods.quasi_newton.trial import ROUNDING, Pair, Sample, T
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Incumbent, Opening, Point, Scales, State
-from optax_universal.solver.termination import Feasibility
+from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels, is_huge
 
 # The part of an estimate of the root of a curvature that is kept at the next pair.
 FADE = 0.7
@@ -45,17 +45,30 @@ def noted(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> Stat
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(trial.at.gradient))
     better = finite & (value < best.value + jnp.where(accepted, rounding, -rounding))
     new = Incumbent(trial.x, jnp.minimum(value, best.value), None, None)
+    feasible, clearly = jnp.asarray(True), False
     if setup.plan.rows:
-        better &= Feasibility.at(setup, reached, trial).holds(setup, trial.at.rows)
+        feasible = Feasibility.at(setup, reached, trial).holds(setup, trial.at.rows)
+        error = RESOLUTION * setup.plan.eps * trial.at.terms
+        misses = (abs(merit.excess(setup, trial.at.rows + e)) for e in (error, -error))
+        clearly = feasible & jnp.all(jnp.maximum(*misses) <= jnp.sqrt(setup.tols.row_tol))
         multipliers = jnp.where(state.restoring, 0, state.multipliers)
         new = new._replace(multipliers=multipliers, violation=violation(setup, trial))
+    bottomless = feasible & (value < 0) & is_huge(setup, value) & jnp.all(jnp.isfinite(trial.x))
     return state._replace(
         steps=state.steps + 1,
         point=_tree.select(accepted, trial, state.point),
-        minus_infinity=state.minus_infinity | (value == -jnp.inf),
-        incumbent=_tree.select(better, new, best),
+        minus_infinity=state.minus_infinity | bottomless,
+        is_feasible=state.is_feasible | clearly,
+        incumbent=_tree.select(better & feasible, new, best),
         scales=reached,
     )
+
+
+def has_fallen(setup: Setup, state: State, value: jax.Array) -> jax.Array:
+    """Whether the merit function at x is clearly below an earlier `value`."""
+    here = merit.sample(setup, state, state.point)
+    least = setup.tols.kink_tol * Levels.at(setup, state.scales, here).size
+    return ~(value - here.value <= least + RESOLUTION * setup.plan.eps * here.size)
 
 
 def scales(state: State, at: Evaluation, there: Sample, seen: Trial, pair: Pair) -> Scales:

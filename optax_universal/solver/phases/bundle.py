@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Model
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import merit, termination
+from optax_universal.solver import certificates, merit
+from optax_universal.solver.certificates import Minorant
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 from optax_universal.solver.subproblems import linearised, quadratic_program
+from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.subproblems.quadratic_program import Iterate, Program
-from optax_universal.solver.termination import Levels
+from optax_universal.solver.tolerances import RESOLUTION, Levels
 
 # A step is serious if it delivers this part of the predicted reduction.
 SERIOUS = 0.1
@@ -34,7 +37,8 @@ class Bundle(NamedTuple):
     """The cuts, each a row.
 
     Attributes:
-      gradients: subgradients of the merit function at points near x.
+      points: where they were made, near x.
+      gradients: subgradients of the merit function there.
       errors: how far each cut is below the function at x, or infinity for an empty row.
       multipliers: those of the rows in each subgradient.
       weights: the last convex combination.
@@ -44,6 +48,7 @@ class Bundle(NamedTuple):
       predicted: the reduction that the cuts allow at the trial point.
     """
 
+    points: jax.Array
     gradients: jax.Array
     errors: jax.Array
     multipliers: Any
@@ -60,21 +65,38 @@ def blank(setup: Setup, state: State) -> Bundle:
     multipliers = jnp.zeros((cuts, setup.plan.rows), x.dtype) if setup.plan.rows else None
     gradients = jnp.zeros((cuts, x.size), x.dtype)
     errors, slopes = zeros + jnp.inf, jnp.zeros_like(x)
-    return Bundle(gradients, errors, multipliers, zeros, zeros, slopes, zero, zero)
+    return Bundle(gradients, gradients, errors, multipliers, zeros, zeros, slopes, zero, zero)
 
 
-def _with_cut(bundle: Bundle, gradient: jax.Array, error: jax.Array, multipliers: Any) -> Bundle:
+def _with_cut(bundle: Bundle, at: Sample, error: jax.Array, multipliers: Any) -> Bundle:
     """The bundle with a new cut in place of the one that has been out of use longest."""
     row = jnp.argmax(jnp.where(jnp.isinf(bundle.errors), jnp.inf, bundle.ages - bundle.weights))
-    old = bundle.gradients, bundle.errors, bundle.multipliers, bundle.weights, bundle.ages
-    new = jax.tree.map(lambda a, v: a.at[row].set(v), old, (gradient, error, multipliers, 0, 0))
+    cut = at.x, at.gradient, error, multipliers, 0, 0
+    new = jax.tree.map(lambda a, v: a.at[row].set(v), bundle[: len(cut)], cut)
     return Bundle._make((*new, *bundle[len(new) :]))
 
 
 def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> jax.Array:
     """The reduction that is not worth having, or that the rounding of x and its value hides."""
-    rounding = setup.plan.eps * (termination.RESOLUTION * here.size + slopes @ abs(here.x) / 2)
+    rounding = setup.plan.eps * (RESOLUTION * here.size + slopes @ abs(here.x) / 2)
     return setup.tols.kink_tol * Levels.at(setup, state.scales, here).size + rounding
+
+
+def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:
+    """Directions along which the cuts' slopes are uncorrelated, and of size 1.
+
+    Few cuts say little, so the ridge falls from 1 to the rounding of a gradient as they gather.
+    """
+    slopes = jnp.where(bundle.slopes > 0, bundle.slopes, _tree.nonzero(jnp.max(bundle.slopes)))
+    used = jnp.isfinite(bundle.errors)
+    cuts = jnp.where(used[:, None], bundle.gradients / slopes[None], 0)
+    taken = (state.steps - state.recovery.step).astype(slopes.dtype)
+    ridge = jnp.maximum(FACTOR ** (-taken / slopes.size), RESOLUTION * setup.plan.eps**0.75)
+    eye = jnp.eye(slopes.size, dtype=slopes.dtype)
+    factor = triangular(
+        jnp.concatenate([cuts / jnp.sqrt(jnp.sum(used, dtype=slopes.dtype)), ridge * eye])
+    )
+    return jax.scipy.linalg.solve_triangular(factor, eye) / slopes[:, None]
 
 
 def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -82,40 +104,32 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
 
     The last variable of the quadratic program is the height of that maximum.
     """
-    x = state.point.x
-    slopes = jnp.where(bundle.slopes > 0, bundle.slopes, _tree.nonzero(jnp.max(bundle.slopes)))
-    if not setup.terms.take_units:
-        slopes = jnp.full_like(slopes, jnp.max(slopes))
+    x, basis = state.point.x, _basis(setup, state, bundle)
+    units = _reduce.row_norms(basis)
+    units = units if setup.terms.take_units else jnp.full_like(units, jnp.max(units))
     root, used = jnp.sqrt(bundle.length), jnp.isfinite(bundle.errors)
     # The prox sees the objective in its own unit, and the program sees it over `length`.
-    model = Model(setup.terms, x, 0 * x, root / slopes)
-    prox, matrix = (
-        linearised.Prox(model),
-        jnp.where(used[:, None], bundle.gradients / slopes[None], 0),
-    )
+    prox = linearised.Prox(Model(setup.terms, x, 0 * x, root * units))
+    matrix = jnp.where(used[:, None], bundle.gradients @ basis, 0)
     matrix = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=-1)
     norms, height = _reduce.row_norms(matrix), jnp.append(0 * x, 1)
-
-    def added(u: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.append(prox.added(root * u[:-1], step) / root, 0)
-
     program = Program(
         jnp.diag(1 - height),
         height,
         matrix / norms[:, None],
         jnp.full_like(norms, -jnp.inf),
         abs(bundle.errors) / bundle.length / norms,
-        None if setup.terms.absent else added,
-        (0 * norms, prox.rounding() / root),
+        None if setup.terms.absent else lambda u, step: prox.added(root * u, step) / root,
+        (0 * norms, prox.rounding() / root, 0),
         height,
+        basis=jnp.pad(basis / units[:, None], ((0, 0), (0, 1))),
     )
-    rho = jnp.asarray(jnp.finfo(x.dtype).eps ** linearised.FIRST_PENALTY, x.dtype)
-    start = Iterate(0 * height, bundle.weights * norms, 0 * height, rho)
+    start = Iterate(0 * height, bundle.weights * norms, 0 * x, linearised.first_penalty(setup, x))
     found, _ = quadratic_program.solve(program, start, linearised.most_steps(state, Phase.KINKS))
     total = _tree.nonzero(jnp.sum(found.y / norms))
     weights = found.y / norms / total
-    end = prox.end(found._replace(u=root * found.u[:-1], v=root * found.v[:-1]))
-    return end, weights, weights @ bundle.gradients + found.v[:-1] * slopes
+    end = prox.end(found._replace(u=root * program.seen(found.u), v=root * found.v))
+    return end, weights, weights @ bundle.gradients + found.v / total / units
 
 
 def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[State, Bundle]:
@@ -139,8 +153,12 @@ def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple
     bundle = _tree.select(opening, empty, bundle)
     shift = jnp.where(serious & ~opening, smooth_rise - bundle.gradients @ s, 0)
     bundle = bundle._replace(errors=bundle.errors + shift)
-    more = _with_cut(bundle, there.gradient, jnp.where(serious, 0, error), multipliers)
+    more = _with_cut(bundle, there, jnp.where(serious, 0, error), multipliers)
     bundle = _tree.select(serious | local, more, bundle)
+    # By convexity two gradients bound an error too, and they have none of the noise of the values.
+    bounds = jnp.sum((bundle.gradients - there.gradient[None]) * (bundle.points - there.x[None]), 1)
+    bounds = jnp.where(serious & jnp.isfinite(bundle.errors), abs(bounds), jnp.inf)
+    bundle = bundle._replace(errors=jnp.clip(bundle.errors, -bounds, bounds))
 
     slopes = jnp.where(finite, jnp.minimum(abs(there.gradient), FACTOR * bundle.slopes), 0)
     slopes = jnp.where(serious | local, abs(there.gradient), slopes)
@@ -171,8 +189,12 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     )
     change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
     predicted = weights @ errors - change
-    short = jnp.all(abs(residual) <= jnp.sqrt(setup.tols.kink_tol) * bundle.slopes)
-    stationary = short & (predicted <= negligible) & (jnp.sum(weights) > 0)
+    tested = state
+    if setup.plan.dense:
+        tested = state._replace(multipliers=_binding(setup, state, weights @ bundle.multipliers))
+    model = Minorant(aggregate, weights @ errors, bundle.slopes, end, residual)
+    stationary = certificates.is_stationary(setup, tested, model, setup.tols.kink_tol)
+    stationary &= (predicted <= negligible) & (jnp.sum(weights) > 0)
 
     # Steps that can gain nothing add nothing to the hull, so they grow.
     length = jnp.where(predicted <= negligible, FACTOR * bundle.length, bundle.length)
@@ -182,12 +204,7 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     )
     spent = state.steps - state.recovery.step >= STEPS_PER_CUT * len(weights)
     over = stationary | spent | ~_reduce.all_finite(end)
-    if setup.plan.dense:
-        found = jnp.where(state.restoring, 0, weights @ bundle.multipliers)
-        state = state._replace(
-            multipliers=jnp.where(stationary, _binding(setup, state, found), state.multipliers)
-        )
-    return state._replace(
+    return _tree.select(stationary, tested, state)._replace(
         trial=end,
         stationary=stationary,
         phase=jnp.where(over, code(Phase.REVIEW), code(Phase.KINKS)),

@@ -17,9 +17,9 @@ from optax_universal.solver.constraints.equilibration import Scales
 from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.phases.halpern import Epoch, Halpern, Pair, Steps
-from optax_universal.solver.specification import Plan, Setup
+from optax_universal.solver.specification import Plan, Setup, widened
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
-from optax_universal.solver.termination import RESOLVED, Feasibility
+from optax_universal.solver.tolerances import RESOLVED, Feasibility
 
 # The steps between two looks at the tests, each of which costs about two steps.
 PERIOD = 20
@@ -73,8 +73,12 @@ class _Program:
 
     def __init__(self, setup: Setup, rows: Rows, cost: jax.Array, scales: Any = None) -> None:
         domain, penalty, like = setup.terms
+        like = _tree.working(like)
+        if setup.plan.wide:
+            like, lower, upper = widened((like, rows.lower, rows.upper))
+            rows = rows._replace(lower=lower, upper=upper)
         self.setup, self.rows, self.cost, self.eps = setup, rows, cost, setup.plan.eps
-        self.terms = Terms(domain, penalty, _tree.working(like))
+        self.terms = Terms(domain, penalty, like)
         self.method = Halpern(cost, self.terms, rows, scales)
 
     def value(self, memory: Memory, x: jax.Array) -> jax.Array:

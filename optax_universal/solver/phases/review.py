@@ -10,12 +10,12 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _tree
 from optax_universal.drivers.solution import Status
-from optax_universal.solver import merit, termination
+from optax_universal.solver import certificates, merit
 from optax_universal.solver.constraints import augmented_lagrangian, restoration
-from optax_universal.solver.phases import probe
+from optax_universal.solver.phases import bookkeeping, flat, ray
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Goal, Opening, Phase, State, code
-from optax_universal.solver.termination import Feasibility, Levels
+from optax_universal.solver.tolerances import Feasibility
 
 # The remedies for a descent that has not passed the test, in their order.
 RESTART, KINKS, NONE_LEFT = range(3)
@@ -43,32 +43,30 @@ def _returned(setup: Setup, state: State) -> State:
 
 def _verdict(setup: Setup, state: State, passed: jax.Array) -> State:
     """The end of a run on the objective, once nothing else can be tried."""
-    at_pole = (state.point.value < 0) & termination.is_huge(state.point.at.gradient)
     state = state.ended(Status.CONVERGED, passed & (setup.tols.tol >= setup.plan.eps))
-    return state.ended(Status.UNBOUNDED, state.minus_infinity | at_pole).ended(Status.STALLED)
+    return state.ended(Status.UNBOUNDED, state.minus_infinity).ended(Status.STALLED)
 
 
-def _verdict_on_violation(setup: Setup, state: State) -> State:
-    """What follows a restoration that can reduce the violation no further."""
-    clear = restoration.is_clear(setup, state)
+def _verdict_on_violation(setup: Setup, state: State, proven: jax.Array) -> State:
+    """What follows a restoration that can reduce the violation no further.
+
+    Once infeasibility is `proven`, the run goes on to the least violation in the user's units.
+    """
     return _first(
         (jnp.isfinite(state.incumbent.value), _returned(setup, state)),
-        (~clear, state.ended(Status.STALLED)),
-        (state.goal == Goal.RESTORATION, restoration.entered(setup, state, Goal.LEAST_VIOLATION)),
-        (state.stationary, state.ended(Status.INFEASIBLE)),
+        (state.goal == Goal.LEAST_VIOLATION, state.ended(Status.INFEASIBLE)),
+        (proven, restoration.entered(setup, state, Goal.LEAST_VIOLATION)),
         otherwise=state.ended(Status.STALLED),
     )
 
 
 def _remedied(setup: Setup, state: State, verdict: State) -> State:
     """The state with the next remedy, or else the `verdict`. A reduction makes all worth a try."""
-    here, noted, x = merit.sample(setup, state, state.point), state.recovery, state.point.x
-    levels = Levels.at(setup, state.scales, here)
-    least = setup.tols.kink_tol * levels.size + termination.RESOLUTION * setup.plan.eps * here.size
-    fell = ~(noted.value - here.value <= least)
+    noted, x = state.recovery, state.point.x
+    fell = bookkeeping.has_fallen(setup, state, noted.value)
     attempts = jnp.where(fell, RESTART, noted.attempts)
-    probed = noted.probed & ~fell
-    state = state.noting(value=here.value, attempts=attempts + 1, step=state.steps, probed=probed)
+    value = merit.sample(setup, state, state.point).value
+    state = state.noting(value=value, attempts=attempts + 1, step=state.steps)
     handed_over = state.hands_over & (not setup.plan.is_small)
     kinks = state.opened(Phase.KINKS, Opening.COLD, x).noting(attempts=code(NONE_LEFT))
     return _first(
@@ -81,21 +79,23 @@ def _remedied(setup: Setup, state: State, verdict: State) -> State:
 
 def step(setup: Setup, state: State) -> State:
     """The state that a phase has handed in, set to go on or ended."""
+    state = state.noting(failures=code(0))
     passed, cases = state.stationary, []
-    beaten = termination.is_beaten(setup, state) & ~jnp.asarray(state.restoring)
+    beaten = certificates.is_beaten(setup, state) & ~jnp.asarray(state.restoring)
     if setup.plan.rows:
         strict = Feasibility.at(setup, state.scales, state.point)
         lenient = strict.widened(setup, state.point)
         if setup.plan.dense:
             # The bundle method meets the rows only as closely as it finds the value.
-            coarse = termination.MARGIN * setup.tols.kink_tol * state.point.at.terms
+            coarse = certificates.MARGIN * setup.tols.kink_tol * state.point.at.terms
             coarse = Feasibility(*(jnp.maximum(part, coarse) for part in lenient))
             certified = passed & (state.recovery.attempts == NONE_LEFT) & ~state.restoring
             lenient = _tree.select(certified, coarse, lenient)
         feasible = lenient.holds(setup, state.point.at.rows)
-        passed &= termination.rows_pass(setup, state, lenient)
-        restored = state.restoring & (feasible | restoration.has_reached_target(setup, state))
-        cases.append((restored, restoration.left(setup, state, state.point.x)))
+        passed &= certificates.is_complementary(setup, state, lenient)
+        restored = state.restoring & (feasible | restoration.is_done(setup, state))
+        left = restoration.left(setup, state, state.point.x)
+        cases.append((restored, left._replace(is_feasible=state.is_feasible | feasible)))
         if setup.plan.dense:
             entered = restoration.entered(setup, state, Goal.RESTORATION)
             entered = _tree.select(
@@ -108,14 +108,18 @@ def step(setup: Setup, state: State) -> State:
             due, updated = augmented_lagrangian.updated(setup, state, strict, lenient)
             cases.append((~state.restoring & due, updated))
             verdict = _verdict(setup, state, passed)
-        verdict = _tree.select(state.restoring, _verdict_on_violation(setup, state), verdict)
-        passed = jnp.where(state.restoring, state.stationary, passed)
+        proven = certificates.is_infeasible(setup, state)
+        verdict = _tree.select(
+            state.restoring, _verdict_on_violation(setup, state, proven), verdict
+        )
+        passed = jnp.where(state.restoring, proven, passed)
     else:
         verdict = _verdict(setup, state, passed)
     reviewed = _first(
+        (ray.is_due(state) | ray.is_needed(setup, state), ray.requested(setup, state)),
         *cases,
         (beaten, _returned(setup, state)),
-        (probe.is_needed(setup, state), probe.requested(setup, state)),
+        (flat.is_needed(setup, state), flat.requested(setup, state)),
         (passed, verdict),
         otherwise=_remedied(setup, state, verdict),
     )

@@ -13,11 +13,11 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods import transformation
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import merit, termination
+from optax_universal.solver import certificates, merit, tolerances
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
-from optax_universal.solver.termination import Levels
+from optax_universal.solver.tolerances import Levels
 
 # A descent hands over once its pairs have this mean unevenness, and it has taken this many steps
 # or this part of the run. At first curvature pays even at kinks, which from afar look smooth.
@@ -75,7 +75,7 @@ def blank(setup: Setup, state: State) -> Plane:
 def _is_stationary(setup: Setup, state: State, plane: Plane, here: Sample) -> jax.Array:
     """Whether the plane nearly touches at x, and its gradient mapping is short."""
     size, tol = Levels.at(setup, state.scales, here).size, setup.tols.kink_tol
-    negligible = tol * size + termination.resolution(setup) * (plane.sizes @ abs(here.x))
+    negligible = tol * size + tolerances.resolution(setup) * (plane.sizes @ abs(here.x))
     slopes = jnp.maximum(plane.sizes, state.scales.slopes)
     slopes = jnp.where(slopes > 0, slopes, _tree.nonzero(jnp.max(slopes)))
     slopes = slopes if setup.terms.take_units else jnp.full_like(slopes, jnp.max(slopes))
@@ -83,7 +83,7 @@ def _is_stationary(setup: Setup, state: State, plane: Plane, here: Sample) -> ja
     end = setup.terms.prox(here.x - units * (units * plane.slope), units)
     residual = (here.x - end) / units / units
     short = jnp.mean((residual / slopes) ** 2) <= tol
-    return short & (abs(plane.error) <= termination.MARGIN * negligible)
+    return short & (abs(plane.error) <= certificates.MARGIN * negligible)
 
 
 def step(setup: Setup, state: State, plane: Plane, at: Evaluation) -> tuple[State, Plane]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.domains import Box, NonNegative
 from optax_universal.methods.quasi_newton.model import Model, Proposal
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import RUNNING, Phase, State
 from optax_universal.solver.subproblems import quadratic_program
 from optax_universal.solver.subproblems.quadratic_program import Iterate, Program
@@ -24,6 +25,7 @@ class Linearisation(NamedTuple):
 
     Attributes:
       multipliers: a guess of them.
+      softness: that of `Program`, which is zero for a row that must hold.
     """
 
     matrix: jax.Array
@@ -31,12 +33,34 @@ class Linearisation(NamedTuple):
     upper: jax.Array
     rounding: jax.Array
     multipliers: jax.Array
+    softness: jax.Array
+
+
+class Solved(NamedTuple):
+    """The solution of a subproblem. With rows it has `multipliers`, and may not be `accurate`."""
+
+    proposal: Proposal
+    multipliers: Any = None
+    accurate: Any = None
+
+    @staticmethod
+    def blank(setup: Setup, state: State) -> "Solved":
+        zero = jnp.zeros((), state.trial.dtype)
+        solved = Solved(Proposal(state.trial, zero, zero, state.residual))
+        if not setup.plan.dense:
+            return solved
+        return solved._replace(multipliers=state.multipliers, accurate=jnp.asarray(False))
 
 
 def most_steps(state: State, phase: Phase) -> jax.Array:
     """The budget of Newton steps. A lane in another `phase` gets none, and so holds up no other."""
     wanted = (state.phase == phase) & (state.status == RUNNING)
     return jnp.where(wanted, STEPS + STEPS_PER_VARIABLE * state.trial.size, 0)
+
+
+def first_penalty(setup: Setup, like: jax.Array) -> jax.Array:
+    """The penalty parameter with which a strictly convex program begins."""
+    return _tree.scalar(float(jnp.finfo(like.dtype).eps) ** FIRST_PENALTY, like)
 
 
 def evened(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Array]:
@@ -93,25 +117,23 @@ class Prox(NamedTuple):
 
 
 def minimum(
+    setup: Setup,
     model: Model,
     hessian: jax.Array,
     rows: Linearisation,
     subgradient: jax.Array,
-    singular: bool,
     steps: jax.Array,
-) -> tuple[Proposal, jax.Array, jax.Array]:
-    """The minimum of an `evened` model subject to `rows`, their multipliers, and if it was found.
+) -> Solved:
+    """The minimum of an `evened` model subject to `rows`.
 
     The proposal's slope and residual are those of the Lagrangian. `subgradient` is a guess of that
     of the convex terms.
     """
-    matrix = rows.matrix * model.units[None]
+    matrix, singular = rows.matrix * model.units[None], setup.plan.curvature is Curvature.EXACT
     norms = _reduce.row_norms(matrix)
     # Nothing can be done for a row with no gradient, and it must not hold up the others.
-    lower, upper = (
-        jnp.where(norms > 0, rows.lower, -jnp.inf),
-        jnp.where(norms > 0, rows.upper, jnp.inf),
-    )
+    flat = norms == 0
+    lower, upper = jnp.where(flat, -jnp.inf, rows.lower), jnp.where(flat, jnp.inf, rows.upper)
     norms, prox = _tree.nonzero(norms), Prox(model)
     program = Program(
         hessian,
@@ -120,15 +142,19 @@ def minimum(
         lower / norms,
         upper / norms,
         None if model.terms.absent else prox.added,
-        (rows.rounding / norms, prox.rounding()),
+        (rows.rounding / norms, prox.rounding(), 0),
         float(singular),
+        rows.softness / norms / norms,
     )
-    rho = jnp.asarray(1 if singular else jnp.finfo(norms.dtype).eps ** FIRST_PENALTY, norms.dtype)
+    rho = jnp.ones((), norms.dtype) if singular else first_penalty(setup, norms)
     guess = 0 * model.x if model.terms.absent else subgradient * model.units
     start = Iterate(0 * model.x, rows.multipliers * norms, guess, rho)
-    found, solved = quadratic_program.solve(program, start, steps)
+    found, accurate = quadratic_program.solve(program, start, steps)
 
     end, gradient = prox.end(found), model.grads + found.y @ program.matrix
     bend = found.u @ hessian @ found.u
     slope = model._replace(grads=gradient).slope(end, -bend)
-    return Proposal(end, slope, bend, (gradient + found.v) / model.units), found.y / norms, solved
+    missed = -jnp.clip(0, rows.lower, rows.upper) / _tree.nonzero(rows.softness)
+    multipliers = jnp.where(flat & (rows.softness > 0), missed, found.y / norms)
+    proposal = Proposal(end, slope, bend, (gradient + found.v) / model.units)
+    return Solved(proposal, jnp.where(jnp.all(jnp.isfinite(multipliers)), multipliers, 0), accurate)

@@ -41,9 +41,11 @@ class Program(NamedTuple):
 
     Attributes:
       prox: that of h, or `None` if h is zero.
-      rounding: the error of each row's bounds, and last that of the prox.
+      rounding: the error of each row's bounds, that of the prox, and that of the gradient.
       proximal: the weight of the proximal term: 1 for variables in which the Hessian may be
         singular, else 0.
+      softness: a row may miss its bounds, at the cost of the square over twice this.
+      basis: if there is one, h is a function of `basis @ u`. Its rows have norms of at most 1.
     """
 
     hessian: jax.Array
@@ -52,8 +54,18 @@ class Program(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     prox: Prox | None
-    rounding: tuple[jax.Array, jax.Array]
+    rounding: tuple[Any, Any, Any]
     proximal: Any
+    softness: Any = 0
+    basis: jax.Array | None = None
+
+    def seen(self, u: jax.Array) -> jax.Array:
+        """The argument of h."""
+        return u if self.basis is None else self.basis @ u
+
+    def pulled(self, v: jax.Array) -> jax.Array:
+        """A subgradient of h as one by `u`."""
+        return v if self.basis is None else v @ self.basis
 
 
 class Iterate(NamedTuple):
@@ -69,7 +81,8 @@ def _estimates(qp: Program, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple
     """The next `y` and `v`, at a step `u` that gives these `rows`."""
     inactive = -at.y / at.rho
     y = at.rho * (jnp.clip(inactive, rows - qp.upper, rows - qp.lower) - inactive)
-    return y, at.v if qp.prox is None else -at.rho * qp.prox(u + at.v / at.rho, 1 / at.rho)
+    v = at.v if qp.prox is None else -at.rho * qp.prox(qp.seen(u) + at.v / at.rho, 1 / at.rho)
+    return y / (1 + at.rho * qp.softness), v
 
 
 def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
@@ -80,16 +93,17 @@ def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
     y, v = _estimates(qp, at, u, qp.matrix @ u)
     eye, weight = jnp.eye(u.size, dtype=u.dtype), qp.proximal / at.rho
     active = (y != 0) | (qp.lower == qp.upper)
-    normal = (qp.matrix.T * active.astype(u.dtype)[None]) @ qp.matrix
+    normal = (qp.matrix.T * (active.astype(u.dtype) / (1 + at.rho * qp.softness))[None]) @ qp.matrix
     if qp.prox is not None:
-        normal -= jax.jacfwd(qp.prox)(u + at.v / at.rho, 1 / at.rho)
+        held = jax.jacfwd(qp.prox)(qp.seen(u) + at.v / at.rho, 1 / at.rho)
+        normal -= qp.pulled(qp.pulled(held).T).T
     matrix = qp.hessian + jnp.diag(weight * jnp.ones_like(u)) + at.rho * normal
     matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
     smooth = qp.gradient + qp.hessian @ u + weight * (u - at.u)
     factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
-    gradient = smooth + v + y @ qp.matrix
+    gradient = smooth + qp.pulled(v) + y @ qp.matrix
     direction = -jax.scipy.linalg.cho_solve(factor, gradient)
-    terms = abs(smooth) + abs(v) + abs(y) @ abs(qp.matrix)
+    terms = abs(smooth) + abs(qp.pulled(v)) + abs(y) @ abs(qp.matrix)
     noise = terms @ abs(direction) + at.rho * jnp.max(abs(u)) * jnp.sum(abs(normal @ direction))
     return direction, gradient @ direction, ROUNDING * jnp.finfo(u.dtype).eps * noise, smooth
 
@@ -141,7 +155,7 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
 
     def slope(t: jax.Array) -> jax.Array:
         y, v = _estimates(qp, at, u + t * direction, rows + t * turn)
-        return (smooth + v) @ direction + t * bend + y @ turn
+        return (smooth + qp.pulled(v)) @ direction + t * bend + y @ turn
 
     length, last = _line_search(slope, first, noise)
     move = jnp.where(first < 0, length * direction, 0)
@@ -154,7 +168,7 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
     solved |= jnp.max(abs(move)) <= eps * size + qp.rounding[1]
 
     duals = jnp.max(abs(jnp.concatenate([y, v, qp.gradient])))
-    errors = [qp.rounding[0], *(jnp.full_like(u, e) for e in (qp.rounding[1], eps * duals))]
+    errors = [qp.rounding[0], qp.rounding[1] + 0 * v, qp.rounding[2] + eps * duals + 0 * u]
     residual = jnp.max(
         jnp.maximum(abs(changes) - jnp.concatenate(errors) - ROUNDING * eps * size, 0)
     )

@@ -1,0 +1,1 @@
+"""Random problems with known answers, on which the status of `solve` is checked."""

@@ -1,0 +1,161 @@
+"""The certificates behind `CONVERGED`, `INFEASIBLE` and `UNBOUNDED`.
+
+A phase may propose any evidence. It is checked here against the values and derivatives of the
+user's own functions, with none of the phase's models or scalings. docs/solve.md has the formulas.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+
+from optax_universal._trees import _reduce, _tree
+from optax_universal.methods.quasi_newton.trial import ROUNDING
+from optax_universal.solver import merit
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Point, State
+from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels, is_huge
+
+# A phase aims for `tol`. A bound from convexity alone is looser, and may be this many times that.
+MARGIN = 30.0
+# A sum has cancelled if it is this part of its terms, or a few of their rounding errors.
+CANCELLED = 1e-9
+# A slope is negligible if it could matter only along a direction whose curvature is less than this
+# part of the diagonal's. Times `tol` in float32, that is about the square of the slope's rounding.
+FLATTEST = 1e-8
+
+
+class Minorant(NamedTuple):
+    """A lower model of the Lagrangian, if that is convex: a convex combination of its tangents.
+
+    Attributes:
+      gradient: that of the combination.
+      error: its linearisation error, which is how far below the Lagrangian it passes at x.
+      sizes: the size of each partial derivative among the tangents.
+      end: a point of the domain.
+      residual: the KKT residual: `gradient` plus a subgradient at `end` of the penalty and domain.
+      curvatures: for a smooth function, the root of the second derivative by each variable.
+      root: if the Hessian is known, an R for which it is `R.T @ R`.
+    """
+
+    gradient: jax.Array
+    error: Any
+    sizes: jax.Array
+    end: jax.Array
+    residual: jax.Array
+    curvatures: Any = 0
+    root: jax.Array | None = None
+
+
+def _cancelled(setup: Setup) -> float:
+    return max(CANCELLED, RESOLUTION * setup.plan.eps)
+
+
+def _terms(setup: Setup, state: State, model: Minorant) -> jax.Array:
+    """For each variable, the size of the terms that cancel in the KKT residual."""
+    terms, at = model.sizes + abs(model.residual - model.gradient), state.iterate.at
+    if setup.plan.rows:
+        terms += jnp.where(state.restoring, 0, abs(at.gradient))
+    return terms + abs(state.multipliers) @ abs(at.jacobian) if setup.plan.dense else terms
+
+
+def _slack_terms(setup: Setup, state: State) -> jax.Array:
+    """Each multiplier times the amount by which its constraint is beyond its bound at x."""
+    multipliers = merit.estimate(setup, state, state.iterate)
+    return multipliers * merit.slack(setup, state.iterate.at.rows, multipliers)
+
+
+def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[Any, Any]:
+    """How far the `model` at its `end` is below the objective at x, and how far it may be."""
+    point = state.iterate
+    gap = model.error - model.gradient @ (model.end - point.x)
+    gap -= setup.terms.value(model.end) - point.penalty
+    rounding = _terms(setup, state, model) @ abs(point.x) + abs(point.penalty)
+    size = Levels.at(setup, state.scales, merit.sample(setup, state, point)).size
+    if not setup.plan.rows:
+        return gap, MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
+    slack = _slack_terms(setup, state)
+    rounding += abs(state.multipliers) @ abs(point.at.rows)
+    limit = MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
+    # Farkas's lemma asks only that the weighted sum of the violations stays positive.
+    return (
+        gap + jnp.where(state.restoring, 0, jnp.sum(jnp.maximum(-slack, 0))),
+        jnp.where(state.restoring, jnp.sum(slack) / 4, limit),
+    )
+
+
+def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> jax.Array:
+    """Whether the KKT residual of the `model` is worth no more than a `negligible` reduction.
+
+    With a Hessian this is the Newton decrement. Without one the residual must cancel. No linear
+    change of variables affects either, until it brings the problem near to singular in rounding.
+    """
+    allowed = _cancelled(setup) * _terms(setup, state, model)
+    allowed += FLATTEST**0.5 * jnp.sqrt(negligible) * model.curvatures
+    if model.root is None:
+        return jnp.all(abs(model.residual) <= allowed)
+    scaled = jnp.sqrt(negligible) * model.root / _tree.nonzero(allowed)[None]
+    factor = jnp.linalg.qr(jnp.concatenate([scaled, jnp.diag(jnp.ones_like(allowed))]), "r")
+    residual = jnp.where(model.residual == 0, 0, model.residual / allowed)
+    return _reduce.norm(jax.scipy.linalg.solve_triangular(factor, residual, trans="T")) <= 1
+
+
+def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:
+    """Whether the `model` shows that x minimises the Lagrangian to within `tol`."""
+    gap, limit = duality_gap(setup, state, model, tol)
+    return (gap <= limit) & is_level(setup, state, model, limit / MARGIN)
+
+
+def is_complementary(setup: Setup, state: State, tolerance: Feasibility) -> jax.Array:
+    """Whether x is feasible, and complementary slackness holds."""
+    point, eps = state.iterate, setup.plan.eps
+    negligible = setup.tols.row_tol * abs(point.value) + eps * abs(state.scales.first - point.value)
+    multipliers = merit.estimate(setup, state, point)
+    return tolerance.is_complementary(setup, point.at.rows, multipliers, negligible)
+
+
+def is_beaten(setup: Setup, state: State) -> jax.Array:
+    """Whether the incumbent is lower than x by more than the tolerances explain."""
+    point = state.iterate
+    here = merit.sample(setup, state, point)
+    levels = Levels.at(setup, state.scales, here)
+    margin = setup.tols.kink_tol * levels.size + levels.noise + setup.plan.eps * here.size
+    if setup.plan.rows:
+        margin += abs(state.multipliers) @ Feasibility.at(setup, state.scales, point).allowed
+    return state.incumbent.value < point.value - MARGIN * margin
+
+
+def _allowed(setup: Setup, state: State, point: Point) -> jax.Array:
+    """The violation of each constraint that proves nothing."""
+    allowed = Feasibility.at(setup, state.scales, point).allowed
+    return jnp.maximum(allowed, _cancelled(setup) * point.at.terms)
+
+
+def is_infeasible(setup: Setup, state: State) -> jax.Array:
+    """Whether the multipliers of a restoration are a Farkas vector.
+
+    They are if x is stationary for their sum of the violations, and that sum is clearly positive.
+    """
+    point = state.iterate
+    margin = MARGIN * abs(merit.estimate(setup, state, point)) @ _allowed(setup, state, point)
+    return state.stationary & (jnp.sum(_slack_terms(setup, state)) > margin)
+
+
+def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array, jax.Array]:
+    """Whether `point` continues a sequence of feasible points whose values fall with no floor,
+    and whether that sequence has gone as far as the dtype allows.
+
+    The distances grow by a fixed factor. So the reductions of a function with a floor must shrink,
+    and they may not. Where rounding hides one, it must hide all that the last slope promised.
+    """
+    ray, x, at = state.ray, point.x, point.at
+    fall = ray.value - point.value
+    rounding = RESOLUTION * setup.plan.eps * (abs(at.gradient) @ abs(x))
+    falls = (fall > 0) & (fall >= ray.fall / 2)
+    hidden = ~falls & (ray.fall > 0) & (fall + rounding >= ray.fall * ray.growth / 2)
+    feasible = jnp.all(jnp.isfinite(x))
+    if setup.plan.rows:
+        feasible &= jnp.all(abs(merit.excess(setup, at.rows)) <= _allowed(setup, state, point))
+    at_end = hidden | is_huge(setup, jnp.append(x, point.value))
+    return feasible & (falls | (hidden & jnp.isfinite(rounding))), at_end

@@ -1,0 +1,166 @@
+"""The Hessian model of a fit: JᵀJ, kept as the triangular factor of J.
+
+It is damped to keep the step in a trust region, with the scaling of MINPACK (Moré, 1978). Where it
+proves a poor model and progress is slow, BFGS updates take over (Fletcher and Xu, 1987). That
+supplies the curvature of large residuals and of the rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+
+from optax_universal._trees import _reduce, _tree
+from optax_universal.methods.quasi_newton import subproblem
+from optax_universal.methods.quasi_newton.model import Model, Proposal
+from optax_universal.methods.quasi_newton.search import Search
+from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
+from optax_universal.solver.constraints import equilibration
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Opening, State
+from optax_universal.solver.subproblems import linearised
+from optax_universal.solver.subproblems.factorisation import triangular
+
+# The radius follows the ratio of actual to predicted reduction smoothly (Nielsen, 1999), and grows
+# by at most this factor. A rejected step shrinks it by as much.
+GROWTH = 3.0
+# The damping is found once the step is within this part of the radius, or in so many iterations.
+RADIUS_SLACK, DAMPING_STEPS = 0.1, 10
+# Progress is slow if the value keeps this part of itself, and the model is poor if it misses the
+# curvature along the step by the second.
+SLOW, MISFIT = 0.8, 0.25
+
+
+class GaussNewton(NamedTuple):
+    """The model.
+
+    Attributes:
+      root: an R for which its Hessian, without the damping, is `R.T @ R`.
+      curvatures: the norms of the columns of J at x.
+      weights: D, the running maximum of those.
+      radius: the bound on the norm of `D @ step`.
+    """
+
+    root: jax.Array
+    curvatures: jax.Array
+    weights: jax.Array
+    radius: jax.Array
+
+    @staticmethod
+    def blank(setup: Setup, x: jax.Array) -> "GaussNewton":
+        ones = jnp.ones_like(x)
+        return GaussNewton(jnp.diag(ones), ones, ones, ones[0])
+
+    @property
+    def scaling(self) -> jax.Array:
+        """The root of the diagonal guess of the inverse Hessian."""
+        return 1 / self.weights
+
+    def holds_back(self, step: jax.Array) -> jax.Array:
+        """Whether `step` reaches the edge of the trust region."""
+        return _reduce.norm(self.weights * step) >= (1 - RADIUS_SLACK) * self.radius
+
+    def _radius(self, last: Search, seen: Trial) -> jax.Array:
+        outcome, length = seen.outcome, _reduce.norm(self.weights * seen.s)
+        by_slopes = last.slope + outcome.bend / 2
+        rise = jnp.where(abs(outcome.rise) <= outcome.rounding, by_slopes, outcome.rise)
+        ratio = rise / (last.slope + jnp.sum((self.root @ seen.s) ** 2) / 2)
+        radius = length / jnp.maximum(1 / GROWTH, 1 - (2 * ratio - 1) ** 3)
+        radius = jnp.where(ratio > 1 / 2, jnp.maximum(radius, self.radius), radius)
+        return jnp.where(seen.accepted & (ratio > 0), radius, length / (1 + GROWTH))
+
+    def _secant(self, pair: Pair) -> jax.Array:
+        """The root after a BFGS update (Dennis and Schnabel, 1983, section 9.2)."""
+        image = self.root @ pair.s
+        image /= _tree.nonzero(_reduce.norm(image))
+        return self.root + jnp.outer(image, pair.y - image @ self.root)
+
+    def updated(
+        self, setup: Setup, state: State, here: Sample, seen: Trial, pair: Pair, root: jax.Array
+    ) -> "GaussNewton":
+        """The model after a trial, at which J has this triangular factor."""
+        opening = state.opening != Opening.NONE
+        slow = seen.outcome.rise > (1 - 1 / SLOW) * abs(here.value)
+        poor = slow & (abs(jnp.sum((root @ pair.s) ** 2) - 1) > MISFIT) & ~seen.near
+        if setup.plan.rows:
+            # The violation has only the curvature of the rows, which is learnt from a first guess.
+            guess = equilibration.for_restoration(setup, state)
+            root = jnp.where(state.restoring, jnp.where(opening, jnp.diag(guess), self.root), root)
+            poor |= state.restoring
+        else:
+            # In a curved valley JᵀJ misses too, and there the trust region is the better remedy.
+            poor &= ~self.holds_back(seen.s)
+        norms = _reduce.row_norms(root.T)
+        root = jnp.where(
+            poor & pair.usable & jnp.any(self.root @ pair.s != 0), self._secant(pair), root
+        )
+
+        first = jnp.where(norms > 0, norms, self._stand_in(setup, state, norms))
+        weights = jnp.where(opening, first, jnp.maximum(self.weights, norms))
+        size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
+        # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
+        first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
+        radius = jnp.where(opening, first_radius, self._radius(state.search, seen))
+        new = _tree.select(seen.accepted, GaussNewton(root, norms, weights, radius), self)
+        return new._replace(radius=radius)
+
+    def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
+        """Weights for the variables that have no curvature."""
+        if setup.plan.rows:
+            return equilibration.weights(setup, state, equilibration.units(setup, state, norms))
+        return _tree.nonzero(setup.plan.eps**0.25 * jnp.max(norms))
+
+    def _least_damping(self, setup: Setup, state: State) -> jax.Array:
+        """For each scaled variable, the damping at which an error in J predicts no reduction.
+
+        A subproblem with a domain or rows forms the Hessian, which must be definite in rounding.
+        """
+        residual = jnp.sqrt(2 * abs(state.point.at.loss))
+        size = jnp.maximum(_reduce.norm(self.curvatures * state.point.x), residual)
+        least = setup.plan.working_eps * jnp.maximum(
+            residual / _tree.nonzero(size), setup.plan.working_eps
+        )
+        if setup.plan.rows or not setup.terms.absent:
+            least += len(self.root) * jnp.finfo(size.dtype).eps
+        return least * _tree.nonzero((self.curvatures / self.weights) ** 2)
+
+    def _damped(self, setup: Setup, state: State, model: Model) -> tuple[jax.Array, jax.Array]:
+        """The scaled root with the damping that keeps to the radius, and its inverse.
+
+        The damping rises by Newton's method on the reciprocal of the step's length (Hebden, 1973).
+        """
+        root, least = self.root * model.units[None], self._least_damping(setup, state)
+        eye, descent = jnp.eye(len(root), dtype=root.dtype), -model.grads
+        if not model.terms.absent and model.terms.take_units:
+            descent += model.prox(descent)[1]
+
+        def step(carry: Any) -> Any:
+            damping, _, _, _, count = carry
+            factor = triangular(jnp.concatenate([root, jnp.diag(jnp.sqrt(least + damping))]))
+            inverse = jax.scipy.linalg.solve_triangular(factor, eye)
+            move = inverse @ (descent @ inverse)
+            length = _reduce.norm(move)
+            more = (length / self.radius - 1) / jnp.sum(((move / length) @ inverse) ** 2)
+            too_long = length > (1 + RADIUS_SLACK) * self.radius
+            return damping + more, factor, inverse, too_long, count + 1
+
+        start = jnp.zeros_like(self.radius), eye, eye, jnp.asarray(True), 0
+        return jax.lax.while_loop(lambda c: c[3] & (c[4] < DAMPING_STEPS), step, start)[1:3]
+
+    def minimum(self, setup: Setup, state: State, here: Sample, length: jax.Array) -> Proposal:
+        """The minimum of the model with no rows. The radius stands in for the `length`."""
+        model = Model.scaled(setup.terms, here.x, here.gradient, self.scaling)
+        factor, inverse = self._damped(setup, state, model)
+        if setup.terms.absent:
+            return model.free_proposal(-inverse @ (model.grads @ inverse))
+        return subproblem.dense_minimum(model, factor.T @ factor, inverse @ inverse.T)
+
+    def dense(
+        self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array
+    ) -> tuple[Model, jax.Array]:
+        """The model for `linearised.minimum`, and its Hessian."""
+        model = Model.scaled(setup.terms, state.point.x, gradient, self.scaling)
+        lagrangian = gradient + state.multipliers @ state.point.at.jacobian
+        factor, _ = self._damped(setup, state, model._replace(grads=lagrangian * self.scaling))
+        return linearised.evened(model, factor.T @ factor, 1 / _reduce.row_norms(factor.T))

@@ -1,0 +1,74 @@
+"""The search for a sequence of feasible points on which the objective is unbounded.
+
+It follows a run that has gone far out, by extending the chord of its path.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _flat, _tree
+from optax_universal.drivers.solution import Status
+from optax_universal.solver import certificates
+from optax_universal.solver.constraints import restoration
+from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Evaluation, Opening, Phase, Ray, State
+
+
+def blank(setup: Setup, x: jax.Array) -> Ray:
+    """The fields at the start `x`. Each point of a sequence is ε^(-1/2) times as far as the last."""
+    zero = jnp.zeros((), x.dtype)
+    return Ray(x, zero + jnp.inf, zero, zero + 2 ** round(-0.5 * _log2_eps(setup)))
+
+
+def _log2_eps(setup: Setup) -> int:
+    return int(jnp.finfo(setup.plan.dtype).machep)
+
+
+def _is_beyond(state: State, x: jax.Array, factor: jax.Array | float) -> jax.Array:
+    far = jnp.max(abs(state.iterate.x)) > factor * (1 + jnp.max(abs(x)))
+    return far & (state.iterate.value < 0) & ~jnp.asarray(state.restoring)
+
+
+def is_due(state: State) -> jax.Array:
+    """Whether a descent has gone so far since the last search that it should make way for one."""
+    return _is_beyond(state, state.ray.anchor, state.ray.growth)
+
+
+def is_needed(setup: Setup, state: State) -> jax.Array:
+    """Whether a descent has stopped far from the start, and from the last search."""
+    far = _is_beyond(state, _flat.flatten(setup.terms.like), state.ray.growth)
+    return far & _is_beyond(state, state.ray.anchor, 2)
+
+
+def requested(setup: Setup, state: State) -> State:
+    """The state that asks for the first point. Variables that have not doubled stay put."""
+    point, ray = state.point, state.ray
+    chord = point.x - ray.anchor
+    chord = jnp.where(abs(chord) > abs(ray.anchor), chord, 0)
+    fall = jnp.where(jnp.isinf(ray.value), state.scales.first, ray.value) - point.value
+    state = state.opened(Phase.RAY, Opening.NONE, setup.project(point.x + ray.growth * chord))
+    return state._replace(ray=ray._replace(anchor=point.x, value=point.value, fall=fall))
+
+
+def proven(setup: Setup, state: State) -> State:
+    """The end of a run that has a ray, once it has a feasible point that rounding cannot explain."""
+    if not setup.plan.rows:
+        return state.ended(Status.UNBOUNDED)
+    return _tree.select(
+        state.is_feasible, state.ended(Status.UNBOUNDED), restoration.from_start(setup, state)
+    )
+
+
+def step(setup: Setup, state: State, at: Evaluation) -> State:
+    """The state after a point of the sequence."""
+    point, ray, x = bookkeeping.evaluated(setup, state, at), state.ray, state.point.x
+    state = state._replace(steps=state.steps + 1)
+    continues, at_end = certificates.falls_for_ever(setup, state, point)
+    further = state._replace(
+        trial=setup.project(x + ray.growth * (point.x - x)),
+        ray=ray._replace(value=point.value, fall=ray.value - point.value),
+    )
+    state = state._replace(ray=ray._replace(value=state.point.value))
+    resumed = state.opened(Phase.DESCENT, Opening.WARM, x)
+    return _tree.select(continues, _tree.select(at_end, proven(setup, state), further), resumed)

@@ -1,0 +1,134 @@
+"""Gradient sampling along conjugate directions, which seeks the certificate of a smooth minimum.
+
+A small gradient proves nothing where the loss may be flat. So once a descent is idle it holds x,
+and runs the conjugate gradient method on the Newton equation there, with differences of gradients
+for products with the Hessian. Each trial overshoots the minimum of its line, so that the residual
+stays a convex combination of gradients, as in Wolfe's method of conjugate subgradients (1975).
+
+Meanwhile `state.point` is that combination of the samples, and the descent's BFGS model serves as
+the preconditioner. Either the residual cancels, or the combination moves to a lower point.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal.methods.quasi_newton import search
+from optax_universal.methods.quasi_newton.model import Model, Proposal
+from optax_universal.methods.quasi_newton.trial import ROUNDING, Sample, Trial
+from optax_universal.solver import certificates, merit
+from optax_universal.solver.certificates import MARGIN, Minorant
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Point, Sampling, State, code
+from optax_universal.solver.tolerances import Levels
+
+# A sample's curvature may be off its target by this factor. Beyond that its length is changed, by
+# up to the same factor.
+LEEWAY = 30.0
+# In exact arithmetic n samples would do. There may be twice as many, and this many more.
+SPARE_SAMPLES = 20
+
+
+def blank(point: Point) -> Sampling:
+    """The fields while no sampling goes on."""
+    zero = jnp.zeros((), point.x.dtype)
+    return Sampling(code(0), point, zero, zero + 1, zero, jnp.zeros_like(point.x))
+
+
+def prepared(setup: Setup, state: State) -> State:
+    """The state that could begin to sample at x, unless it has."""
+    levels = Levels.at(setup, state.scales, merit.sample(setup, state, state.point))
+    target = MARGIN * setup.tols.tol * levels.size + levels.rounding
+    new = blank(state.point)._replace(target=target)
+    return state._replace(sampling=_tree.select(state.is_sampling, state.sampling, new))
+
+
+def length_factor(state: State, proposal: Proposal, length: jax.Array) -> jax.Array:
+    """What `length` must be multiplied by for the `proposal` to be as long as a sample should."""
+    wanted = state.sampling.stretch * jnp.sqrt(state.sampling.target)
+    factor = wanted / jnp.sqrt(length * jnp.maximum(proposal.bend, 0))
+    factor = jnp.minimum(factor, jnp.finfo(length.dtype).eps ** -0.5)
+    return jnp.where((factor**2 > LEEWAY) | (factor**2 < 1 / LEEWAY), factor, 1)
+
+
+def _reduction(setup: Setup, state: State, seen: Trial) -> jax.Array:
+    """What the sample would gain if the loss were linear.
+
+    The KKT residual gives that free of rounding, except where the domain has ended the move.
+    """
+    here, last = merit.sample(setup, state, state.point), state.search
+    rounding = setup.plan.eps * (abs(here.gradient) @ abs(here.x) + abs(state.point.penalty))
+    return jnp.maximum(-last.slope - last.bend - ROUNDING * rounding, 0) - state.residual @ seen.s
+
+
+def judged(setup: Setup, state: State, seen: Trial) -> Trial:
+    """The trial as a sample. It is accepted unless it is not finite, or too short to show a bend."""
+    samples, last, bend = state.sampling, state.search, seen.outcome.bend
+    reduction = _reduction(setup, state, seen)
+    short = (abs(bend) < samples.target / LEEWAY) | ((bend > 0) & (bend < reduction / 2))
+    size = Levels.at(setup, state.scales, merit.sample(setup, state, state.iterate)).size
+    # The domain may have ended the move, or the loss may have no bend to show.
+    can_grow = last.length * last.bend * LEEWAY >= samples.stretch**2 * samples.target
+    can_grow &= (samples.stretch >= 1) & (reduction < size + MARGIN * samples.target)
+    accepted = seen.outcome.finite & ~(short & can_grow)
+    return seen._replace(accepted=accepted, misfit=0 * seen.misfit, near=jnp.asarray(False))
+
+
+def combined(setup: Setup, state: State, point: Point, there: Sample, seen: Trial) -> State:
+    """The state with the sample `point` in its combination, whose slope along the step is zero."""
+    samples, bend, reduction = state.sampling, seen.outcome.bend, _reduction(setup, state, seen)
+    weight = jnp.clip(jnp.where(bend > reduction, reduction / _tree.nonzero(bend), 1), 0, 1)
+    centre = merit.sample(setup, state, samples.centre)
+    # By convexity this bounds the linearisation error, and has none of the noise of the values.
+    error = abs((there.gradient - centre.gradient) @ (there.x - centre.x))
+    sizes = abs(seen.y) * samples.target / jnp.maximum(bend, samples.target)
+    taken = samples._replace(
+        stretch=jnp.ones_like(bend),
+        error=_tree.mix(samples.error, error, weight),
+        sizes=jnp.maximum(samples.sizes, sizes),
+    )
+    longer = jnp.clip(jnp.sqrt(samples.target / abs(bend)), LEEWAY**0.5, LEEWAY)
+    retried = samples._replace(
+        stretch=samples.stretch * jnp.where(seen.outcome.finite, longer, 1 / LEEWAY)
+    )
+    mixed = _tree.mix(state.point, point, weight)
+    samples, point = _tree.select(seen.accepted, (taken, mixed), (retried, state.point))
+    return state._replace(
+        sampling=samples, point=point._replace(penalty=setup.terms.value(point.x))
+    )
+
+
+def minorant(setup: Setup, state: State, proposal: Proposal) -> Minorant:
+    """The evidence so far."""
+    samples, gradient = state.sampling, merit.sample(setup, state, state.point).gradient
+    curvatures = samples.sizes / jnp.sqrt(samples.target)
+    return Minorant(
+        gradient, samples.error, samples.sizes, proposal.point, proposal.residual, curvatures
+    )
+
+
+def outcome(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
+    """Whether the samples make a certificate, and whether they can no longer be expected to."""
+    model, samples = minorant(setup, state, proposal), state.sampling
+    gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
+    passed = (gap <= limit) & certificates.is_level(setup, state, model, limit / MARGIN)
+    spent = samples.count > 2 * setup.plan.variables + SPARE_SAMPLES
+    # What the next sample may gain is not yet a gap.
+    shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.count > 0)
+    return passed, ~passed & (spent | shown | ~jnp.all(jnp.isfinite(proposal.point)))
+
+
+def left(setup: Setup, state: State) -> Any:
+    """The state back at x, whose next trial is the combination: the end of the Newton step."""
+    mean, centre = (merit.sample(setup, state, p) for p in (state.point, state.sampling.centre))
+    end, bend = setup.inside(mean.x), abs((mean.gradient - centre.gradient) @ (mean.x - centre.x))
+    slope = Model(setup.terms, centre.x, centre.gradient, jnp.ones_like(end)).slope(end, -bend)
+    slope = jnp.minimum(slope, -bend)
+    return state._replace(
+        trial=end,
+        point=state.sampling.centre,
+        search=search.begun(jnp.ones_like(bend))._replace(slope=slope, bend=bend),
+        sampling=state.sampling._replace(count=code(0)),
+    )

@@ -1,0 +1,110 @@
+"""What counts as a negligible reduction, and as a constraint that is met."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _tree
+from optax_universal.methods.quasi_newton.trial import Sample
+from optax_universal.solver import merit
+from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.state import Point, Scales, State
+
+# A variable is resolved to this many of its rounding errors.
+RESOLUTION = 8.0
+# A value that has hardly fallen, as after a warm start, counts as this part of what x is worth.
+WARM_START = 1e-6
+# A value that tends to zero at the origin or at infinity has no scale. It counts as this part of
+# its fall, or of 1 if the fall is greater. For a fit this applies to the norm of the residuals.
+VANISHING = 1e-20
+# A row cannot be asked for more than ε to this power times its terms: 3e-13, or 3e-6 in float32.
+RESOLVED = 0.8
+
+
+def resolution(setup: Setup) -> jax.Array:
+    """The relative change of a variable that is negligible."""
+    return jnp.maximum(setup.tols.tol, RESOLUTION * setup.plan.eps)
+
+
+class Levels(NamedTuple):
+    """The scale of the objective at a point.
+
+    Attributes:
+      size: F, to which `tol` is relative. Neither a constant in the loss nor a bad start raises it.
+      noise: the error of a value whose terms cancel, as residuals do.
+      rounding: what the rounding of the point adds to the value at a smooth minimum.
+    """
+
+    size: jax.Array
+    noise: jax.Array
+    rounding: jax.Array
+
+    @staticmethod
+    def at(setup: Setup, scales: Scales, here: Sample) -> "Levels":
+        root = jnp.max(scales.curvatures * abs(here.x))
+        fall, limits = abs(scales.first - here.value), jnp.finfo(here.x.dtype)
+        size = jnp.minimum(abs(here.value), jnp.maximum(fall, WARM_START * root**2))
+        least = VANISHING ** (2 if setup.plan.curvature is Curvature.GAUSS_NEWTON else 1)
+        size = jnp.maximum(size, least * jnp.minimum(fall, 1) + limits.tiny / limits.eps)
+        moved = RESOLUTION * setup.plan.eps * root
+        return Levels(size, moved * (moved + jnp.sqrt(abs(here.value))), moved**2)
+
+
+class Feasibility(NamedTuple):
+    """What each row may miss its bound by.
+
+    Attributes:
+      allowed: the miss in the user's units: `tol`, or less for a row that is small throughout.
+      rounding: the miss that is too small to see.
+    """
+
+    allowed: jax.Array
+    rounding: jax.Array
+
+    @staticmethod
+    def of(tol: jax.Array, ranges: jax.Array, terms: jax.Array, eps: float) -> "Feasibility":
+        """For rows that have moved over these `ranges`, and now add up these `terms`."""
+        rounding = eps**RESOLVED * terms
+        return Feasibility(jnp.maximum(tol * jnp.minimum(ranges, 1), rounding), rounding)
+
+    @staticmethod
+    def at(setup: Setup, scales: Scales, point: Point, tol: Any = None) -> "Feasibility":
+        """For the rows at `point`, with the run's `tol` unless another is given."""
+        at = point.at
+        ranges = (
+            abs(at.jacobian) @ scales.reach if setup.plan.dense else at.norms * scales.reach.max()
+        )
+        tol = setup.tols.row_tol if tol is None else tol
+        return Feasibility.of(tol, ranges, at.terms, setup.plan.eps)
+
+    def widened(self, setup: Setup, point: Point) -> "Feasibility":
+        """For a run that can get no closer: the rounding of any variable may be in any row."""
+        eps, at = float(jnp.finfo(point.x.dtype).eps), point.at
+        spread = jnp.minimum(
+            eps * at.norms * jnp.max(abs(point.x)), eps**0.5 * jnp.maximum(at.terms, 1)
+        )
+        rounding = RESOLUTION * jnp.maximum(self.rounding, spread)
+        return Feasibility(jnp.maximum(self.allowed, rounding), rounding)
+
+    def holds(self, bounds: Any, values: jax.Array) -> jax.Array:
+        """Whether all `values` are within their bounds."""
+        return jnp.all(abs(merit.excess(bounds, values)) <= self.allowed)
+
+    def is_complementary(
+        self, bounds: Any, values: jax.Array, multipliers: jax.Array, negligible: jax.Array
+    ) -> jax.Array:
+        """Whether they are, and those with `multipliers` are at their bounds.
+
+        Times the multipliers, the misses must also add up to a `negligible` change of the value.
+        """
+        misses = abs(merit.slack(bounds, values, multipliers))
+        change = abs(multipliers) @ jnp.maximum(misses - self.rounding, 0)
+        binding = jnp.all(misses <= self.allowed) & (change <= _tree.scalar(negligible, values))
+        return self.holds(bounds, values) & binding
+
+
+def is_huge(setup: Setup, x: jax.Array) -> jax.Array:
+    """Whether an entry is so close to overflow that no problem can have meant it."""
+    limits = jnp.finfo(setup.plan.dtype)
+    return jnp.max(abs(x)) > float(limits.max * limits.eps)
