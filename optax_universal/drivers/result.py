@@ -26,7 +26,18 @@ _ADVICE = {
 }
 
 
-class Result(NamedTuple):
+class _Fields(NamedTuple):
+    params: Tree
+    value: jax.Array
+    gap: jax.Array
+    violation: jax.Array
+    multipliers: tuple[Any, ...]
+    steps: jax.Array
+    status: jax.Array
+    history: dict[str, Any]
+
+
+class Result(_Fields):
     """The end of a `solve`: a pytree, with a leading axis for each `vmap` around it.
 
     Read it by field name. Its layout is a saved format: see docs/checkpoints.md.
@@ -44,15 +55,16 @@ class Result(NamedTuple):
         record. Rows after the end repeat it. Empty unless asked for.
     """
 
-    params: Tree
-    value: jax.Array
-    gap: jax.Array
-    violation: jax.Array
-    multipliers: tuple[Any, ...]
-    steps: jax.Array
-    status: jax.Array
-    history: dict[str, Any]
+    # A plain call says what was not finite. That is printed, and is no part of the pytree.
+    _cause = ""
+
+    def _with_cause(self, cause: str) -> "Result":
+        result = self._replace()
+        if cause:
+            result._cause = cause
+        return result
 
     def __repr__(self) -> str:
         shown = ("value", "gap", *(["violation"] if self.multipliers else []), "steps")
-        return describe.run(self, describe.status(self.status, _ADVICE), shown)
+        cause = f"\n  cause: {self._cause}" if self._cause else ""
+        return describe.run(self, describe.status(self.status, _ADVICE) + cause, shown)

@@ -21,6 +21,7 @@ from optax_universal.solver import gap, host_loop, traced_loop
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints import bounds
 from optax_universal.solver.constraints.rows import MatrixBlock, Rows
+from optax_universal.solver.evaluation import diagnosis
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.recorder import Recorder
 from optax_universal.solver.specification import Curvature, Setup
@@ -132,7 +133,18 @@ def on_host(
         if progress:
             bar.advance_now(0, finished=True)
     result, aux = so_far(final=True)
-    return result._replace(status=jnp.int32(int(Status.STOPPED))) if stopped else result, aux
+    if stopped:
+        return result._replace(status=jnp.int32(int(Status.STOPPED))), aux
+    return result._with_cause(_cause(call, run)), aux
+
+
+def _cause(call: Call, run: host_loop.Run) -> str:
+    """What was not finite, if that may be why the run has failed."""
+    request = run.unmended or (run.last if run.status == Status.NON_FINITE else None)
+    if request is None or run.status not in (Status.NON_FINITE, Status.STALLED):
+        return ""
+    places = [i for i in range(len(call.shapes) + 1) if i != call.box_place.value]
+    return diagnosis.culprit(call.oracle, request.x, [f"`constraints[{i}]`" for i in places])
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:

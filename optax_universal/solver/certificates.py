@@ -15,6 +15,7 @@ from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Point, State
+from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels, is_huge
 
 # A phase aims for `tol`. A bound from convexity alone is looser, and may be this many times that.
@@ -85,6 +86,14 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
     )
 
 
+def _leeway(setup: Setup, state: State, negligible: jax.Array) -> jax.Array:
+    """By how much each multiplier could change, and keep its sign and the duality gap."""
+    point, multipliers = state.iterate, state.multipliers
+    misses = abs(merit.excess(setup, point.at.rows)) + _allowed(setup, state, point)
+    leeway = jnp.where(misses > 0, negligible / misses, 0)
+    return jnp.where(setup.lower == setup.upper, leeway, jnp.minimum(leeway, abs(multipliers)))
+
+
 def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> jax.Array:
     """Whether the KKT residual of the `model` is worth no more than a `negligible` reduction.
 
@@ -93,10 +102,16 @@ def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array)
     """
     allowed = _cancelled(setup) * _terms(setup, state, model)
     allowed += FLATTEST**0.5 * jnp.sqrt(negligible) * model.curvatures
-    if model.root is None:
+    # The residual may also hold a short combination of these vectors.
+    spans = [] if model.root is None else [jnp.sqrt(negligible) * model.root]
+    if setup.plan.dense:
+        spans.append(_leeway(setup, state, negligible)[:, None] * state.point.at.jacobian)
+    if not spans:
         return jnp.all(abs(model.residual) <= allowed)
-    scaled = jnp.sqrt(negligible) * model.root / _tree.nonzero(allowed)[None]
-    factor = jnp.linalg.qr(jnp.concatenate([scaled, jnp.diag(jnp.ones_like(allowed))]), "r")
+    span = jnp.concatenate(spans)
+    allowed = jnp.maximum(allowed, jnp.finfo(span.dtype).eps * _reduce.row_norms(span.T))
+    eye = jnp.eye(allowed.size, dtype=span.dtype)
+    factor = triangular(jnp.concatenate([span / _tree.nonzero(allowed)[None], eye]))
     residual = jnp.where(model.residual == 0, 0, model.residual / allowed)
     return _reduce.norm(jax.scipy.linalg.solve_triangular(factor, residual, trans="T")) <= 1
 

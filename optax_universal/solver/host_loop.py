@@ -41,6 +41,10 @@ def _taken(setup: Setup, state: State, at: Evaluation) -> Evaluation:
     return widened(at._replace(x=narrowed(state.trial, setup.plan) if at.x is None else at.x))
 
 
+def _with_differences(fixed: tuple[Oracle, Setup], request: Request) -> tuple[Evaluation, Any]:
+    return evaluate(fixed[0], request, fixed[1])
+
+
 def _reduced(squares: SumOfSquares, at: Evaluation) -> Evaluation:
     return squares.reduced(widened(at))
 
@@ -117,7 +121,15 @@ _STEPS = {Phase.DESCENT: _descend, Phase.FLAT: _flat, Phase.RAY: _ray}
 
 
 class Run:
-    """A run that has started."""
+    """A run that has started.
+
+    Attributes:
+      last: the last request that was evaluated.
+      unmended: the last one with a derivative that finite differences could not stand in for.
+    """
+
+    last: Request
+    unmended: Request | None = None
 
     def __init__(
         self, setup: Setup, oracle: Oracle, multipliers: Any, recorder: Recorder | None
@@ -143,18 +155,26 @@ class Run:
         """The mode for the state machine. The user's code is never traced or run in it."""
         return jax.enable_x64(True) if self.setup.plan.wide else contextlib.nullcontext()
 
-    def _measured(self, request: Request) -> tuple[Evaluation, Any]:
-        at, aux = self._evaluate(request)
+    def _reduced(self, at: Evaluation) -> Evaluation:
         if at.residuals is None:
-            return at, aux
+            return at
         with self._precision():
-            return self._reduce(at), aux
+            return self._reduce(at)
+
+    def _measured(self) -> Evaluation:
+        """The evaluation of the trial. Finite differences are compiled once a run needs them."""
+        self.last, (at, _) = self._request, self._evaluate(self._request)
+        if at.broken is not None and np.asarray(at.broken):
+            fixed = Fixed((self.oracle, self.setup)).placed()
+            at, _ = fixed.bind(_with_differences, Effort.MODERATE)(self._request)
+            self.unmended = self._request if np.asarray(at.broken) else self.unmended
+        return self._reduced(at)
 
     def evaluation(self, request: Request) -> tuple[Evaluation, Any]:
         """What `evaluate` gives, in the user's precision."""
-        at, aux = self._measured(request)
+        at, aux = self._evaluate(request)
         with self._precision():
-            return narrowed(at, self.setup.plan), aux
+            return narrowed(self._reduced(at), self.setup.plan), aux
 
     def _receive(self, reply: Reply) -> None:
         self._packed, self._request, signal = reply
@@ -182,7 +202,7 @@ class Run:
 
     def step(self) -> None:
         """Makes one evaluation and takes it in. A linear program takes many steps at once."""
-        at, _ = self._measured(self._request)
+        at = self._measured()
         every = None if self.recorder is None else self.recorder.every
         with self._precision():
             if self.phase in _STEPS:

@@ -165,7 +165,7 @@ def run(
     )
 
     def whole(result: Result) -> Result:
-        return result._replace(params=with_frozen(result.params, frozen))
+        return result._replace(params=with_frozen(result.params, frozen))._with_cause(result._cause)
 
     if calls.is_concrete(call):
         watch = None if callback is None else lambda result: callback(whole(result))

@@ -75,6 +75,7 @@ class Evaluation(NamedTuple):
       terms: likewise, the size of the terms that each row adds up, which sets its rounding.
       x: the point, if parameters of lower precision have rounded it.
       residuals: those of a fit with their Jacobian, until they are reduced to the first three.
+      broken: whether a derivative is not finite though the values are.
     """
 
     loss: Any
@@ -87,6 +88,7 @@ class Evaluation(NamedTuple):
     terms: Any = None
     x: Any = None
     residuals: Any = None
+    broken: Any = None
 
 
 class Point(NamedTuple):

@@ -58,7 +58,7 @@ def run(
     def step(carry: _Carry) -> _Carry:
         state, memories, columns, ticks = carry.state, dict(carry.memories), *carry[2:]
         live, phase = machine.goes_on(setup, state), state.phase
-        at, _ = evaluate(oracle, machine.request(setup, state))
+        at, _ = evaluate(oracle, machine.request(setup, state), given)
         for name in memories:
 
             def take(state: State, memory: Any, name: Phase = name) -> tuple[State, Any]:

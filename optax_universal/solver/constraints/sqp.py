@@ -152,11 +152,11 @@ def subproblem(
     return linearised.minimum(setup, model, matrix, rows, subgradient, steps)
 
 
-def stepped(setup: Setup, state: State, solved: Solved, whole: Any) -> State:
+def stepped(setup: Setup, state: State, solved: Solved) -> State:
     """The state with the trial point, the multipliers and the weights that `solved` gives."""
     (proposal, multipliers, accurate), length = solved, state.search.length
     x, at, restoring = state.point.x, state.point.at, state.restoring
-    part = jnp.where(whole, 1, _part(setup, state, length))
+    part = jnp.where(state.is_sampling, 1, _part(setup, state, length))
     failed = _conflict(setup, state, proposal.point - x, accurate)
     failed |= (
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
@@ -167,6 +167,8 @@ def stepped(setup: Setup, state: State, solved: Solved, whole: Any) -> State:
     squares = (multipliers / weights) @ multipliers / 2 + (weights * misses) @ misses / 2
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
     change -= jnp.where(restoring, squares, weights @ misses)
+    # A sample is judged by the Lagrangian alone.
+    change = jnp.where(state.is_sampling, 0, change)
     slope, bend = part * (proposal.slope + change), part * proposal.bend
     gradient = jnp.where(restoring, 0, at.gradient) + multipliers @ at.jacobian
     return state._replace(

@@ -13,8 +13,9 @@ from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal.solver import merit
 from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.evaluation import differences
 from optax_universal.solver.evaluation.residuals import SumOfSquares
-from optax_universal.solver.specification import Curvature, Plan
+from optax_universal.solver.specification import Curvature, Plan, Setup
 from optax_universal.solver.state import Evaluation, Request
 
 
@@ -63,12 +64,11 @@ def _at_openings(request: Request, measure: Callable[[], Tree]) -> Tree:
 
 def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
     x, kind, modes = request.x, oracle.plan.curvature, _modes.of(oracle.function)
-    if oracle.squares is not None and kind is Curvature.GAUSS_NEWTON:
+    if kind is Curvature.GAUSS_NEWTON:
         residuals, jacobian, aux = _modes.jacobian(
             lambda v: oracle.function(oracle.tree(v)), x, modes, has_aux=True
         )
-        at = Evaluation(None, None, residuals=(residuals, jacobian))
-        return at if oracle.plan.wide else oracle.squares.reduced(at), aux
+        return Evaluation(None, None, residuals=(residuals, jacobian)), aux
     loss, gradient, aux = _loss_and_gradient(oracle, x)
     if kind is not Curvature.EXACT:
         return Evaluation(loss, gradient), aux
@@ -96,11 +96,48 @@ def _with_rows(oracle: Oracle, rows: Rows, request: Request, at: Evaluation) -> 
     return at._replace(rows=values, product=product, norms=norms, terms=terms)
 
 
-def evaluate(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
-    """The numbers that the state machine has asked for, and the arrays of `aux`."""
+def _checked(oracle: Oracle, request: Request, at: Evaluation, setup: Setup | None) -> Evaluation:
+    """`at` with its flag `broken`, after finite differences in the domain of `setup` if given."""
+    plan, rows, flags = oracle.plan, oracle.rows, []
+
+    def mended(fn: Callable[[Tree], jax.Array], values: jax.Array, jacobian: jax.Array) -> Any:
+        def on_vector(x: jax.Array) -> jax.Array:
+            return jnp.ravel(fn(oracle.tree(x))).astype(x.dtype)
+
+        values, matrix = jnp.ravel(values), jacobian.reshape(-1, plan.variables)
+        if setup is not None:
+            project, eps = setup.project, plan.value_eps
+            matrix = differences.mended(on_vector, project, eps, request.x, values, matrix)
+        flags.append(differences.is_broken(values, matrix))
+        return matrix.reshape(jacobian.shape)
+
+    if at.residuals is not None:
+        jacobian = mended(lambda p: oracle.function(p)[0], *at.residuals)
+        at = at._replace(residuals=(at.residuals[0], jacobian))
+    elif not (plan.linear or plan.curvature is Curvature.EXACT):
+        at = at._replace(gradient=mended(lambda p: oracle.loss(p)[0], at.loss, at.gradient))
+    if rows is not None and not all(rows.affine):
+        if plan.dense:
+            at = at._replace(jacobian=mended(rows, at.rows, at.jacobian))
+        else:
+            _, y = merit.shifted(rows, at.rows, request.multipliers, request.penalties)
+            at = at._replace(product=mended(lambda p: y @ rows(p), y @ at.rows, at.product))
+    return at._replace(broken=jnp.any(jnp.stack(flags)) if flags else None)
+
+
+def evaluate(
+    oracle: Oracle, request: Request, setup: Setup | None = None
+) -> tuple[Evaluation, Tree]:
+    """The numbers that the state machine has asked for, and the arrays of `aux`.
+
+    With a `setup`, finite differences stand in for derivatives that are not finite.
+    """
     at, aux = _of_loss(oracle, request)
     if oracle.rows is not None:
         at = _with_rows(oracle, oracle.rows, request, at)
+    at = _checked(oracle, request, at, setup)
+    if oracle.squares is not None and at.residuals is not None and not oracle.plan.wide:
+        at = oracle.squares.reduced(at)
     if oracle.plan.eps > oracle.plan.working_eps:
         at = at._replace(x=_flat.flatten(oracle.tree(request.x)))
     return at, aux

@@ -17,7 +17,7 @@ FADE = 0.7
 def evaluated(setup: Setup, state: State, at: Evaluation) -> Point:
     """The trial point with its evaluation, whose Hessian is left to the model."""
     x = state.trial if at.x is None else at.x
-    at = at._replace(hessian=None, x=None)
+    at = at._replace(hessian=None, x=None, broken=None)
     if setup.plan.dense:
         terms = abs(at.jacobian) @ abs(x) + abs(at.rows)
         at = at._replace(norms=_reduce.row_norms(at.jacobian), terms=terms)

@@ -143,7 +143,7 @@ def _with_trial(setup: Setup, state: State, solved: Solved, length: jax.Array) -
     following = state.search._replace(length=length, slope=proposal.slope, bend=proposal.bend)
     state = state._replace(trial=proposal.point, search=following, residual=proposal.residual)
     if setup.plan.dense:
-        state = sqp.stepped(setup, state, solved, state.is_sampling)
+        state = sqp.stepped(setup, state, solved)
     return state._replace(trial=setup.inside(state.trial))
 
 
@@ -214,8 +214,13 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
         idle = stopping.is_idle(setup, state, solved.proposal, fall, rows_pass)
         tested = state._replace(multipliers=solved.multipliers) if setup.plan.dense else state
         factor = sampling.length_factor(state, solved.proposal, length)
-        outcome = sampling.outcome(setup, tested, solved.proposal)
-        return _Resizing(solved, length, factor, idle | last.idle, *outcome, last.count + 1)
+        idle |= last.idle
+        outcome = _lanes.rarely(
+            goes_on(last) & (state.is_sampling | (idle & ready)),
+            lambda: sampling.outcome(setup, tested, solved.proposal),
+            (no, no),
+        )
+        return _Resizing(solved, length, factor, idle, *outcome, last.count + 1)
 
     no, length = jnp.asarray(False), state.search.length
     first = _Resizing(Solved.blank(setup, state), length, 1 + 0 * length, no, no, no, code(0))
