@@ -18,6 +18,8 @@ from optax_universal import Status
 ACCURACY = {False: 1e-4, True: 1e-5}
 # To that is added what a change of each variable by this many rounding errors costs.
 ROUNDING_ERRORS = 4
+# A constraint may also be missed by the default `tol`.
+TOL = {False: 5e-7, True: 1e-8}
 
 
 class Problem(NamedTuple):
@@ -98,14 +100,14 @@ def _constraint(problem: Problem, constraint: Any) -> Callable[[Any], Any]:
     return lambda x: jnp.ravel(constraint.fn(x, *problem.options.get("args", ())))
 
 
-def _is_feasible(problem: Problem, x: np.ndarray, accuracy: float) -> bool:
+def _is_feasible(problem: Problem, x: np.ndarray, float64: bool) -> bool:
     """Whether each violation is small beside the terms of its constraint, at `x` or the truth."""
     for constraint in problem.options.get("constraints", ()):
         fn = _constraint(problem, constraint)
         values, jacobian = fn(x), np.nan_to_num(jax.jacfwd(fn)(x))
         violations = abs(values - np.clip(values, constraint.lower, constraint.upper))
         terms = abs(jacobian) @ np.maximum(abs(x), abs(problem.truth)) + abs(values)
-        if not np.all(violations <= accuracy * terms):
+        if not np.all(violations <= ACCURACY[float64] * terms + TOL[float64]):
             return False
     return True
 
@@ -113,7 +115,7 @@ def _is_feasible(problem: Problem, x: np.ndarray, accuracy: float) -> bool:
 def _allowance(problem: Problem, x: np.ndarray, float64: bool) -> float:
     """How far above the value at the minimiser `x` a right one may be."""
     least, eps = value(problem, x), np.finfo(np.float64 if float64 else np.float32).eps
-    signs = np.random.default_rng(0).choice([-1, 1], (4, x.size))
+    signs = np.r_[np.random.default_rng(0).choice([-1, 1], (4, x.size)), np.eye(x.size)[:4]]
     rounded = (value(problem, x * (1 + ROUNDING_ERRORS * eps * row)) for row in signs)
     return ACCURACY[float64] * abs(least) + max(abs(other - least) for other in rounded)
 
@@ -153,7 +155,7 @@ def judge(problem: Problem, result: ou.Result, float64: bool) -> Outcome:
         return Outcome.RIGHT if status is truth else Outcome.FALSE
     x = np.asarray(result.params, float)
     with jax.enable_x64():
-        if not _is_feasible(problem, x, ACCURACY[float64]):
+        if not _is_feasible(problem, x, float64):
             return Outcome.FALSE
         if value(problem, x) <= value(problem, truth) + _allowance(problem, truth, float64):
             return Outcome.RIGHT

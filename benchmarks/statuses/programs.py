@@ -141,7 +141,7 @@ def _infeasible(rng: Rng) -> Program:
     """A production plan that must earn more than it can."""
     p = _production(rng, _shape(rng))
     most = p.cost @ _oracle(p) * (1 + 10 ** rng.uniform(-2, 0))
-    return p._replace(A=np.r_[p.A[:-1], p.A[-1:], [p.cost]], upper=np.r_[p.upper, most])
+    return p._replace(A=np.r_[p.A, [p.cost]], upper=np.r_[p.upper, most])
 
 
 def infeasible(rng: Rng) -> Problem:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Setup
@@ -116,10 +116,21 @@ def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array)
     return _reduce.norm(jax.scipy.linalg.solve_triangular(factor, residual, trans="T")) <= 1
 
 
+def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> Any:
+    """Whether the `model` falls along the chord from the start by far less than the run has.
+
+    Far down a valley with no end, the value is so large that any slope is negligible beside it.
+    """
+    here = merit.sample(setup, state, state.iterate)
+    further = model.residual @ (_flat.flatten(setup.terms.like) - here.x)
+    return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4 + negligible
+
+
 def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:
     """Whether the `model` shows that x minimises the Lagrangian to within `tol`."""
     gap, limit = duality_gap(setup, state, model, tol)
-    return (gap <= limit) & is_level(setup, state, model, limit / MARGIN)
+    level = is_level(setup, state, model, limit / MARGIN)
+    return (gap < limit) & level & has_levelled_off(setup, state, model, limit)
 
 
 def is_complementary(setup: Setup, state: State, tolerance: Feasibility) -> jax.Array:
@@ -166,7 +177,7 @@ def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array,
     """
     ray, x, at = state.ray, point.x, point.at
     fall = ray.value - point.value
-    rounding = RESOLUTION * setup.plan.eps * (abs(at.gradient) @ abs(x))
+    rounding = _cancelled(setup) * (abs(at.gradient) @ abs(x))
     falls = (fall > 0) & (fall >= ray.fall / 2)
     hidden = ~falls & (ray.fall > 0) & (fall + rounding >= ray.fall * ray.growth / 2)
     feasible = jnp.all(jnp.isfinite(x))

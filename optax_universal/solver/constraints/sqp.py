@@ -152,6 +152,14 @@ def subproblem(
     return linearised.minimum(setup, model, matrix, rows, subgradient, steps)
 
 
+def restoration_gain(setup: Setup, state: State, multipliers: jax.Array) -> jax.Array:
+    """What the elastic rows add to the reduction that a subproblem with `multipliers` predicts."""
+    rows, weights = state.point.at.rows, state.penalties
+    misses = merit.excess(setup, rows)
+    squares = (multipliers / weights) @ multipliers / 2 + (weights * misses) @ misses / 2
+    return jnp.where(state.restoring, squares - multipliers @ merit.slack(setup, rows, multipliers), 0)
+
+
 def stepped(setup: Setup, state: State, solved: Solved) -> State:
     """The state with the trial point, the multipliers and the weights that `solved` gives."""
     (proposal, multipliers, accurate), length = solved, state.search.length
@@ -163,10 +171,9 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     )
     weights = jnp.where(restoring, state.penalties, _weights(state, multipliers))
     # The change of the linearised rows' merit, by the subproblem's conditions of optimality.
-    misses = abs(merit.excess(setup, at.rows))
-    squares = (multipliers / weights) @ multipliers / 2 + (weights * misses) @ misses / 2
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
-    change -= jnp.where(restoring, squares, weights @ misses)
+    change -= weights @ abs(merit.excess(setup, at.rows))
+    change = jnp.where(restoring, -restoration_gain(setup, state, multipliers), change)
     # A sample is judged by the Lagrangian alone.
     change = jnp.where(state.is_sampling, 0, change)
     slope, bend = part * (proposal.slope + change), part * proposal.bend

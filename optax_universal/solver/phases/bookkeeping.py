@@ -19,10 +19,11 @@ def evaluated(setup: Setup, state: State, at: Evaluation) -> Point:
     x = state.trial if at.x is None else at.x
     at = at._replace(hessian=None, x=None, broken=None)
     if setup.plan.dense:
-        terms = abs(at.jacobian) @ abs(x) + abs(at.rows)
+        # Terms that overflow excuse no violation.
+        terms = jnp.nan_to_num(abs(at.jacobian) @ abs(x) + abs(at.rows), posinf=0)
         at = at._replace(norms=_reduce.row_norms(at.jacobian), terms=terms)
     elif setup.plan.rows:
-        old, new = state.point.at, (at.norms, at.terms + abs(at.rows))
+        old, new = state.point.at, (at.norms, at.terms + jnp.nan_to_num(abs(at.rows), posinf=0))
         norms, terms = _tree.select(state.opening != Opening.NONE, new, (old.norms, old.terms))
         at = at._replace(norms=norms, terms=terms)
     return Point(x, setup.terms.value(x), at)

@@ -164,7 +164,7 @@ def _with_known_curvature(
     """The state with its next trial, and the certificate that the Newton decrement gives."""
     solved = _solved(setup, state, hessian, state.search.length, False, True)
     state, proposal = _with_trial(setup, state, solved, state.search.length), solved.proposal
-    idle = stopping.is_idle(setup, state, proposal, fall, True)
+    idle = stopping.is_idle(setup, state, solved, fall, True)
     if isinstance(hessian, GaussNewton):
         # A step that a growing trust region holds back says nothing of what is left to gain.
         idle &= ~hessian.holds_back(proposal.point - state.point.x) | (state.rejected > 0)
@@ -211,7 +211,7 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
         length = last.length * last.factor
         whole = state.is_sampling | (last.count > 0)
         solved = _solved(setup, state, hessian, length, whole, goes_on(last))
-        idle = stopping.is_idle(setup, state, solved.proposal, fall, rows_pass)
+        idle = stopping.is_idle(setup, state, solved, fall, rows_pass)
         tested = state._replace(multipliers=solved.multipliers) if setup.plan.dense else state
         factor = sampling.length_factor(state, solved.proposal, length)
         idle |= last.idle
@@ -256,7 +256,7 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
     rows_pass = _rows_pass(setup, state)
     # The Newton step that a sampling ends with is worth its evaluation.
     settled = state.stationary & ~(was_sampling & jnp.any(state.trial != state.point.x))
-    over = stopping.is_stuck(state) | (state.recovery.failures >= FAILURES) | ray.is_due(state)
+    over = stopping.is_stuck(state) | (state.recovery.failures >= FAILURES) | ray.is_due(setup, state)
     if setup.plan.rows:
         due: Any = False
         if setup.plan.by_products:
@@ -278,6 +278,6 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
     state = state.ended(
         Status.STALLED, (over | optimal) & rows_pass & (setup.tols.tol < setup.plan.eps)
     )
-    state = state.ended(Status.CONVERGED, optimal & plain & ~ray.is_needed(setup, state))
+    state = state.ended(Status.CONVERGED, optimal & plain & ~ray.is_due(setup, state))
     phase = jnp.where(optimal | over, code(Phase.REVIEW), code(Phase.DESCENT))
     return state._replace(phase=phase, opening=code(Opening.NONE)), hessian

@@ -14,6 +14,9 @@ from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, Ray, State
 
+# A search is made again when x has grown by this factor. Its chord then lies in the valley.
+AGAIN = 4.0
+
 
 def blank(setup: Setup, x: jax.Array) -> Ray:
     """The fields at the start `x`. Each point of a sequence is ε^(-1/2) times as far as the last."""
@@ -30,15 +33,10 @@ def _is_beyond(state: State, x: jax.Array, factor: jax.Array | float) -> jax.Arr
     return far & (state.iterate.value < 0) & ~jnp.asarray(state.restoring)
 
 
-def is_due(state: State) -> jax.Array:
-    """Whether a descent has gone so far since the last search that it should make way for one."""
-    return _is_beyond(state, state.ray.anchor, state.ray.growth)
-
-
-def is_needed(setup: Setup, state: State) -> jax.Array:
-    """Whether a descent has stopped far from the start, and from the last search."""
+def is_due(setup: Setup, state: State) -> jax.Array:
+    """Whether a descent is far from the start, and has gone on since the last search."""
     far = _is_beyond(state, _flat.flatten(setup.terms.like), state.ray.growth)
-    return far & _is_beyond(state, state.ray.anchor, 2)
+    return far & _is_beyond(state, state.ray.anchor, AGAIN)
 
 
 def requested(setup: Setup, state: State) -> State:

@@ -116,7 +116,7 @@ def step(setup: Setup, state: State) -> State:
     else:
         verdict = _verdict(setup, state, passed)
     reviewed = _first(
-        (ray.is_due(state) | ray.is_needed(setup, state), ray.requested(setup, state)),
+        (ray.is_due(setup, state), ray.requested(setup, state)),
         *cases,
         (beaten, _returned(setup, state)),
         (flat.is_needed(setup, state), flat.requested(setup, state)),

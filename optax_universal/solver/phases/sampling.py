@@ -113,7 +113,7 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, 
     """Whether the samples make a certificate, and whether they can no longer be expected to."""
     model, samples = minorant(setup, state, proposal), state.sampling
     gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
-    passed = (gap <= limit) & certificates.is_level(setup, state, model, limit / MARGIN)
+    passed = certificates.is_stationary(setup, state, model, setup.tols.tol)
     spent = samples.count > 2 * setup.plan.variables + SPARE_SAMPLES
     # What the next sample may gain is not yet a gap.
     shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.count > 0)

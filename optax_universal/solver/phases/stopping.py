@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal.methods.quasi_newton import search
-from optax_universal.methods.quasi_newton.model import Proposal
 from optax_universal.solver import merit, tolerances
-from optax_universal.solver.constraints import augmented_lagrangian
+from optax_universal.solver.constraints import augmented_lagrangian, sqp
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import State
+from optax_universal.solver.subproblems.linearised import Solved
 from optax_universal.solver.tolerances import Feasibility, Levels
 
 # After this many idle steps in a row, more will not help: the constraints get their wider
@@ -19,9 +19,10 @@ PATIENCE = 4
 
 
 def is_idle(
-    setup: Setup, state: State, proposal: Proposal, fall: jax.Array, rows_pass: Any
+    setup: Setup, state: State, solved: Solved, fall: jax.Array, rows_pass: Any
 ) -> jax.Array:
-    """Whether the `proposal` promises a negligible reduction, after a step that gained `fall`."""
+    """Whether a subproblem promises a negligible reduction, after a step that gained `fall`."""
+    proposal = solved.proposal
     here, reduction = merit.sample(setup, state, state.point), -proposal.slope
     levels, move = Levels.at(setup, state.scales, here), abs(proposal.point - here.x)
     enough = setup.tols.tol * levels.size
@@ -30,6 +31,7 @@ def is_idle(
         enough = jnp.where(rows_pass | state.restoring, enough, inexact)
     if setup.plan.dense:
         move *= jnp.minimum(state.search.length, 1)
+        reduction += sqp.restoration_gain(setup, state, solved.multipliers)
     still = jnp.all(move <= tolerances.resolution(setup) * abs(here.x))
     hidden = (reduction <= enough + levels.rounding) & (fall <= enough)
     return (reduction <= enough) | still | hidden
