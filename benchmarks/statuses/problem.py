@@ -20,6 +20,8 @@ ACCURACY = {False: 1e-4, True: 1e-5}
 ROUNDING_ERRORS = 4
 # A constraint may also be missed by the default `tol`.
 TOL = {False: 5e-7, True: 1e-8}
+# A variable that is this many times its start and its true value is on its way to infinity.
+FAR = 100
 
 
 class Problem(NamedTuple):
@@ -121,7 +123,9 @@ def _allowance(problem: Problem, x: np.ndarray, float64: bool) -> float:
 
 
 def _is_local_minimum(problem: Problem, x: np.ndarray, float64: bool) -> bool:
-    """Whether SciPy gets no lower from beside `x`, and the value depends on each variable."""
+    """Whether SciPy gets no lower from beside `x`, which is neither far off nor on a plateau."""
+    if np.any(abs(x) > FAR * np.maximum(abs(problem.truth), abs(problem.start))):
+        return False
     units, least = np.maximum(abs(x), 1e-3 * abs(problem.truth)), value(problem, x)
     nearby = (value(problem, x + 0.1 * units * row) for row in np.eye(x.size))
     if any(abs(other - least) <= 1e-9 * abs(least) for other in nearby):

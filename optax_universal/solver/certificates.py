@@ -126,11 +126,19 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4 + negligible
 
 
+def is_underflow(state: State) -> jax.Array:
+    """Whether the objective is so small throughout that its reductions may round to zero."""
+    scales, limits = state.scales, jnp.finfo(state.trial.dtype)
+    root = jnp.max(scales.curvatures * _tree.nonzero(scales.reach))
+    return (root > 0) & (jnp.maximum(root, jnp.sqrt(abs(scales.first))) < limits.tiny**0.5 / limits.eps)
+
+
 def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:
     """Whether the `model` shows that x minimises the Lagrangian to within `tol`."""
     gap, limit = duality_gap(setup, state, model, tol)
     level = is_level(setup, state, model, limit / MARGIN)
-    return (gap < limit) & level & has_levelled_off(setup, state, model, limit)
+    level &= has_levelled_off(setup, state, model, limit)
+    return (gap < limit) & level & ~is_underflow(state)
 
 
 def is_complementary(setup: Setup, state: State, tolerance: Feasibility) -> jax.Array:

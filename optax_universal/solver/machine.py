@@ -69,7 +69,8 @@ def start(setup: Setup, multipliers: Any) -> State:
     plan = setup.plan
     x = setup.project(_flat.flatten(setup.terms.like))
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
-    recovery = Recovery(x, code(0), zero + jnp.inf, code(0), no, code(0), zero + jnp.inf, code(0))
+    never = zero + jnp.inf
+    recovery = Recovery(x, code(0), never, code(0), no, no, no, code(0), never, code(0))
     point = Point(x, zero, _blank_evaluation(setup, x))
     incumbent, penalties = Incumbent(x, zero + jnp.inf, None, None), None
     if plan.rows:
@@ -78,7 +79,7 @@ def start(setup: Setup, multipliers: Any) -> State:
         multipliers = jnp.where(jnp.isinf(bounds), 0, multipliers)
         penalties = jnp.full_like(multipliers, jnp.finfo(x.dtype).tiny ** 0.5)
         incumbent = incumbent._replace(multipliers=multipliers, violation=zero)
-        recovery = recovery._replace(target=zero, restorations=code(0))
+        recovery = recovery._replace(target=zero, restorations=code(0), relative=no)
     if plan.by_products:
         recovery = recovery._replace(violation=zero, stalls=code(0), rho=zero, length=zero)
     return State(

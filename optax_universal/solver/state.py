@@ -173,11 +173,14 @@ class Recovery(NamedTuple):
       value: the value at the last review.
       attempts: the remedies tried since the value last fell.
       probed: whether the flat variables have been moved.
+      evaporated: whether a fit's Jacobian has lost rank on the way to x.
+      restarted: whether the fit has therefore been begun again.
       failures: the samplings in a row that gave neither a certificate nor a reduction.
       failed_at: the value at the last of them.
       returns: how often the run has gone back to the incumbent.
       target: the norm of the violation at which a restoration ends.
       restorations: their number.
+      relative: whether the subproblem measures each variable by its own size.
       violation: the norm of the violation at the last update of the multipliers.
       length: the size of x then, or its distance from the feasible set. 0 calls for an update.
       stalls: the updates in a row that have hardly cut the violation.
@@ -189,11 +192,14 @@ class Recovery(NamedTuple):
     value: jax.Array
     attempts: jax.Array
     probed: jax.Array
+    evaporated: jax.Array
+    restarted: jax.Array
     failures: jax.Array
     failed_at: jax.Array
     returns: jax.Array
     target: Any = None
     restorations: Any = None
+    relative: Any = None
     violation: Any = None
     length: Any = None
     stalls: Any = None
@@ -214,8 +220,8 @@ class State(NamedTuple):
       idle: the number of steps in a row that predicted a negligible reduction.
       rejected: the number of trials since one was accepted.
       stationary: whether x has a certificate of stationarity.
-      hands_over: whether a descent has stopped for another method's sake: with a Jacobian for a
-        restoration, and with a limited memory for the phase for kinks.
+      hands_over: whether a descent has stopped for another method's sake: with a Jacobian when
+        its subproblem fails, and with a limited memory for the phase for kinks.
       minus_infinity: whether a feasible trial has had a value next to that.
       is_feasible: whether a point has met the constraints by more than rounding can explain.
     """

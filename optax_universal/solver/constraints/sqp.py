@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
+from optax_universal.methods.quasi_newton import units
 from optax_universal.methods.quasi_newton.search import BRACKETED_BENDS
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver import merit
@@ -147,6 +148,9 @@ def subproblem(
     rows = Linearisation(at.jacobian, *bounds, rounding, state.multipliers, softness)
     length /= jnp.where(whole, 1, _part(setup, state, length))
     model, matrix = hessian.dense(setup, state, jnp.where(restoring, 0, at.gradient), length)
+    ratio = units.magnitudes(state.point.x) / model.units
+    ratio = jnp.where(state.recovery.relative & ~restoring, ratio / jnp.max(ratio), 1)
+    model, matrix = linearised.evened(model, matrix, ratio)
     subgradient = jnp.where(state.opening == Opening.NONE, state.subgradient, 0)
     steps = jnp.where(wanted, linearised.most_steps(state, Phase.DESCENT), 0)
     return linearised.minimum(setup, model, matrix, rows, subgradient, steps)
@@ -165,8 +169,10 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     (proposal, multipliers, accurate), length = solved, state.search.length
     x, at, restoring = state.point.x, state.point.at, state.restoring
     part = jnp.where(state.is_sampling, 1, _part(setup, state, length))
-    failed = _conflict(setup, state, proposal.point - x, accurate)
-    failed |= (
+    conflict, feasible = _conflict(setup, state, proposal.point - x, accurate), _is_feasible(setup, state)
+    # At a feasible point the rows cannot conflict: the model's units have made them look parallel.
+    misjudged = conflict & feasible & ~restoring & ~state.recovery.relative
+    failed = conflict | (
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
     )
     weights = jnp.where(restoring, state.penalties, _weights(state, multipliers))
@@ -184,5 +190,5 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
         penalties=weights,
         subgradient=proposal.residual - gradient,
         search=state.search._replace(slope=slope, bend=bend),
-        hands_over=failed & ~_is_feasible(setup, state) & ~restoring,
-    )
+        hands_over=(failed & ~feasible & ~restoring) | misjudged,
+    ).noting(relative=state.recovery.relative | misjudged)

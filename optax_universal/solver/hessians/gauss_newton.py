@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
-from optax_universal._trees import _reduce, _tree
-from optax_universal.methods.quasi_newton import subproblem
+from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal.methods.quasi_newton import subproblem, units
 from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.search import Search
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
@@ -30,6 +30,8 @@ RADIUS_SLACK, DAMPING_STEPS = 0.1, 10
 # Progress is slow if the value keeps this part of itself, and the model is poor if it misses the
 # curvature along the step by the second.
 SLOW, MISFIT = 0.8, 0.25
+# A parameter has evaporated if its own effect is this part of what it was, and of the residuals.
+EVAPORATED = 1e-2
 
 
 class GaussNewton(NamedTuple):
@@ -40,17 +42,21 @@ class GaussNewton(NamedTuple):
       curvatures: the norms of the columns of J at x.
       weights: D, the running maximum of those.
       radius: the bound on the norm of `D @ step`.
+      pivots: the distance of each column of J at x from the span of those before it.
+      peaks: the running maximum of those, where rounding does not explain them.
     """
 
     root: jax.Array
     curvatures: jax.Array
     weights: jax.Array
     radius: jax.Array
+    pivots: jax.Array
+    peaks: jax.Array
 
     @staticmethod
     def blank(setup: Setup, x: jax.Array) -> "GaussNewton":
         ones = jnp.ones_like(x)
-        return GaussNewton(jnp.diag(ones), ones, ones, ones[0])
+        return GaussNewton(jnp.diag(ones), ones, ones, ones[0], ones, 0 * ones)
 
     @property
     def scaling(self) -> jax.Array:
@@ -60,6 +66,14 @@ class GaussNewton(NamedTuple):
     def holds_back(self, step: jax.Array) -> jax.Array:
         """Whether `step` reaches the edge of the trust region."""
         return _reduce.norm(self.weights * step) >= (1 - RADIUS_SLACK) * self.radius
+
+    def has_lost_rank(self, state: State) -> jax.Array:
+        """Whether the residuals have ceased to depend on a parameter, or on a combination.
+
+        That is parameter evaporation: a run onto a plateau, or down a valley that leads to infinity.
+        """
+        effects, residual = self.pivots * state.scales.reach, jnp.sqrt(2 * state.point.at.loss)
+        return jnp.any((self.pivots < EVAPORATED * self.peaks) & (effects < EVAPORATED * residual))
 
     def _radius(self, last: Search, seen: Trial) -> jax.Array:
         outcome, length = seen.outcome, _reduce.norm(self.weights * seen.s)
@@ -91,18 +105,25 @@ class GaussNewton(NamedTuple):
         else:
             # In a curved valley JᵀJ misses too, and there the trust region is the better remedy.
             poor &= ~self.holds_back(seen.s)
-        norms = _reduce.row_norms(root.T)
+        norms, pivots = _reduce.row_norms(root.T), abs(jnp.diag(root))
+        peaks = jnp.where(pivots > setup.plan.eps**0.5 * norms, pivots, 0)
+        peaks = jnp.maximum(jnp.where(state.opening == Opening.COLD, 0, self.peaks), peaks)
         root = jnp.where(
             poor & pair.usable & jnp.any(self.root @ pair.s != 0), self._secant(pair), root
         )
 
         first = jnp.where(norms > 0, norms, self._stand_in(setup, state, norms))
         weights = jnp.where(opening, first, jnp.maximum(self.weights, norms))
+        # Levenberg's fixed scaling is slower, but less prone to evaporation.
+        fixed = 1 / units.magnitudes(_flat.flatten(setup.terms.like))
+        fixed *= jnp.max(weights / fixed)
+        weights = jnp.where(state.recovery.restarted, fixed, weights)
         size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
         first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
         radius = jnp.where(opening, first_radius, self._radius(state.search, seen))
-        new = _tree.select(seen.accepted, GaussNewton(root, norms, weights, radius), self)
+        new = GaussNewton(root, norms, weights, radius, pivots, peaks)
+        new = _tree.select(seen.accepted, new, self)
         return new._replace(radius=radius)
 
     def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:

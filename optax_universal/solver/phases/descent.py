@@ -168,6 +168,7 @@ def _with_known_curvature(
     if isinstance(hessian, GaussNewton):
         # A step that a growing trust region holds back says nothing of what is left to gain.
         idle &= ~hessian.holds_back(proposal.point - state.point.x) | (state.rejected > 0)
+        state = state.noting(evaporated=hessian.has_lost_rank(state) & ~jnp.asarray(state.restoring))
 
     def stationary() -> jax.Array:
         here, curvatures = merit.sample(setup, state, state.point), hessian.curvatures
@@ -270,11 +271,11 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
 
     optimal = settled & rows_pass
     plain = ~(flat.is_needed(setup, state) | certificates.is_beaten(setup, state))
+    plain &= ~state.recovery.evaporated
     failed = opening & ~seen.outcome.finite
-    state = state.ended(
-        Status.STALLED, failed & (state.steps > 1) & jnp.isfinite(state.incumbent.value)
-    )
-    state = state.ended(Status.NON_FINITE, failed)
+    state = state.ended(Status.STALLED, failed & jnp.isfinite(state.incumbent.value))
+    state = state.ended(Status.NON_FINITE, failed & ~flat.is_singular(state))
+    over |= failed
     state = state.ended(
         Status.STALLED, (over | optimal) & rows_pass & (setup.tols.tol < setup.plan.eps)
     )

@@ -1,12 +1,14 @@
-"""A perturbation that leaves a saddle point, made once before a verdict.
+"""A perturbation that leaves a point where the derivatives say nothing, made once before a verdict.
 
-A variable whose derivative has always been exactly zero, as at a start of zeros, may be at one.
+A variable whose derivative has always been exactly zero, as at a start of zeros, may be at a saddle
+point. At a singular start, such as that of a root at zero, there is no derivative.
 """
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _flat, _tree
+from optax_universal._trees import _flat, _reduce, _tree
+from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton import units
 from optax_universal.solver import merit
 from optax_universal.solver.phases import bookkeeping
@@ -15,6 +17,13 @@ from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 
 # A variable is perturbed by this part of its size.
 PERTURBATION = 1e-3
+
+
+def is_singular(state: State) -> jax.Array:
+    """Whether x is the start, and has finite values whose derivatives are not."""
+    at = state.point.at
+    has_values = _reduce.all_finite((at.loss, at.rows)) & (state.steps == 1)
+    return has_values & ~_reduce.all_finite((at.gradient, at.jacobian, at.product))
 
 
 def _unseen(setup: Setup, state: State) -> jax.Array:
@@ -33,7 +42,9 @@ def is_needed(setup: Setup, state: State) -> jax.Array:
 def requested(setup: Setup, state: State) -> State:
     """The state that asks for the perturbed point."""
     x = state.point.x
-    move = jnp.where(_unseen(setup, state), PERTURBATION * units.magnitudes(x) * _flat.probe(x), 0)
+    move = PERTURBATION * units.magnitudes(x) * _flat.probe(x)
+    # Roots and logarithms are defined on the positive side.
+    move = jnp.where(is_singular(state), abs(move), jnp.where(_unseen(setup, state), move, 0))
     # At a bound only one of the two directions leads anywhere.
     move = jnp.where(setup.project(x + move) == x, -move, move)
     state = state.opened(Phase.FLAT, Opening.NONE, setup.project(x + move))
@@ -42,14 +53,15 @@ def requested(setup: Setup, state: State) -> State:
 
 def step(setup: Setup, state: State, at: Evaluation) -> State:
     """The state after that point. A variable whose derivative is still zero does not move."""
-    point = bookkeeping.evaluated(setup, state, at)
+    point, singular = bookkeeping.evaluated(setup, state, at), is_singular(state)
     state = state._replace(steps=state.steps + 1)
     gradient = merit.sample(setup, state, point).gradient
     if setup.plan.dense:
         violations = merit.excess(setup, point.at.rows)
         gradient = jnp.where(state.restoring, violations @ point.at.jacobian, gradient)
     moved = _unseen(setup, state) & (abs(gradient) > 0) & (point.x != state.point.x)
+    moved = jnp.where(singular, _reduce.all_finite((at.gradient, at.jacobian, at.product)), moved)
     x = setup.project(jnp.where(moved, point.x, state.point.x))
     restarted = state.opened(Phase.DESCENT, Opening.COLD, x).noting(step=state.steps)
-    unchanged = state._replace(phase=code(Phase.REVIEW))
+    unchanged = state._replace(phase=code(Phase.REVIEW)).ended(Status.NON_FINITE, singular)
     return _tree.select(jnp.any(moved) & jnp.isfinite(point.value), restarted, unchanged)

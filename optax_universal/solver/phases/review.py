@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _tree
+from optax_universal._trees import _flat, _tree
 from optax_universal.drivers.solution import Status
 from optax_universal.solver import certificates, merit
 from optax_universal.solver.constraints import augmented_lagrangian, restoration
@@ -39,6 +39,12 @@ def _returned(setup: Setup, state: State) -> State:
         return back
     back = back.noting(returns=state.recovery.returns + 1)
     return _tree.select(state.recovery.returns < RETURNS, back, state.ended(Status.STALLED))
+
+
+def _restarted(setup: Setup, state: State) -> State:
+    """The state that begins a fit again, with other damping (Transtrum and Sethna, 2012)."""
+    start = setup.project(_flat.flatten(setup.terms.like))
+    return restoration.left(setup, state, start).noting(restarted=jnp.asarray(True))
 
 
 def _verdict(setup: Setup, state: State, passed: jax.Array) -> State:
@@ -116,9 +122,11 @@ def step(setup: Setup, state: State) -> State:
     else:
         verdict = _verdict(setup, state, passed)
     reviewed = _first(
+        (flat.is_singular(state), flat.requested(setup, state)),
         (ray.is_due(setup, state), ray.requested(setup, state)),
         *cases,
         (beaten, _returned(setup, state)),
+        (state.recovery.evaporated & ~state.recovery.restarted, _restarted(setup, state)),
         (flat.is_needed(setup, state), flat.requested(setup, state)),
         (passed, verdict),
         otherwise=_remedied(setup, state, verdict),

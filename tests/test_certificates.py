@@ -1,0 +1,145 @@
+"""A status of `solve` or `least_squares` is true, whatever the units and the correlations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import optax_universal as ou
+from optax_universal import Status
+from optax_universal import domains as d
+from optax_universal.constraints import Linear, Nonlinear
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def assert_converged(result, params, rtol=1e-4, atol=0):
+    assert result.status == Status.CONVERGED, result
+    np.testing.assert_allclose(result.params, params, rtol=rtol, atol=atol)
+
+
+@pytest.mark.parametrize("big", [1e5, 1e9])
+def test_a_large_coefficient_makes_no_ray(big):
+    rows = Linear(np.array([[1, -big], [0, 1]]), upper=np.array([0.0, 1]))
+    result = ou.solve(lambda x: -x[0], np.zeros(2), domain=d.NonNegative(), constraints=[rows])
+    assert_converged(result, [big, 1])
+
+
+def test_a_far_feasible_point_is_found():
+    matrix, sides = np.eye(4) - 100 * np.eye(4, k=-1), np.eye(4)[0]
+    result = ou.solve(lambda x: x @ x, np.zeros(4), constraints=[Linear(matrix, sides, sides)])
+    assert_converged(result, [1, 100, 1e4, 1e6])
+
+
+def absolute_error(w, X, y):
+    return jnp.mean(abs(X @ w - y))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_least_absolute_deviations_on_raw_columns(seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[np.ones(100), rng.integers(1990, 2021, 100), rng.lognormal(10.5, 0.5, 100)]
+    y = X @ [-4000, 2, 1e-3] + 5 * rng.laplace(size=100)
+    # The dual program, whose multipliers are the weights.
+    dual = scipy.optimize.linprog(-y / 100, A_eq=X.T, b_eq=np.zeros(3), bounds=(-1, 1))
+    result = ou.solve(absolute_error, np.zeros(3), args=(X, y))
+    assert result.status == Status.CONVERGED
+    assert np.mean(abs(X @ np.asarray(result.params) - y)) == pytest.approx(-dual.fun, rel=1e-4)
+
+
+def test_a_parabola_in_raw_years():
+    t = np.arange(1990.0, 2021)
+    y = 100 + 2 * (t - 2005) + 0.1 * (t - 2005) ** 2 + np.sin(t)
+    least = np.polyfit(t - 2005, y, 2, full=True)[1][0] / 2
+
+    def fit(start):
+        return ou.least_squares(lambda p: p[0] + p[1] * t + p[2] * t**2 - y, start)
+
+    result = fit(np.zeros(3))
+    assert result.status == Status.CONVERGED and result.params.dtype == np.float32
+    residuals = np.polyval(np.asarray(result.params, float)[::-1], t) - y
+    assert residuals @ residuals / 2 == pytest.approx(least, rel=1e-2)
+    traced = jax.jit(fit)(np.zeros(3))
+    assert traced.status != Status.CONVERGED or traced.value < 1.1 * least
+
+
+@pytest.mark.parametrize("float64", [False, True])
+def test_a_decay_from_ones(float64):
+    t = np.linspace(0, 50, 60)
+    y = 2000 * np.exp(-0.15 * t) + 500
+    with jax.enable_x64(float64):
+        result = ou.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y, np.ones(3))
+    assert_converged(result, [2000, 0.15, 500])
+
+
+def test_residuals_whose_squares_underflow():
+    t = np.arange(5.0)
+
+    def fit(start):
+        return ou.least_squares(lambda k: 1e-19 * jnp.exp(-k * t) - 1e-19 * np.exp(-t / 2), start)
+
+    assert_converged(fit(1.0), 0.5)
+    traced = jax.jit(fit)(1.0)
+    assert traced.status != Status.CONVERGED or traced.params == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_portfolio_of_least_variance(seed):
+    rng = np.random.default_rng(seed)
+    returns = 0.01 * (rng.normal(size=(250, 30)) + rng.normal(size=(250, 1))) + 5e-4
+    covariance, mean = np.cov(returns.T), returns.mean(0)
+    floor = np.quantile(mean, 0.75)
+    peer = scipy.optimize.minimize(
+        lambda w: 1e4 * w @ covariance @ w,
+        np.ones(30) / 30,
+        method="SLSQP",
+        bounds=scipy.optimize.Bounds(0, 1),
+        constraints=scipy.optimize.LinearConstraint(
+            [np.ones(30), 1e3 * mean], [1, 1e3 * floor], [1, np.inf]
+        ),
+        options={"ftol": 1e-12},
+    )
+    result = ou.solve(
+        lambda w, covariance: w @ covariance @ w,
+        np.ones(30) / 30,
+        args=(covariance,),
+        domain=d.Simplex(),
+        constraints=[Linear(mean, floor)],
+    )
+    assert result.status == Status.CONVERGED
+    assert 1e4 * result.value == pytest.approx(peer.fun, rel=1e-4)
+
+
+def test_a_dose_of_zero():
+    dose = np.array([0, 0.1, 0.3, 1, 3, 10, 30])
+    response = 1 / (1 + (dose / 2) ** 0.7)
+
+    def fit(start):
+        return ou.least_squares(lambda p: 1 / (1 + (dose / p[0]) ** p[1]) - response, start)
+
+    assert_converged(fit(np.ones(2)), [2, 0.7])
+    assert_converged(jax.jit(fit)(np.ones(2)), [2, 0.7])
+
+
+def test_an_exponential_that_overflows():
+    x = np.array([0.0, 254, 258, 262, 266])
+    y = 1 / (1 + np.exp((260 - x) / 2.5))
+    assert_converged(ou.least_squares(lambda c: 1 / (1 + jnp.exp((260 - x) / c)) - y, 10.0), 2.5)
+
+
+def test_a_norm_at_zero():
+    result = ou.solve(
+        lambda x: -x[0], np.zeros(2), constraints=[Nonlinear(jnp.linalg.norm, upper=1.0)]
+    )
+    assert_converged(result, [1, 0], atol=1e-3)
+
+
+def test_a_start_at_which_the_slope_is_infinite():
+    result = ou.solve(
+        lambda x: -jnp.sqrt(x) @ np.array([3.0, 4]),
+        np.zeros(2),
+        domain=d.NonNegative(),
+        constraints=[Linear(np.ones(2), upper=25.0)],
+    )
+    assert_converged(result, [9, 16], rtol=1e-2)
