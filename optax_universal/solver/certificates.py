@@ -126,6 +126,18 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4 + negligible
 
 
+def has_vanished(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> jax.Array:
+    """Whether the value has come down to zero, and its slopes with it, as a sum of squares does.
+
+    Zero is then taken for its floor. Beside it rounding is all that further tangents would show.
+    """
+    point, curvatures = state.iterate, state.scales.curvatures
+    rounding = Levels.at(setup, state.scales, merit.sample(setup, state, point)).rounding
+    small = (point.value >= 0) & (point.value <= negligible + rounding) & ~jnp.asarray(state.restoring)
+    level = abs(model.residual) <= MARGIN * curvatures * jnp.sqrt(negligible + rounding)
+    return small & jnp.all(level) & (state.scales.first > MARGIN * point.value)
+
+
 def is_underflow(state: State) -> jax.Array:
     """Whether the objective is so small throughout that its reductions may round to zero."""
     scales, limits = state.scales, jnp.finfo(state.trial.dtype)
@@ -138,13 +150,15 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     gap, limit = duality_gap(setup, state, model, tol)
     level = is_level(setup, state, model, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
-    return (gap < limit) & level & ~is_underflow(state)
+    proven = ((gap < limit) & level) | has_vanished(setup, state, model, limit)
+    return proven & ~is_underflow(state)
 
 
 def is_complementary(setup: Setup, state: State, tolerance: Feasibility) -> jax.Array:
     """Whether x is feasible, and complementary slackness holds."""
     point, eps = state.iterate, setup.plan.eps
-    negligible = setup.tols.row_tol * abs(point.value) + eps * abs(state.scales.first - point.value)
+    fall = jnp.minimum(abs(state.scales.first - point.value), 1)
+    negligible = setup.tols.row_tol * abs(point.value) + eps * fall
     multipliers = merit.estimate(setup, state, point)
     return tolerance.is_complementary(setup, point.at.rows, multipliers, negligible)
 
@@ -190,6 +204,7 @@ def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array,
     hidden = ~falls & (ray.fall > 0) & (fall + rounding >= ray.fall * ray.growth / 2)
     feasible = jnp.all(jnp.isfinite(x))
     if setup.plan.rows:
-        feasible &= jnp.all(abs(merit.excess(setup, at.rows)) <= _allowed(setup, state, point))
+        allowed = jnp.nan_to_num(_allowed(setup, state, point))
+        feasible &= jnp.all((at.rows >= setup.lower - allowed) & (at.rows <= setup.upper + allowed))
     at_end = hidden | is_huge(setup, jnp.append(x, point.value))
     return feasible & (falls | (hidden & jnp.isfinite(rounding))), at_end

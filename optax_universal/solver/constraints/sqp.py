@@ -65,12 +65,12 @@ def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:
     old, new, s = state.point.at, trial.at, trial.x - state.point.x
     before, after = merit.excess(setup, old.rows), merit.excess(setup, new.rows)
     violated = after != 0
-    error = abs(new.rows - old.rows - old.jacobian @ s)
+    error = new.rows - old.rows - old.jacobian @ s
     bounds = jnp.minimum(abs(setup.lower), abs(setup.upper))
-    far = error > old.terms + bounds + LINEARITY * old.norms * _reduce.norm(s)
+    far = abs(error) > old.terms + bounds + LINEARITY * old.norms * _reduce.norm(s)
     # A restoration may rightly end where a row is flat, but not by overshooting its bound.
     flat = (new.norms < FLAT * old.norms) & ~(state.restoring & (before * after > 0))
-    far &= (violated | (state.multipliers != 0)) & ~state.restoring
+    far &= jnp.where(state.restoring, before * error < 0, violated | (state.multipliers != 0))
     return jnp.any((far | (flat & violated)) & setup.curved)
 
 
@@ -95,16 +95,13 @@ def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     return _tree.select(needed & ~state.is_sampling & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
-def _conflict(setup: Setup, state: State, move: jax.Array, solved: jax.Array) -> jax.Array:
-    """Whether the linearised rows have no solution. `move` is the nearest that was found."""
+def _missed(setup: Setup, state: State, move: jax.Array) -> jax.Array:
+    """The linearised rows that `move` clearly misses."""
     at = state.point.at
     violations = abs(merit.excess(setup, at.rows))
     misses = abs(merit.excess(setup, at.rows + at.jacobian @ move))
-    missed = (
-        misses
-        > CONFLICT * (abs(at.jacobian) @ abs(move) + violations) + at.terms * setup.plan.eps**0.5
-    )
-    return jnp.any(missed & (~solved | (at.norms == 0)))
+    rounding = at.terms * setup.plan.eps**0.5
+    return misses > CONFLICT * (abs(at.jacobian) @ abs(move) + violations) + rounding
 
 
 def _weights(state: State, multipliers: jax.Array) -> jax.Array:
@@ -169,12 +166,14 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     (proposal, multipliers, accurate), length = solved, state.search.length
     x, at, restoring = state.point.x, state.point.at, state.restoring
     part = jnp.where(state.is_sampling, 1, _part(setup, state, length))
-    conflict, feasible = _conflict(setup, state, proposal.point - x, accurate), _is_feasible(setup, state)
-    # At a feasible point the rows cannot conflict: the model's units have made them look parallel.
-    misjudged = conflict & feasible & ~restoring & ~state.recovery.relative
-    failed = conflict | (
+    missed, feasible = _missed(setup, state, proposal.point - x), _is_feasible(setup, state)
+    failed = jnp.any(missed & (~accurate | (at.norms == 0)))
+    failed |= (
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
     )
+    # At a restored point the rows cannot conflict: the model's units have made them look parallel.
+    misjudged = jnp.any(missed) & feasible & (state.recovery.restorations > 0)
+    misjudged &= ~restoring & ~state.recovery.relative
     weights = jnp.where(restoring, state.penalties, _weights(state, multipliers))
     # The change of the linearised rows' merit, by the subproblem's conditions of optimality.
     change = multipliers @ merit.slack(setup, at.rows, multipliers)

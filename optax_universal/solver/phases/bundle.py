@@ -120,11 +120,11 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
         jnp.full_like(norms, -jnp.inf),
         abs(bundle.errors) / bundle.length / norms,
         None if setup.terms.absent else lambda u, step: prox.added(root * u, step) / root,
-        (0 * norms, prox.rounding() / root, 0),
+        (0 * norms, prox.rounding() / root),
         height,
         basis=jnp.pad(basis / units[:, None], ((0, 0), (0, 1))),
     )
-    start = Iterate(0 * height, bundle.weights * norms, 0 * x, linearised.first_penalty(setup, x))
+    start = Iterate(0 * height, bundle.weights * norms, 0 * x, linearised.first_penalty(x))
     found, _ = quadratic_program.solve(program, start, linearised.most_steps(state, Phase.KINKS))
     total = _tree.nonzero(jnp.sum(found.y / norms))
     weights = found.y / norms / total

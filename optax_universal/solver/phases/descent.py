@@ -154,6 +154,12 @@ def _rows_pass(setup: Setup, state: State) -> jax.Array:
     return certificates.is_complementary(setup, state, tolerance) & ~state.restoring
 
 
+def _is_interrupted(setup: Setup, state: State) -> jax.Array:
+    """Whether the descent is to end with no certificate."""
+    due = ray.is_due(setup, state)
+    return due | (state.restoring & restoration.is_done(setup, state)) if setup.plan.rows else due
+
+
 def _counted(state: State, idle: jax.Array) -> State:
     return state._replace(idle=jnp.where(idle, state.idle + 1, 0))
 
@@ -180,7 +186,9 @@ def _with_known_curvature(
         )
         return certificates.is_stationary(setup, state, model, setup.tols.tol)
 
-    return _counted(state, idle)._replace(stationary=_lanes.rarely(idle, stationary, idle))
+    # The subproblem of a quadratic program is solved inexactly, and one more step refines it.
+    due = idle & ((state.idle > 0) | isinstance(hessian, GaussNewton))
+    return _counted(state, idle)._replace(stationary=_lanes.rarely(due, stationary, due))
 
 
 class _Resizing(NamedTuple):
@@ -201,7 +209,7 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
     ready = rows_pass | state.restoring
     if setup.plan.dense:
         ready |= stopping.feasibility(setup, state).holds(setup, state.point.at.rows)
-    ready &= ~state.stationary
+    ready &= ~state.stationary & ~_is_interrupted(setup, state)
 
     def goes_on(last: _Resizing) -> jax.Array:
         samples = state.is_sampling | (last.idle & ready)
@@ -257,13 +265,14 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
     rows_pass = _rows_pass(setup, state)
     # The Newton step that a sampling ends with is worth its evaluation.
     settled = state.stationary & ~(was_sampling & jnp.any(state.trial != state.point.x))
-    over = stopping.is_stuck(state) | (state.recovery.failures >= FAILURES) | ray.is_due(setup, state)
+    over = stopping.is_stuck(state) | (state.recovery.failures >= FAILURES)
+    over |= _is_interrupted(setup, state)
     if setup.plan.rows:
         due: Any = False
         if setup.plan.by_products:
             due = augmented_lagrangian.is_due(setup, state, rows_pass)
             due |= (state.idle >= stopping.PATIENCE) & ~rows_pass
-        over |= jnp.where(state.restoring, restoration.is_done(setup, state) | settled, due)
+        over |= jnp.where(state.restoring, settled, due)
     if isinstance(hessian, Bfgs) and not setup.plan.is_small:
         takes_over = subgradient.takes_over(state, hessian.units.roughness) & rows_pass
         state = state._replace(hands_over=takes_over)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal.methods.quasi_newton import search
-from optax_universal.solver import merit, tolerances
+from optax_universal.solver import merit
 from optax_universal.solver.constraints import augmented_lagrangian, sqp
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import State
 from optax_universal.solver.subproblems.linearised import Solved
-from optax_universal.solver.tolerances import Feasibility, Levels
+from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels
 
 # After this many idle steps in a row, more will not help: the constraints get their wider
 # tolerance, or new multipliers. After three times as many the descent is stuck.
@@ -32,7 +32,7 @@ def is_idle(
     if setup.plan.dense:
         move *= jnp.minimum(state.search.length, 1)
         reduction += sqp.restoration_gain(setup, state, solved.multipliers)
-    still = jnp.all(move <= tolerances.resolution(setup) * abs(here.x))
+    still = jnp.all(move <= RESOLUTION * setup.plan.eps * abs(here.x))
     hidden = (reduction <= enough + levels.rounding) & (fall <= enough)
     return (reduction <= enough) | still | hidden
 

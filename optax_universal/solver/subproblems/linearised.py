@@ -58,7 +58,7 @@ def most_steps(state: State, phase: Phase) -> jax.Array:
     return jnp.where(wanted, STEPS + STEPS_PER_VARIABLE * state.trial.size, 0)
 
 
-def first_penalty(setup: Setup, like: jax.Array) -> jax.Array:
+def first_penalty(like: jax.Array) -> jax.Array:
     """The penalty parameter with which a strictly convex program begins."""
     return _tree.scalar(float(jnp.finfo(like.dtype).eps) ** FIRST_PENALTY, like)
 
@@ -142,11 +142,11 @@ def minimum(
         lower / norms,
         upper / norms,
         None if model.terms.absent else prox.added,
-        (rows.rounding / norms, prox.rounding(), 0),
+        (rows.rounding / norms, prox.rounding()),
         float(singular),
         rows.softness / norms / norms,
     )
-    rho = jnp.ones((), norms.dtype) if singular else first_penalty(setup, norms)
+    rho = jnp.ones((), norms.dtype) if singular else first_penalty(norms)
     guess = 0 * model.x if model.terms.absent else subgradient * model.units
     start = Iterate(0 * model.x, rows.multipliers * norms, guess, rho)
     found, accurate = quadratic_program.solve(program, start, steps)

@@ -41,7 +41,7 @@ class Program(NamedTuple):
 
     Attributes:
       prox: that of h, or `None` if h is zero.
-      rounding: the error of each row's bounds, that of the prox, and that of the gradient.
+      rounding: the error of each row's bounds, and that of the prox.
       proximal: the weight of the proximal term: 1 for variables in which the Hessian may be
         singular, else 0.
       softness: a row may miss its bounds, at the cost of the square over twice this.
@@ -54,7 +54,7 @@ class Program(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     prox: Prox | None
-    rounding: tuple[Any, Any, Any]
+    rounding: tuple[Any, Any]
     proximal: Any
     softness: Any = 0
     basis: jax.Array | None = None
@@ -168,7 +168,7 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
     solved |= jnp.max(abs(move)) <= eps * size + qp.rounding[1]
 
     duals = jnp.max(abs(jnp.concatenate([y, v, qp.gradient])))
-    errors = [qp.rounding[0], qp.rounding[1] + 0 * v, qp.rounding[2] + eps * duals + 0 * u]
+    errors = [qp.rounding[0], qp.rounding[1] + 0 * v, eps * duals + 0 * u]
     residual = jnp.max(
         jnp.maximum(abs(changes) - jnp.concatenate(errors) - ROUNDING * eps * size, 0)
     )
