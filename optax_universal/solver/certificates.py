@@ -79,9 +79,11 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
     slack = _slack_terms(setup, state)
     rounding += abs(state.multipliers) @ abs(point.at.rows)
     limit = MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
+    # `is_complementary` answers for the misses that are allowed.
+    excused = abs(merit.estimate(setup, state, point)) * _allowed(setup, state, point)
     # Farkas's lemma asks only that the weighted sum of the violations stays positive.
     return (
-        gap + jnp.where(state.restoring, 0, jnp.sum(jnp.maximum(-slack, 0))),
+        gap + jnp.where(state.restoring, 0, jnp.sum(jnp.maximum(-slack - excused, 0))),
         jnp.where(state.restoring, jnp.sum(slack) / 4, limit),
     )
 

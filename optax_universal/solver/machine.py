@@ -103,7 +103,7 @@ def start(setup: Setup, multipliers: Any) -> State:
         is_feasible=jnp.asarray(not plan.rows),
         incumbent=incumbent,
         scales=Scales(zero + jnp.nan, zeros, zeros, zeros),
-        sampling=sampling.blank(point) if plan.curvature is Curvature.BFGS else None,
+        sampling=sampling.blank(point, multipliers) if plan.curvature is Curvature.BFGS else None,
         ray=ray.blank(setup, x),
         recovery=recovery,
     )

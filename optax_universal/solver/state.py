@@ -134,6 +134,7 @@ class Sampling(NamedTuple):
     Attributes:
       count: the samples so far, with the one that is out. It is 0 while none are taken.
       centre: the iterate, which they surround.
+      multipliers: those that it had before.
       target: the bend `s @ y` that each should show.
       stretch: how much longer than the model suggests the next is to be.
       error: the linearisation error of their combination at the centre.
@@ -142,6 +143,7 @@ class Sampling(NamedTuple):
 
     count: jax.Array
     centre: Point
+    multipliers: Any
     target: jax.Array
     stretch: jax.Array
     error: jax.Array

@@ -174,7 +174,8 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     # At a restored point the rows cannot conflict: the model's units have made them look parallel.
     misjudged = jnp.any(missed) & feasible & (state.recovery.restorations > 0)
     misjudged &= ~restoring & ~state.recovery.relative
-    weights = jnp.where(restoring, state.penalties, _weights(state, multipliers))
+    weights = _weights(state, multipliers)
+    weights = jnp.where(restoring | state.is_sampling, state.penalties, weights)
     # The change of the linearised rows' merit, by the subproblem's conditions of optimality.
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
     change -= weights @ abs(merit.excess(setup, at.rows))

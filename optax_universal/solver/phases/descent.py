@@ -250,7 +250,8 @@ def _after_failure(setup: Setup, state: State) -> State:
     fell = bookkeeping.has_fallen(setup, state, state.recovery.failed_at)
     failures = jnp.where(fell, 1, state.recovery.failures + 1)
     value = merit.sample(setup, state, state.point).value
-    return state.noting(failed_at=value, failures=failures)._replace(idle=code(1))
+    state = state._replace(idle=code(1), multipliers=state.sampling.multipliers)
+    return state.noting(failed_at=value, failures=failures)
 
 
 def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[State, Hessian]:

@@ -31,17 +31,17 @@ LEEWAY = 30.0
 SPARE_SAMPLES = 20
 
 
-def blank(point: Point) -> Sampling:
+def blank(point: Point, multipliers: Any) -> Sampling:
     """The fields while no sampling goes on."""
     zero = jnp.zeros((), point.x.dtype)
-    return Sampling(code(0), point, zero, zero + 1, zero, jnp.zeros_like(point.x))
+    return Sampling(code(0), point, multipliers, zero, zero + 1, zero, jnp.zeros_like(point.x))
 
 
 def prepared(setup: Setup, state: State) -> State:
     """The state that could begin to sample at x, unless it has."""
     levels = Levels.at(setup, state.scales, merit.sample(setup, state, state.point))
     target = MARGIN * setup.tols.tol * levels.size + levels.rounding
-    new = blank(state.point)._replace(target=target)
+    new = blank(state.point, state.multipliers)._replace(target=target)
     return state._replace(sampling=_tree.select(state.is_sampling, state.sampling, new))
 
 
