@@ -85,13 +85,16 @@ def misfit(state: State, trial: Point, here: Sample, seen: Trial) -> jax.Array:
 def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     """`pair`, or Powell's damped one if the Lagrangian has bent too little on an accepted step."""
     # The subproblem's conditions of optimality give the product of the model with the step.
-    pull = -state.search.length * state.residual
-    expected, bend = seen.s @ pull, seen.outcome.bend
+    length, bend = state.search.length, seen.outcome.bend
+    too_little = bend < -LEAST_CURVATURE * length * (seen.s @ state.residual)
+    # A step that had to be shortened has shown the model to be too flat already.
+    pull = -jnp.maximum(length, 1) * state.residual
+    expected = seen.s @ pull
     least = LEAST_CURVATURE * expected
     share = (expected - least) / _tree.nonzero(expected - bend)
     root = jnp.sqrt(jnp.where(least > 0, least, 1))
     damped = Pair(seen.s / root, (share * seen.y + (1 - share) * pull) / root, jnp.asarray(True))
-    needed = seen.accepted & (state.opening == Opening.NONE) & (bend < least) & (least > 0)
+    needed = seen.accepted & (state.opening == Opening.NONE) & too_little & (least > 0)
     return _tree.select(needed & ~state.is_sampling & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
