@@ -121,10 +121,13 @@ def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array)
 def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> Any:
     """Whether the `model` falls along the chord from the start by far less than the run has.
 
-    Far down a valley with no end, the value is so large that any slope is negligible beside it.
+    Far down a valley with no end, the value is so large that any slope is negligible beside it,
+    and the rounding of x may hide the slope altogether.
     """
     here = merit.sample(setup, state, state.iterate)
-    further = model.residual @ (_flat.flatten(setup.terms.like) - here.x)
+    chord, curvatures = here.x - _flat.flatten(setup.terms.like), state.scales.curvatures
+    hidden = setup.plan.eps * jnp.max(curvatures * abs(here.x)) * (curvatures @ abs(chord))
+    further = jnp.where(here.value < 0, hidden, 0) - model.residual @ chord
     return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4 + negligible
 
 

@@ -158,12 +158,14 @@ class Ray(NamedTuple):
       value: the value at the last point of the sequence, or at the anchor.
       fall: the reduction that led there.
       growth: the factor by which the distances grow.
+      found: whether a sequence has been followed to its end.
     """
 
     anchor: jax.Array
     value: jax.Array
     fall: jax.Array
     growth: jax.Array
+    found: jax.Array
 
 
 class Recovery(NamedTuple):
@@ -223,7 +225,7 @@ class State(NamedTuple):
       rejected: the number of trials since one was accepted.
       stationary: whether x has a certificate of stationarity.
       hands_over: whether a descent has stopped for another method's sake: with a Jacobian when
-        its subproblem fails, and with a limited memory for the phase for kinks.
+        its subproblem fails, and otherwise for the phase for kinks.
       minus_infinity: whether a feasible trial has had a value next to that.
       is_feasible: whether a point has met the constraints by more than rounding can explain.
     """

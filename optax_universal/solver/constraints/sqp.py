@@ -27,6 +27,8 @@ LEAST_CURVATURE = 0.2
 # second part of what it was at each step. Weights that fall for ever can make a run cycle, so that
 # part dwindles after the third number of steps, unless it is the fourth times the multiplier.
 WEIGHT_MARGIN, WEIGHT_LOSS, WEIGHT_AGE, WEIGHT_EXCESS = 1.5, 0.5, 30.0, 5.0
+# The multipliers run away if the KKT residual is this many times the largest slope of the loss.
+RUNAWAY = 3.0
 # After each return to the incumbent the weights start this many times higher.
 RETURN_FACTOR = 10.0
 # A step may be extended if the model's curvature makes up this part of its slope.
@@ -121,6 +123,16 @@ def _weights(state: State, multipliers: jax.Array) -> jax.Array:
     return jnp.maximum(WEIGHT_MARGIN * abs(multipliers), kept)
 
 
+def _bounded(state: State, multipliers: jax.Array, residual: jax.Array) -> jax.Array:
+    """`multipliers`, less what they owe to the model's curvature where that outweighs the slope.
+
+    They would raise that curvature in turn, and the two would run away together.
+    """
+    slope, pull = RUNAWAY * _reduce.norm(state.scales.slopes), _reduce.norm(residual)
+    runs_away = (slope > 0) & (pull > slope) & ~state.restoring & ~state.is_sampling
+    return jnp.where(runs_away, slope / pull, 1) * multipliers
+
+
 def _is_feasible(setup: Setup, state: State) -> jax.Array:
     tolerance = Feasibility.at(setup, state.scales, state.point).widened(setup, state.point)
     return tolerance.holds(setup, state.point.at.rows)
@@ -189,7 +201,7 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     gradient = jnp.where(restoring, 0, at.gradient) + multipliers @ at.jacobian
     return state._replace(
         trial=_tree.mix(x, proposal.point, part),
-        multipliers=multipliers,
+        multipliers=_bounded(state, multipliers, proposal.residual),
         penalties=weights,
         subgradient=proposal.residual - gradient,
         search=state.search._replace(slope=slope, bend=bend),

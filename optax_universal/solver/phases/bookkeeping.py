@@ -79,7 +79,9 @@ def scales(state: State, at: Evaluation, there: Sample, seen: Trial, pair: Pair)
     which the loss was no parabola, as when it comes off an exponential, voids the estimates.
     """
     old, outcome, cold = state.scales, seen.outcome, state.opening == Opening.COLD
-    first = jnp.where(cold & jnp.isnan(old.first), there.value, old.first)
+    # A violation has no constant term, so all of it counts as if it had been a fall.
+    first = jnp.where(state.restoring, 2 * there.value, there.value)
+    first = jnp.where(cold & jnp.isnan(old.first), first, old.first)
     # A trial that overshoots by far says little about the slopes near x.
     height = abs(there.value - outcome.rise) + abs(first - there.value + outcome.rise)
     share = jnp.where((outcome.rise > height) & ~seen.accepted, height / outcome.rise, 1)

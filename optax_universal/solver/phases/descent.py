@@ -242,7 +242,9 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
     state = _with_trial(setup, state, solved, length)
     state = _tree.select(samples & (passed | failed), sampling.left(setup, state), state)
     state = _tree.select(samples & failed, _after_failure(setup, state), state)
-    return state._replace(stationary=jnp.where(samples, passed, state.stationary & idle))
+    # A certificate outlasts the steps that bear it out.
+    kept = state.stationary & (idle | (fall <= state.sampling.target))
+    return state._replace(stationary=jnp.where(samples, passed, kept))
 
 
 def _after_failure(setup: Setup, state: State) -> State:
@@ -274,7 +276,7 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
             due = augmented_lagrangian.is_due(setup, state, rows_pass)
             due |= (state.idle >= stopping.PATIENCE) & ~rows_pass
         over |= jnp.where(state.restoring, settled, due)
-    if isinstance(hessian, Bfgs) and not setup.plan.is_small:
+    if isinstance(hessian, Bfgs) and not setup.plan.dense:
         takes_over = subgradient.takes_over(state, hessian.units.roughness) & rows_pass
         state = state._replace(hands_over=takes_over)
     over = (over | state.hands_over) & ~state.is_sampling

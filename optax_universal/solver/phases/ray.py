@@ -21,11 +21,8 @@ AGAIN = 4.0
 def blank(setup: Setup, x: jax.Array) -> Ray:
     """The fields at the start `x`. Each point of a sequence is ε^(-1/2) times as far as the last."""
     zero = jnp.zeros((), x.dtype)
-    return Ray(x, zero + jnp.inf, zero, zero + 2 ** round(-0.5 * _log2_eps(setup)))
-
-
-def _log2_eps(setup: Setup) -> int:
-    return int(jnp.finfo(setup.plan.dtype).machep)
+    growth = 2 ** round(-jnp.finfo(setup.plan.dtype).machep / 2)
+    return Ray(x, zero + jnp.inf, zero, zero + growth, jnp.asarray(False))
 
 
 def _is_beyond(state: State, x: jax.Array, factor: jax.Array | float) -> jax.Array:
@@ -53,6 +50,7 @@ def proven(setup: Setup, state: State) -> State:
     """The end of a run that has a ray, once it has a feasible point that rounding cannot explain."""
     if not setup.plan.rows:
         return state.ended(Status.UNBOUNDED)
+    state = state._replace(ray=state.ray._replace(found=jnp.asarray(True)))
     return _tree.select(
         state.is_feasible, state.ended(Status.UNBOUNDED), restoration.from_start(setup, state)
     )

@@ -73,7 +73,7 @@ def _remedied(setup: Setup, state: State, verdict: State) -> State:
     attempts = jnp.where(fell, RESTART, noted.attempts)
     value = merit.sample(setup, state, state.point).value
     state = state.noting(value=value, attempts=attempts + 1, step=state.steps)
-    handed_over = state.hands_over & (not setup.plan.is_small)
+    handed_over = state.hands_over & (not setup.plan.dense)
     kinks = state.opened(Phase.KINKS, Opening.COLD, x).noting(attempts=code(NONE_LEFT))
     return _first(
         (handed_over, kinks),
@@ -101,7 +101,8 @@ def step(setup: Setup, state: State) -> State:
         passed &= certificates.is_complementary(setup, state, lenient)
         restored = state.restoring & (feasible | restoration.is_done(setup, state))
         left = restoration.left(setup, state, state.point.x)
-        cases.append((restored, left._replace(is_feasible=state.is_feasible | feasible)))
+        left = left._replace(is_feasible=state.is_feasible | feasible)
+        cases.append((restored, left.ended(Status.UNBOUNDED, feasible & state.ray.found)))
         if setup.plan.dense:
             entered = restoration.entered(setup, state, Goal.RESTORATION)
             entered = _tree.select(
