@@ -25,6 +25,9 @@ CANCELLED = 1e-9
 # A slope is negligible if it could matter only along a direction whose curvature is less than this
 # part of the diagonal's. Times `tol` in float32, that is about the square of the slope's rounding.
 FLATTEST = 1e-8
+# By Carathéodory's theorem one tangent more than there are variables is enough. There is room for
+# this many more, since the first ones are chosen blindly.
+SPARE_TANGENTS = 10
 
 
 class Minorant(NamedTuple):
@@ -47,6 +50,11 @@ class Minorant(NamedTuple):
     residual: jax.Array
     curvatures: Any = 0
     root: jax.Array | None = None
+
+
+def most_tangents(setup: Setup) -> int:
+    """How many tangents a phase may need for a `Minorant`."""
+    return setup.plan.variables + SPARE_TANGENTS
 
 
 def _cancelled(setup: Setup) -> float:
@@ -125,7 +133,8 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     and the rounding of x may hide the slope altogether.
     """
     here = merit.sample(setup, state, state.iterate)
-    chord, curvatures = here.x - _flat.flatten(setup.terms.like), state.scales.curvatures
+    chord = here.x - _flat.flatten(setup.terms.like)
+    curvatures = jnp.maximum(state.scales.curvatures, state.ray.curvatures)
     hidden = setup.plan.eps * jnp.max(curvatures * abs(here.x)) * (curvatures @ abs(chord))
     further = jnp.where(here.value < 0, hidden, 0) - model.residual @ chord
     return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4 + negligible

@@ -159,6 +159,7 @@ class Ray(NamedTuple):
       fall: the reduction that led there.
       growth: the factor by which the distances grow.
       found: whether a sequence has been followed to its end.
+      curvatures: the largest `Scales.curvatures` at any search. Further out rounding voids those.
     """
 
     anchor: jax.Array
@@ -166,6 +167,7 @@ class Ray(NamedTuple):
     fall: jax.Array
     growth: jax.Array
     found: jax.Array
+    curvatures: jax.Array
 
 
 class Recovery(NamedTuple):

@@ -90,7 +90,7 @@ def updated(
     # The start may have said little about the loss, so the first descent's end has a say too.
     revised = jnp.clip(old, suited, jnp.where(cut_short, 1, CEILING) * suited)
     rho = jnp.where(jnp.isinf(noted.violation) & (suited > 0), revised, rho)
-    first = INCREASE ** noted.returns.astype(size.dtype) * suited
+    first = restoration.stiffening(state) * suited
     first = _tree.nonzero(jnp.maximum(first, old))
     rho = jnp.where(unset, first, jnp.where(ran_away, INCREASE * old, rho))
     stalls = jnp.where(~unset & (violation > STAGNANT * noted.violation), noted.stalls + 1, 0)

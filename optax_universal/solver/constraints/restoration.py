@@ -3,6 +3,8 @@
 It ends when it has cut the violation. If it converges instead, the problem is locally infeasible.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -71,6 +73,17 @@ def from_start(setup: Setup, state: State) -> State:
         penalties=1 / _tree.nonzero(state.point.at.norms) ** 2,
         incumbent=state.incumbent._replace(value=value),
     ).noting(target=jnp.zeros_like(value))
+
+
+def is_spent(setup: Setup, state: State) -> jax.Array:
+    """Whether restorations have been asked for all the digits that there are."""
+    digits = math.log(setup.plan.working_eps, REDUCTION)
+    return state.recovery.restorations >= math.ceil(digits)
+
+
+def stiffening(state: State) -> jax.Array:
+    """The factor on the first penalties. Each return to the incumbent asks for less violation."""
+    return REDUCTION ** -state.recovery.returns.astype(state.trial.dtype)
 
 
 def has_succeeded(setup: Setup, state: State) -> jax.Array:

@@ -29,8 +29,6 @@ LEAST_CURVATURE = 0.2
 WEIGHT_MARGIN, WEIGHT_LOSS, WEIGHT_AGE, WEIGHT_EXCESS = 1.5, 0.5, 30.0, 5.0
 # The multipliers run away if the KKT residual is this many times the largest slope of the loss.
 RUNAWAY = 3.0
-# After each return to the incumbent the weights start this many times higher.
-RETURN_FACTOR = 10.0
 # A step may be extended if the model's curvature makes up this part of its slope.
 TANGENTIAL = 0.9
 # The linearised rows conflict if the subproblem's solution misses one by this part of its terms.
@@ -88,15 +86,14 @@ def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     """`pair`, or Powell's damped one if the Lagrangian has bent too little on an accepted step."""
     # The subproblem's conditions of optimality give the product of the model with the step.
     length, bend = state.search.length, seen.outcome.bend
-    too_little = bend < -LEAST_CURVATURE * length * (seen.s @ state.residual)
-    # A step that had to be shortened has shown the model to be too flat already.
-    pull = -jnp.maximum(length, 1) * state.residual
+    # On a concave arc, a step that had to be shortened shows the model to be too flat already.
+    pull = -jnp.where(bend > 0, length, jnp.maximum(length, 1)) * state.residual
     expected = seen.s @ pull
     least = LEAST_CURVATURE * expected
     share = (expected - least) / _tree.nonzero(expected - bend)
     root = jnp.sqrt(jnp.where(least > 0, least, 1))
     damped = Pair(seen.s / root, (share * seen.y + (1 - share) * pull) / root, jnp.asarray(True))
-    needed = seen.accepted & (state.opening == Opening.NONE) & too_little & (least > 0)
+    needed = seen.accepted & (state.opening == Opening.NONE) & (bend < least) & (least > 0)
     return _tree.select(needed & ~state.is_sampling & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
@@ -113,7 +110,7 @@ def _weights(state: State, multipliers: jax.Array) -> jax.Array:
     """The weights of the l1 merit function. After a return to the incumbent they never fall."""
     at, returns = state.point.at, state.recovery.returns
     natural = _reduce.norm(at.gradient) / jnp.where(at.norms > 0, at.norms, jnp.inf)
-    first = jnp.where(returns > 0, RETURN_FACTOR ** returns.astype(natural.dtype) * natural, 0)
+    first = jnp.where(returns > 0, restoration.stiffening(state) * natural, 0)
     age = (state.steps - state.recovery.step).astype(natural.dtype)
     age = jnp.where(state.penalties > WEIGHT_EXCESS * abs(multipliers), 0, age)
     memory = 1 - WEIGHT_LOSS / (1 + age / WEIGHT_AGE) ** 2

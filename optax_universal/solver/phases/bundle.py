@@ -27,8 +27,6 @@ from optax_universal.solver.tolerances import RESOLUTION, Levels
 SERIOUS = 0.1
 # The factor by which the proximal parameter changes.
 FACTOR = 4.0
-# The bundle holds this many cuts more than there are variables. A certificate needs one more.
-SPARE_CUTS = 10
 # The phase may take this many steps for each cut.
 STEPS_PER_CUT = 10
 
@@ -60,7 +58,7 @@ class Bundle(NamedTuple):
 
 
 def blank(setup: Setup, state: State) -> Bundle:
-    x, cuts = state.trial, setup.plan.variables + SPARE_CUTS
+    x, cuts = state.trial, certificates.most_tangents(setup)
     zeros, zero = jnp.zeros(cuts, x.dtype), jnp.zeros((), x.dtype)
     multipliers = jnp.zeros((cuts, setup.plan.rows), x.dtype) if setup.plan.rows else None
     gradients = jnp.zeros((cuts, x.size), x.dtype)

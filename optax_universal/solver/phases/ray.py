@@ -22,7 +22,7 @@ def blank(setup: Setup, x: jax.Array) -> Ray:
     """The fields at the start `x`. Each point of a sequence is ε^(-1/2) times as far as the last."""
     zero = jnp.zeros((), x.dtype)
     growth = 2 ** round(-jnp.finfo(setup.plan.dtype).machep / 2)
-    return Ray(x, zero + jnp.inf, zero, zero + growth, jnp.asarray(False))
+    return Ray(x, zero + jnp.inf, zero, zero + growth, jnp.asarray(False), jnp.zeros_like(x))
 
 
 def _is_beyond(state: State, x: jax.Array, factor: jax.Array | float) -> jax.Array:
@@ -43,6 +43,7 @@ def requested(setup: Setup, state: State) -> State:
     chord = jnp.where(abs(chord) > abs(ray.anchor), chord, 0)
     fall = jnp.where(jnp.isinf(ray.value), state.scales.first, ray.value) - point.value
     state = state.opened(Phase.RAY, Opening.NONE, setup.project(point.x + ray.growth * chord))
+    ray = ray._replace(curvatures=jnp.maximum(ray.curvatures, state.scales.curvatures))
     return state._replace(ray=ray._replace(anchor=point.x, value=point.value, fall=fall))
 
 

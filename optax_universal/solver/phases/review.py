@@ -21,8 +21,6 @@ from optax_universal.solver.tolerances import Feasibility
 RESTART, KINKS, NONE_LEFT = range(3)
 # A run with rows goes back to its incumbent at most this often.
 RETURNS = 4
-# It restores feasibility at most this often. By then each goes as far as rounding lets it.
-RESTORATIONS = 16
 
 
 def _first(*cases: tuple[Any, State], otherwise: State) -> State:
@@ -105,9 +103,8 @@ def step(setup: Setup, state: State) -> State:
         cases.append((restored, left.ended(Status.UNBOUNDED, feasible & state.ray.found)))
         if setup.plan.dense:
             entered = restoration.entered(setup, state, Goal.RESTORATION)
-            entered = _tree.select(
-                state.recovery.restorations < RESTORATIONS, entered, state.ended(Status.STALLED)
-            )
+            spent = restoration.is_spent(setup, state)
+            entered = _tree.select(spent, state.ended(Status.STALLED), entered)
             urgent = state.hands_over | restoration.is_far(setup, state)
             cases.append((~state.restoring & ~feasible & urgent, entered))
             verdict = _tree.select(feasible, _verdict(setup, state, passed), entered)

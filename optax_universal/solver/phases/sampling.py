@@ -27,8 +27,6 @@ from optax_universal.solver.tolerances import Levels
 # A sample's curvature may be off its target by this factor. Beyond that its length is changed, by
 # up to the same factor.
 LEEWAY = 30.0
-# In exact arithmetic n samples would do. There may be twice as many, and this many more.
-SPARE_SAMPLES = 20
 
 
 def blank(point: Point, multipliers: Any) -> Sampling:
@@ -114,7 +112,8 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, 
     model, samples = minorant(setup, state, proposal), state.sampling
     gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
     passed = certificates.is_stationary(setup, state, model, setup.tols.tol)
-    spent = samples.count > 2 * setup.plan.variables + SPARE_SAMPLES
+    # Rounding spoils conjugacy, so it may take a second round.
+    spent = samples.count > 2 * certificates.most_tangents(setup)
     # What the next sample may gain is not yet a gap.
     shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.count > 0)
     return passed, ~passed & (spent | shown | ~jnp.all(jnp.isfinite(proposal.point)))

@@ -25,10 +25,9 @@ STIFFEST = -0.6
 GROWTH, ENOUGH = 10.0, 0.01
 # At its limit, an update that leaves this part of the residual ends the method.
 STAGNANT = 0.9
-# An inner problem is solved once its Newton decrement is this part of what the update will gain.
+# An inner problem is solved once its Newton decrement is this part of what the update will gain,
+# and a line search once its slope is this part of the first.
 INEXACT = 0.01
-# The line search ends where the slope is this part of its first.
-FLAT = 0.01
 # The method ends once the residual, times the multipliers, is this part of the model's reduction.
 ACCURACY = 1e-4
 
@@ -123,7 +122,7 @@ def _line_search(
         here, rate = jax.jvp(slope, (length,), (jnp.ones_like(length),))
         low, high = jnp.where(here > 0, low, length), jnp.where(here > 0, length, high)
         found = (
-            ~(abs(here) > noise - FLAT * first) | (low > (1 - eps**0.75) * high) | ~(first < -noise)
+            ~(abs(here) > noise - INEXACT * first) | (low > (1 - eps**0.75) * high) | ~(first < -noise)
         )
         guess = length - here / rate
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / GROWTH)
