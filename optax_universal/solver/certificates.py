@@ -147,7 +147,9 @@ def has_vanished(setup: Setup, state: State, model: Minorant, negligible: jax.Ar
     """
     point, curvatures = state.iterate, state.scales.curvatures
     rounding = Levels.at(setup, state.scales, merit.sample(setup, state, point)).rounding
-    small = (point.value >= 0) & (point.value <= negligible + rounding) & ~jnp.asarray(state.restoring)
+    small = (
+        (point.value >= 0) & (point.value <= negligible + rounding) & ~jnp.asarray(state.restoring)
+    )
     level = abs(model.residual) <= MARGIN * curvatures * jnp.sqrt(negligible + rounding)
     return small & jnp.all(level) & (state.scales.first > MARGIN * point.value)
 
@@ -156,7 +158,9 @@ def is_underflow(state: State) -> jax.Array:
     """Whether the objective is so small throughout that its reductions may round to zero."""
     scales, limits = state.scales, jnp.finfo(state.trial.dtype)
     root = jnp.max(scales.curvatures * _tree.nonzero(scales.reach))
-    return (root > 0) & (jnp.maximum(root, jnp.sqrt(abs(scales.first))) < limits.tiny**0.5 / limits.eps)
+    return (root > 0) & (
+        jnp.maximum(root, jnp.sqrt(abs(scales.first))) < limits.tiny**0.5 / limits.eps
+    )
 
 
 def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:

@@ -95,6 +95,7 @@ def start(setup: Setup, multipliers: Any) -> State:
         search=search.begun(zero + 1),
         residual=zeros,
         subgradient=zeros if plan.dense else None,
+        correction=jnp.zeros(plan.rows, x.dtype) if plan.dense else None,
         idle=code(0),
         rejected=code(0),
         stationary=no,

@@ -223,6 +223,7 @@ class State(NamedTuple):
       search: the line search that `trial` belongs to.
       residual: the gradient of the Lagrangian at x, plus a subgradient of the convex terms.
       subgradient: that subgradient, with a Jacobian, for a warm start of the next subproblem.
+      correction: with a Jacobian, the second-order correction of each row in this search.
       idle: the number of steps in a row that predicted a negligible reduction.
       rejected: the number of trials since one was accepted.
       stationary: whether x has a certificate of stationarity.
@@ -244,6 +245,7 @@ class State(NamedTuple):
     search: Search
     residual: jax.Array
     subgradient: Any
+    correction: Any
     idle: jax.Array
     rejected: jax.Array
     stationary: jax.Array

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.methods.quasi_newton import units
-from optax_universal.methods.quasi_newton.search import BRACKETED_BENDS
+from optax_universal.methods.quasi_newton import search, units
+from optax_universal.methods.quasi_newton.search import BRACKETED_BENDS, Search
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver import merit
 from optax_universal.solver.constraints import restoration
@@ -97,12 +97,32 @@ def damped_pair(state: State, seen: Trial, pair: Pair) -> Pair:
     return _tree.select(needed & ~state.is_sampling & jnp.all(jnp.isfinite(damped.y)), damped, pair)
 
 
+def corrected(setup: Setup, state: State, last: Search, trial: Point, seen: Trial) -> State:
+    """The state with a second-order correction (Fletcher, 1982), if `trial` has called for one.
+
+    A good step is rejected when the rows bend away from their linearisation: the Maratos effect.
+    It is then tried again with the rows shifted by that error, as are the rest of its search.
+    """
+    old, new = state.point.at, trial.at
+    error = jnp.where(setup.curved, new.rows - old.rows - old.jacobian @ seen.s, 0)
+    misses = abs(merit.excess(setup, new.rows - error)) - abs(merit.excess(setup, old.rows))
+    rise = trial.value - state.point.value + state.multipliers @ error + state.penalties @ misses
+    goes_on = state.search.trials > 0
+    due = goes_on & (last.length == 1) & (last.trials == 0) & ~state.restoring
+    due &= (rise < search.SUFFICIENT * last.slope) & ~search.falls(last, seen.outcome)
+    due &= seen.outcome.finite & ~is_untrusted(setup, state, trial)
+    return state._replace(
+        correction=jnp.where(due, error, jnp.where(goes_on, state.correction, 0)),
+        search=_tree.select(due, last._replace(trials=last.trials + 1), state.search),
+    )
+
+
 def _missed(setup: Setup, state: State, move: jax.Array) -> jax.Array:
     """The linearised rows that `move` clearly misses."""
     at = state.point.at
     violations = abs(merit.excess(setup, at.rows))
     misses = abs(merit.excess(setup, at.rows + at.jacobian @ move))
-    rounding = at.terms * setup.plan.eps**0.5
+    rounding = at.terms * setup.plan.eps**0.5 + abs(state.correction)
     return misses > CONFLICT * (abs(at.jacobian) @ abs(move) + violations) + rounding
 
 
@@ -153,9 +173,11 @@ def subproblem(
     at, restoring = state.point.at, state.restoring
     softness = jnp.where(restoring, 1 / state.penalties, 0)
     rounding = float(jnp.finfo(at.rows.dtype).eps) * at.terms
-    bounds = setup.lower - at.rows, setup.upper - at.rows
+    part = _part(setup, state, length)
+    shifted = at.rows + jnp.where(whole, 0, part * state.correction)
+    bounds = setup.lower - shifted, setup.upper - shifted
     rows = Linearisation(at.jacobian, *bounds, rounding, state.multipliers, softness)
-    length /= jnp.where(whole, 1, _part(setup, state, length))
+    length /= jnp.where(whole, 1, part)
     model, matrix = hessian.dense(setup, state, jnp.where(restoring, 0, at.gradient), length)
     ratio = units.magnitudes(state.point.x) / model.units
     ratio = jnp.where(state.recovery.relative & ~restoring, ratio / jnp.max(ratio), 1)
@@ -170,7 +192,9 @@ def restoration_gain(setup: Setup, state: State, multipliers: jax.Array) -> jax.
     rows, weights = state.point.at.rows, state.penalties
     misses = merit.excess(setup, rows)
     squares = (multipliers / weights) @ multipliers / 2 + (weights * misses) @ misses / 2
-    return jnp.where(state.restoring, squares - multipliers @ merit.slack(setup, rows, multipliers), 0)
+    return jnp.where(
+        state.restoring, squares - multipliers @ merit.slack(setup, rows, multipliers), 0
+    )
 
 
 def stepped(setup: Setup, state: State, solved: Solved) -> State:

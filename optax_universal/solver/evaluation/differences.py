@@ -49,7 +49,9 @@ def _attempt(
         j = jnp.argmax(left)
         chord, (above, below) = ends(jnp.where(jnp.arange(x.size) == j, lengths, 0))
         column = (above - below - known @ chord) / _tree.nonzero(chord[j])
-        return found.at[:, j].set(jnp.where(missing[:, j], column, known[:, j])), left.at[j].set(False)
+        return found.at[:, j].set(jnp.where(missing[:, j], column, known[:, j])), left.at[j].set(
+            False
+        )
 
     found, _ = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), with_column, (known, wanted))
     chord, (above, below) = ends(jnp.where(wanted, lengths / SHRINKAGE, 0))

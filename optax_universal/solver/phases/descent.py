@@ -118,6 +118,8 @@ def _learnt(
     rejected = jnp.where(seen.accepted | samples, 0, state.rejected + 1)
     idle, stationary = jnp.where(opening, 0, state.idle), state.stationary & ~opening
     state = state._replace(search=following, rejected=rejected, idle=idle, stationary=stationary)
+    if setup.plan.dense and isinstance(hessian, Bfgs):
+        state = sqp.corrected(setup, state, last, point, seen)
     return state, hessian, seen
 
 
@@ -174,7 +176,9 @@ def _with_known_curvature(
     if isinstance(hessian, GaussNewton):
         # A step that a growing trust region holds back says nothing of what is left to gain.
         idle &= ~hessian.holds_back(proposal.point - state.point.x) | (state.rejected > 0)
-        state = state.noting(evaporated=hessian.has_lost_rank(state) & ~jnp.asarray(state.restoring))
+        state = state.noting(
+            evaporated=hessian.has_lost_rank(state) & ~jnp.asarray(state.restoring)
+        )
 
     def stationary() -> jax.Array:
         here, curvatures = merit.sample(setup, state, state.point), hessian.curvatures

@@ -122,7 +122,9 @@ def _line_search(
         here, rate = jax.jvp(slope, (length,), (jnp.ones_like(length),))
         low, high = jnp.where(here > 0, low, length), jnp.where(here > 0, length, high)
         found = (
-            ~(abs(here) > noise - INEXACT * first) | (low > (1 - eps**0.75) * high) | ~(first < -noise)
+            ~(abs(here) > noise - INEXACT * first)
+            | (low > (1 - eps**0.75) * high)
+            | ~(first < -noise)
         )
         guess = length - here / rate
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / GROWTH)
