@@ -13,9 +13,10 @@ _ADVICE = {
     Status.MAX_STEPS: "not done yet. Raise `max_steps` or `tol`, or go on from `params`",
     Status.NON_FINITE: f"{BAD_START}. The loss must also be finite where the constraints are met",
     Status.STALLED: (
-        "no step helps, yet the test has not passed. `tol` may be below this precision. Otherwise "
-        "the gradient predicts a reduction that does not come: look for a wrong custom derivative, "
-        "a jump, a NaN right beside the answer, or constraints that barely touch, or use float64"
+        "no step helps, yet the test has not passed. `tol` may be below this precision, or the "
+        "variables too correlated for it: centre and scale the data, or use float64. Otherwise "
+        "look for a wrong custom derivative, a jump, a NaN right beside the answer, or constraints "
+        "that barely touch"
     ),
     Status.STOPPED: "`callback` asked for the end. `params` is the best point so far",
     Status.UNBOUNDED: "the objective falls with no floor. Add a `domain` or a `penalty`",

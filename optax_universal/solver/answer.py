@@ -60,5 +60,5 @@ def of(setup: Setup, state: State, like: Tree, *, latest: bool = False) -> Answe
     request = machine.request(
         setup, state._replace(trial=x, opening=code(Opening.WARM * setup.plan.by_products))
     )
-    numbers = narrowed((value, violation, multipliers), setup.plan)
-    return Answer(params, *numbers, state.steps, state.status, request)
+    value, violation, multipliers = narrowed((value, violation, multipliers), setup.plan)
+    return Answer(params, value, violation, multipliers, state.steps, state.status, request)

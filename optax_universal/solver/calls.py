@@ -97,7 +97,8 @@ def widened(call: Call) -> Call:
     plan, terms = call.setup.plan, call.setup.terms
     has_matrices = plan.is_small or plan.curvature is Curvature.GAUSS_NEWTON
     is_possible = not _program.programs(terms) and jax.default_backend() != "tpu"
-    if plan.linear and not all(isinstance(block, MatrixBlock) for block in call.oracle.rows.blocks):
+    blocks = () if call.oracle.rows is None else call.oracle.rows.blocks
+    if plan.linear and not all(isinstance(block, MatrixBlock) for block in blocks):
         return call
     if not (plan.dtype == np.float32 and has_matrices and is_possible):
         return call

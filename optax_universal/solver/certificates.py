@@ -16,7 +16,14 @@ from optax_universal.solver import merit
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Point, State
 from optax_universal.solver.subproblems.factorisation import triangular
-from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels, is_huge
+from optax_universal.solver.tolerances import (
+    RESOLUTION,
+    RESOLVED,
+    Feasibility,
+    Levels,
+    is_huge,
+    resolution,
+)
 
 # A phase aims for `tol`. A bound from convexity alone is looser, and may be this many times that.
 MARGIN = 30.0
@@ -170,6 +177,38 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     level &= has_levelled_off(setup, state, model, limit)
     proven = ((gap < limit) & level) | has_vanished(setup, state, model, limit)
     return proven & ~is_underflow(state)
+
+
+def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Array:
+    """A reduction that is not worth having, where the partial derivatives have these `sizes`."""
+    here = merit.sample(setup, state, state.iterate)
+    size = Levels.at(setup, state.scales, here).size
+    return setup.tols.kink_tol * size + resolution(setup) * (sizes @ abs(here.x))
+
+
+def is_level_on_average(
+    setup: Setup, state: State, model: Minorant, sizes: jax.Array, drift: Any, drift_size: Any
+) -> jax.Array:
+    """The test for kinks in a problem too large for its tangents to cancel exactly.
+
+    The `model` must nearly touch at x, with a residual that is small beside the slopes. That
+    misses a narrow valley, along which x would be drifting. So the slopes in that direction,
+    whose mean is `drift`, must mostly cancel too.
+    """
+    touches = abs(model.error) <= MARGIN * negligible_at_kinks(setup, state, sizes)
+    short = jnp.mean((model.residual / model.sizes) ** 2) <= setup.tols.kink_tol
+    return touches & short & (-drift <= drift_size / 2)
+
+
+def is_dual_feasible(
+    setup: Setup, x: jax.Array, residual: jax.Array, terms: jax.Array, negligible: jax.Array
+) -> jax.Array:
+    """The test for a large linear program, in equilibrated variables.
+
+    The KKT `residual` must be short beside the norm of its `terms`, and leave no duality gap.
+    """
+    tol = jnp.maximum(setup.tols.row_tol, setup.plan.eps**RESOLVED)
+    return (_reduce.norm(residual) <= tol * terms) & (abs(residual @ x) <= negligible)
 
 
 def is_complementary(setup: Setup, state: State, tolerance: Feasibility) -> jax.Array:

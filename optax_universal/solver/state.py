@@ -132,7 +132,7 @@ class Sampling(NamedTuple):
     """What `sampling` remembers.
 
     Attributes:
-      count: the samples so far, with the one that is out. It is 0 while none are taken.
+      taken: the samples so far, with the one that is out. It is 0 while none are taken.
       centre: the iterate, which they surround.
       multipliers: those that it had before.
       target: the bend `s @ y` that each should show.
@@ -141,7 +141,7 @@ class Sampling(NamedTuple):
       sizes: how much each partial derivative changes in a sample.
     """
 
-    count: jax.Array
+    taken: jax.Array
     centre: Point
     multipliers: Any
     target: jax.Array
@@ -261,7 +261,7 @@ class State(NamedTuple):
     @property
     def is_sampling(self) -> jax.Array:
         """Whether the trial is a sample, and `point` a combination of samples."""
-        return jnp.asarray(False) if self.sampling is None else self.sampling.count > 0
+        return jnp.asarray(False) if self.sampling is None else self.sampling.taken > 0
 
     @property
     def iterate(self) -> Point:

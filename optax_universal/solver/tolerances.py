@@ -9,7 +9,7 @@ from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton.trial import Sample
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Curvature, Setup
-from optax_universal.solver.state import Point, Scales, State
+from optax_universal.solver.state import Point, Scales
 
 # A variable is resolved to this many of its rounding errors.
 RESOLUTION = 8.0

@@ -90,7 +90,7 @@ def _geometric(entries: jax.Array) -> Scales:
 
 
 def units(setup: Setup, state: State, curvatures: jax.Array) -> jax.Array:
-    """Units, up to a factor, that even out the Jacobian, the bounds, the slopes and `curvatures`."""
+    """Units, up to a factor, that even out the Jacobian, bounds, slopes and `curvatures`."""
     at = state.point.at
     bounds = jnp.maximum(*(jnp.where(jnp.isinf(b), 0, abs(b)) for b in (setup.lower, setup.upper)))
     own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))

@@ -46,7 +46,8 @@ class Exact(NamedTuple):
         hessian = jnp.where(state.restoring, 0, hessian)
         diagonal = abs(jnp.diag(hessian))
         roots = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.max(abs(hessian), axis=1)))
-        values, vectors = jnp.linalg.eigh(hessian / jnp.outer(*[_tree.nonzero(roots)] * 2))
+        divisors = _tree.nonzero(roots)
+        values, vectors = jnp.linalg.eigh(hessian / jnp.outer(divisors, divisors))
         vectors, error = vectors.T * roots[None], len(values) * setup.plan.working_eps
         flipped = (vectors.T * jnp.where(values < -error, values, 0)[None]) @ vectors
         matrix = hessian - 2 * flipped + jnp.diag(error * roots**2)

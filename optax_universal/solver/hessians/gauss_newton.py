@@ -70,7 +70,7 @@ class GaussNewton(NamedTuple):
     def has_lost_rank(self, state: State) -> jax.Array:
         """Whether the residuals have ceased to depend on a parameter, or on a combination.
 
-        That is parameter evaporation: a run onto a plateau, or down a valley that leads to infinity.
+        That is parameter evaporation: a run onto a plateau, or down a valley to infinity.
         """
         effects, residual = self.pivots * state.scales.reach, jnp.sqrt(2 * state.point.at.loss)
         return jnp.any((self.pivots < EVAPORATED * self.peaks) & (effects < EVAPORATED * residual))

@@ -46,7 +46,7 @@ def noted(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> Stat
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(trial.at.gradient))
     better = finite & (value < best.value + jnp.where(accepted, rounding, -rounding))
     new = Incumbent(trial.x, jnp.minimum(value, best.value), None, None)
-    feasible, clearly = jnp.asarray(True), False
+    feasible, clearly = jnp.asarray(True), jnp.asarray(False)
     if setup.plan.rows:
         feasible = Feasibility.at(setup, reached, trial).holds(setup, trial.at.rows)
         error = RESOLUTION * setup.plan.eps * trial.at.terms

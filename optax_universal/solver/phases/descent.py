@@ -204,7 +204,7 @@ class _Resizing(NamedTuple):
     idle: jax.Array
     passed: jax.Array
     failed: jax.Array
-    count: jax.Array
+    attempts: jax.Array
 
 
 def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -> State:
@@ -217,23 +217,23 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
 
     def goes_on(last: _Resizing) -> jax.Array:
         samples = state.is_sampling | (last.idle & ready)
-        again = samples & (last.factor != 1) & ~last.passed & (last.count < RESIZINGS)
-        return again | (last.count == 0)
+        again = samples & (last.factor != 1) & ~last.passed & (last.attempts < RESIZINGS)
+        return again | (last.attempts == 0)
 
     def resized(last: _Resizing) -> _Resizing:
         length = last.length * last.factor
-        whole = state.is_sampling | (last.count > 0)
+        whole = state.is_sampling | (last.attempts > 0)
         solved = _solved(setup, state, hessian, length, whole, goes_on(last))
         idle = stopping.is_idle(setup, state, solved, fall, rows_pass)
         tested = state._replace(multipliers=solved.multipliers) if setup.plan.dense else state
         factor = sampling.length_factor(state, solved.proposal, length)
         idle |= last.idle
-        outcome = _lanes.rarely(
+        passed, failed = _lanes.rarely(
             goes_on(last) & (state.is_sampling | (idle & ready)),
             lambda: sampling.outcome(setup, tested, solved.proposal),
             (no, no),
         )
-        return _Resizing(solved, length, factor, idle, *outcome, last.count + 1)
+        return _Resizing(solved, length, factor, idle, passed, failed, last.attempts + 1)
 
     no, length = jnp.asarray(False), state.search.length
     first = _Resizing(Solved.blank(setup, state), length, 1 + 0 * length, no, no, no, code(0))
@@ -241,8 +241,8 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
 
     samples = state.is_sampling | (idle & ready)
     state = _tree.select(state.is_sampling, state, _counted(state, idle))
-    count = jnp.where(samples, state.sampling.count + 1, 0)
-    state = state._replace(sampling=state.sampling._replace(count=count))
+    taken = jnp.where(samples, state.sampling.taken + 1, 0)
+    state = state._replace(sampling=state.sampling._replace(taken=taken))
     state = _with_trial(setup, state, solved, length)
     state = _tree.select(samples & (passed | failed), sampling.left(setup, state), state)
     state = _tree.select(samples & failed, _after_failure(setup, state), state)

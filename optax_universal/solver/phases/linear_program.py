@@ -13,6 +13,7 @@ from optax_universal._compiler import _lanes
 from optax_universal._trees import _reduce, _tree
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton.model import Terms
+from optax_universal.solver import certificates
 from optax_universal.solver.constraints.equilibration import Scales
 from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.phases import bookkeeping
@@ -94,22 +95,20 @@ class _Program:
         return self.rows.row_norms(self.terms.like, pair.x) + jnp.abs(pair.values)
 
     def is_optimal(self, memory: Memory) -> jax.Array:
-        """The test of optimality, for the equilibrated variables and rows.
-
-        Stationarity is that a step as long as x is large leaves it where it is.
-        """
+        """The KKT conditions, with the gradient mapping of a step as long as x is large."""
         (x, y, values, grads), (units, weights) = self.answer(memory.epoch), self.method.scales
-        tol, resolved, product = self.setup.tols.row_tol, self.eps**RESOLVED, grads - self.cost
+        tol, product = self.setup.tols.row_tol, grads - self.cost
         slope = _reduce.norm((units * self.cost, units * product))
         size = _tree.nonzero(_reduce.norm(x / units))
         long = units * jnp.sqrt(size / _tree.nonzero(slope))
         residual = (x - self.terms.prox(x - long * (long * grads), long)) / long / long
-        rounding = (abs(self.cost) + abs(product)) @ (resolved * abs(x) + self.eps * memory.reach)
-        negligible = tol * jnp.abs(self.value(memory, x)) + rounding
-        level = _reduce.norm(units * residual) <= jnp.maximum(tol, resolved) * slope
+        errors = self.eps**RESOLVED * abs(x) + self.eps * memory.reach
+        negligible = tol * abs(self.value(memory, x)) + (abs(self.cost) + abs(product)) @ errors
         rows = Feasibility.of(tol, jnp.max(memory.reach / units) / weights, memory.terms, self.eps)
         met = rows.is_complementary(self.rows, values, y, negligible)
-        return level & (jnp.abs(residual @ x) <= negligible) & met
+        return met & certificates.is_dual_feasible(
+            self.setup, x / units, units * residual, slope, negligible
+        )
 
     def _looks_hopeless(self, memory: Memory) -> jax.Array:
         """Whether the violation is at a floor, or the epoch's move is a ray of descent."""

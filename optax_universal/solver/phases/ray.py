@@ -19,7 +19,7 @@ AGAIN = 4.0
 
 
 def blank(setup: Setup, x: jax.Array) -> Ray:
-    """The fields at the start `x`. Each point of a sequence is ε^(-1/2) times as far as the last."""
+    """The fields at the start `x`. The distances of a sequence grow by the factor ε^(-1/2)."""
     zero = jnp.zeros((), x.dtype)
     growth = 2 ** round(-jnp.finfo(setup.plan.dtype).machep / 2)
     return Ray(x, zero + jnp.inf, zero, zero + growth, jnp.asarray(False), jnp.zeros_like(x))
@@ -48,7 +48,7 @@ def requested(setup: Setup, state: State) -> State:
 
 
 def proven(setup: Setup, state: State) -> State:
-    """The end of a run that has a ray, once it has a feasible point that rounding cannot explain."""
+    """The end of a run with a ray, once it has a feasible point that rounding cannot explain."""
     if not setup.plan.rows:
         return state.ended(Status.UNBOUNDED)
     state = state._replace(ray=state.ray._replace(found=jnp.asarray(True)))

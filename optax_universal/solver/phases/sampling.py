@@ -62,7 +62,7 @@ def _reduction(setup: Setup, state: State, seen: Trial) -> jax.Array:
 
 
 def judged(setup: Setup, state: State, seen: Trial) -> Trial:
-    """The trial as a sample. It is accepted unless it is not finite, or too short to show a bend."""
+    """The trial as a sample, accepted unless it is not finite or too short to show curvature."""
     samples, last, bend = state.sampling, state.search, seen.outcome.bend
     reduction = _reduction(setup, state, seen)
     short = (abs(bend) < samples.target / LEEWAY) | ((bend > 0) & (bend < reduction / 2))
@@ -82,7 +82,7 @@ def combined(setup: Setup, state: State, point: Point, there: Sample, seen: Tria
     # By convexity this bounds the linearisation error, and has none of the noise of the values.
     error = abs((there.gradient - centre.gradient) @ (there.x - centre.x))
     sizes = abs(seen.y) * samples.target / jnp.maximum(bend, samples.target)
-    taken = samples._replace(
+    kept = samples._replace(
         stretch=jnp.ones_like(bend),
         error=_tree.mix(samples.error, error, weight),
         sizes=jnp.maximum(samples.sizes, sizes),
@@ -92,7 +92,7 @@ def combined(setup: Setup, state: State, point: Point, there: Sample, seen: Tria
         stretch=samples.stretch * jnp.where(seen.outcome.finite, longer, 1 / LEEWAY)
     )
     mixed = _tree.mix(state.point, point, weight)
-    samples, point = _tree.select(seen.accepted, (taken, mixed), (retried, state.point))
+    samples, point = _tree.select(seen.accepted, (kept, mixed), (retried, state.point))
     return state._replace(
         sampling=samples, point=point._replace(penalty=setup.terms.value(point.x))
     )
@@ -113,9 +113,9 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, 
     gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
     passed = certificates.is_stationary(setup, state, model, setup.tols.tol)
     # Rounding spoils conjugacy, so it may take a second round.
-    spent = samples.count > 2 * certificates.most_tangents(setup)
+    spent = samples.taken > 2 * certificates.most_tangents(setup)
     # What the next sample may gain is not yet a gap.
-    shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.count > 0)
+    shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.taken > 0)
     return passed, ~passed & (spent | shown | ~jnp.all(jnp.isfinite(proposal.point)))
 
 
@@ -129,5 +129,5 @@ def left(setup: Setup, state: State) -> Any:
         trial=end,
         point=state.sampling.centre,
         search=search.begun(jnp.ones_like(bend))._replace(slope=slope, bend=bend),
-        sampling=state.sampling._replace(count=code(0)),
+        sampling=state.sampling._replace(taken=code(0)),
     )

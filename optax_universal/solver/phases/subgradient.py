@@ -13,7 +13,8 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods import transformation
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import certificates, merit, tolerances
+from optax_universal.solver import certificates, merit
+from optax_universal.solver.certificates import Minorant
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
@@ -38,6 +39,8 @@ class Plane(NamedTuple):
       slope: the mean gradient.
       error: how far the plane is below the function at x.
       sizes: the largest size of each partial derivative.
+      centre: the mean of x. The way from there to x is the drift.
+      drift: the mean slope of the objective along the drift, and the mean size of that slope.
       mark: the value after the last reduction that counted.
       marked: its step.
     """
@@ -46,6 +49,8 @@ class Plane(NamedTuple):
     slope: jax.Array
     error: jax.Array
     sizes: jax.Array
+    centre: jax.Array
+    drift: jax.Array
     mark: jax.Array
     marked: jax.Array
 
@@ -68,22 +73,19 @@ def blank(setup: Setup, state: State) -> Plane:
     # With a short radius it would crawl among the kinks that stopped the descent.
     radius = jnp.maximum(start.iterates.radius, _reduce.norm(x))
     start = start._replace(iterates=start.iterates._replace(radius=radius))
-    zero = jnp.zeros((), x.dtype)
-    return Plane(start, jnp.zeros_like(x), zero, jnp.zeros_like(x), zero + jnp.inf, state.steps)
+    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    return Plane(start, zeros, zero, zeros, x, jnp.zeros(2, x.dtype), zero + jnp.inf, state.steps)
 
 
-def _is_stationary(setup: Setup, state: State, plane: Plane, here: Sample) -> jax.Array:
-    """Whether the plane nearly touches at x, and its gradient mapping is short."""
-    size, tol = Levels.at(setup, state.scales, here).size, setup.tols.kink_tol
-    negligible = tol * size + tolerances.resolution(setup) * (plane.sizes @ abs(here.x))
-    slopes = jnp.maximum(plane.sizes, state.scales.slopes)
-    slopes = jnp.where(slopes > 0, slopes, _tree.nonzero(jnp.max(slopes)))
-    slopes = slopes if setup.terms.take_units else jnp.full_like(slopes, jnp.max(slopes))
-    units = jnp.sqrt(negligible / tol / slopes.size) / slopes
+def _minorant(setup: Setup, state: State, plane: Plane, here: Sample) -> Minorant:
+    """The plane as evidence, with the gradient mapping of a step as large as the value."""
+    sizes = jnp.maximum(plane.sizes, state.scales.slopes)
+    sizes = jnp.where(sizes > 0, sizes, _tree.nonzero(jnp.max(sizes)))
+    sizes = sizes if setup.terms.take_units else jnp.full_like(sizes, jnp.max(sizes))
+    negligible = certificates.negligible_at_kinks(setup, state, plane.sizes)
+    units = jnp.sqrt(negligible / setup.tols.kink_tol / sizes.size) / sizes
     end = setup.terms.prox(here.x - units * (units * plane.slope), units)
-    residual = (here.x - end) / units / units
-    short = jnp.mean((residual / slopes) ** 2) <= tol
-    return short & (abs(plane.error) <= certificates.MARGIN * negligible)
+    return Minorant(plane.slope, plane.error, sizes, end, (here.x - end) / units / units)
 
 
 def step(setup: Setup, state: State, plane: Plane, at: Evaluation) -> tuple[State, Plane]:
@@ -103,14 +105,18 @@ def step(setup: Setup, state: State, plane: Plane, at: Evaluation) -> tuple[Stat
     plane = _tree.select(finite, plane._replace(slope=slope, error=error, sizes=sizes), plane)
     state, here = bookkeeping.noted(setup, state, point, lower), _tree.select(lower, there, here)
 
+    model, centre = _minorant(setup, state, plane, here), _tree.mix(plane.centre, here.x, weight)
+    along = (there.gradient + model.residual - model.gradient) @ (here.x - centre)
+    drift = _tree.mix(plane.drift, jnp.stack([along, abs(along)]), weight)
+    plane = plane._replace(centre=centre, drift=jnp.where(finite, drift, plane.drift))
+
     shown = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
     query, method = transformation.advance(_method(setup), shown, plane.method)
     fell = plane.mark - here.value > setup.tols.kink_tol * Levels.at(setup, state.scales, here).size
     mark, marked = _tree.select(fell, (here.value, state.steps), (plane.mark, plane.marked))
     plane, quiet = plane._replace(method=method, mark=mark, marked=marked), state.steps - marked
-    stationary = (quiet >= jnp.maximum(taken // 2, HANDOVER)) & _is_stationary(
-        setup, state, plane, here
-    )
+    stationary = certificates.is_level_on_average(setup, state, model, plane.sizes, *plane.drift)
+    stationary &= quiet >= jnp.maximum(taken // 2, HANDOVER)
     over = (
         stationary | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE)) | ~_reduce.all_finite(query)
     )
