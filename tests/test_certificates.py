@@ -32,6 +32,23 @@ def test_a_far_feasible_point_is_found():
     assert_converged(result, [1, 100, 1e4, 1e6])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unbounded_linear_program_in_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    matrix, ray, units = rng.normal(size=(6, 8)), rng.uniform(size=8), 10 ** rng.uniform(-2, 2, 8)
+    matrix *= -np.sign(matrix @ ray)[:, None]
+    cost = rng.normal(size=8)
+    cost *= -np.sign(cost @ ray)
+    result = ou.solve(
+        jnp.dot,
+        np.zeros(8),
+        args=(cost / units,),
+        domain=d.NonNegative(),
+        constraints=[Linear(matrix / units, upper=rng.uniform(size=6))],
+    )
+    assert result.status == Status.UNBOUNDED
+
+
 def absolute_error(w, X, y):
     return jnp.mean(abs(X @ w - y))
 
@@ -46,6 +63,16 @@ def test_least_absolute_deviations_on_raw_columns(seed):
     result = ou.solve(absolute_error, np.zeros(3), args=(X, y))
     assert result.status == Status.CONVERGED
     assert np.mean(abs(X @ np.asarray(result.params) - y)) == pytest.approx(-dual.fun, rel=1e-4)
+
+
+def test_a_narrow_valley_among_many_kinks_is_no_minimum():
+    rng = np.random.default_rng(1)
+    X, truth = rng.normal(size=(500, 110)), rng.normal(size=110)
+    X[:, :3] = np.c_[np.ones(500), rng.integers(1990, 2021, 500), rng.lognormal(10.5, 0.5, 500)]
+    truth[:3] = -4000, 2, 1e-3
+    y = X @ truth + 5 * rng.laplace(size=500)
+    result = ou.solve(absolute_error, np.zeros(110), args=(X, y), max_steps=4000)
+    assert result.status != Status.CONVERGED or result.value <= absolute_error(truth, X, y)
 
 
 def test_a_parabola_in_raw_years():
@@ -95,9 +122,10 @@ def test_a_portfolio_of_least_variance(seed):
         np.ones(30) / 30,
         method="SLSQP",
         bounds=scipy.optimize.Bounds(0, 1),
-        constraints=scipy.optimize.LinearConstraint(
-            [np.ones(30), 1e3 * mean], [1, 1e3 * floor], [1, np.inf]
-        ),
+        constraints=[
+            scipy.optimize.LinearConstraint(np.ones(30), 1, 1),
+            scipy.optimize.LinearConstraint(1e3 * mean, 1e3 * floor),
+        ],
         options={"ftol": 1e-12},
     )
     result = ou.solve(
@@ -143,3 +171,38 @@ def test_a_start_at_which_the_slope_is_infinite():
         constraints=[Linear(np.ones(2), upper=25.0)],
     )
     assert_converged(result, [9, 16], rtol=1e-2)
+
+
+def test_a_constant_loss():
+    result = ou.solve(lambda x: 0.0, np.ones(2), constraints=Nonlinear(lambda x: x @ x, 50, 50))
+    assert_converged(result, [5, 5])
+
+
+def test_a_loss_that_adds_into_a_reference():
+    def loss(x):
+        total = jax.new_ref(jnp.zeros(()))
+        total[...] += jnp.sum((x - 0.3) ** 2)
+        return total[...]
+
+    budget = Linear(np.ones(100), upper=80.0)
+    with jax.enable_x64():
+        result = ou.solve(loss, np.full(100, 0.8), domain=d.Box(0, 1), constraints=budget)
+    assert_converged(result, np.full(100, 0.3))
+
+
+@pytest.mark.parametrize("driver", [ou.solve, ou.least_squares, ou.minimize])
+def test_timestamps_that_would_wrap_are_refused(driver):
+    milliseconds = 1_700_000_000_000 + 1000 * np.arange(5)
+    with pytest.raises(ValueError, match=r"`args\[0\]` holds the integer 17000000\d+.*jax_enable_x64"):
+        driver(lambda p, t: jnp.sum((p * t - 1) ** 2), 0.0, args=(milliseconds,))
+
+
+def test_what_is_not_finite_is_named():
+    fit = ou.least_squares(lambda p: jnp.log(p - np.array([0.0, 0.5, 2])), 1.0)
+    assert fit.status == Status.NON_FINITE and "entry 2 of `residuals` is not finite" in str(fit)
+
+    # It is finite at 0 alone, so that no difference is.
+    point = Nonlinear(lambda x: jnp.sqrt(-x @ x), upper=1.0)
+    result = ou.solve(jnp.sum, np.zeros(2), constraints=[Linear(np.ones(2), -1.0), point])
+    assert result.status == Status.NON_FINITE
+    assert "the derivative of `constraints[1]` is not finite" in str(result)

@@ -65,15 +65,25 @@ def test_a_row_that_is_flat_at_the_start(start, rtol):
 
 
 def test_a_loss_that_falls_faster_than_the_violation_grows():
-    """Hock and Schittkowski's problem 56."""
+    """Hock and Schittkowski's problem 56, from starts that differ as two CPUs' rounding may."""
 
     def rows(x):
         sines = jnp.sin(x[3:]) ** 2
         return jnp.append(x[:3] - 4.2 * sines[:3], x[0] + 2 * x[1] + 2 * x[2] - 7.2 * sines[3])
 
     start = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
-    result = ou.solve(lambda x: -x[:3].prod(), start, constraints=Nonlinear(rows, 0, 0))
-    assert result.status == Status.CONVERGED and result.value == pytest.approx(-3.456, rel=1e-8)
+    loss, limits = lambda x: -x[:3].prod(), Nonlinear(rows, 0, 0)
+    for x in start, *(start + 1e-12 * np.random.default_rng(0).normal(size=(20, 7))):
+        result = ou.solve(loss, x, constraints=limits)
+        assert result.status == Status.CONVERGED and result.value == pytest.approx(-3.456, rel=1e-8)
+
+
+def test_the_maratos_effect():
+    """CUTEst's BT1. Full steps raise the merit function, unless corrected to second order."""
+    circle = Nonlinear(lambda x: x @ x, 1, 1)
+    result = ou.solve(lambda x: 100 * (x @ x) - x[0] - 100, np.r_[0.08, 0.06], constraints=circle)
+    assert result.status == Status.CONVERGED and result.steps < 1000
+    np.testing.assert_allclose(result.params, [1, 0], atol=1e-4)
 
 
 RNG = np.random.default_rng(1)

@@ -1,0 +1,48 @@
+"""A seeded slice of the benchmark of statuses, whose oracles are HiGHS, Clarabel and SciPy."""
+
+import pytest
+
+from benchmarks.statuses import families, fits, nonlinear, problem, programs, regressions
+from benchmarks.statuses.problem import Outcome
+
+# One family for each kind of certificate. The others take too long to compile for every run.
+QUICK = (
+    *(regressions.logistic, regressions.absolute, fits.decay, nonlinear.ellipsoid),
+    *(programs.big_m, programs.infeasible, programs.unbounded),
+)
+THOROUGH = (
+    *(regressions.collinear, regressions.lasso, fits.trend, fits.dose_response),
+    *(programs.quadratic, programs.portfolio, nonlinear.disjoint, nonlinear.valley),
+)
+SEEDS = range(6)
+
+
+def outcomes(family, float64, traced=False):
+    problems = [families.problem(family, seed) for seed in SEEDS]
+    return [problem.judge(p, problem.run(p, float64, traced), float64) for p in problems]
+
+
+@pytest.mark.parametrize(
+    ("family", "float64"),
+    [
+        *((family, False) for family in QUICK),
+        *(pytest.param(family, True, marks=pytest.mark.thorough) for family in QUICK),
+        *(pytest.param(family, False, marks=pytest.mark.thorough) for family in THOROUGH),
+    ],
+)
+def test_a_plain_call_is_never_false_and_seldom_gives_up(family, float64):
+    found = outcomes(family, float64)
+    assert Outcome.FALSE not in found and found.count(Outcome.GAVE_UP) <= 1
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("family", [regressions.absolute, fits.trend, programs.big_m])
+def test_a_traced_call_in_float32_is_never_false(family):
+    assert Outcome.FALSE not in outcomes(family, float64=False, traced=True)
+
+
+@pytest.mark.parametrize("family", [regressions.absolute, programs.big_m, programs.unbounded])
+def test_the_judge_refuses_the_start(family):
+    posed = families.problem(family, 0)
+    claim = problem.run(posed, False)._replace(params=posed.start, status=problem.Status.CONVERGED)
+    assert problem.judge(posed, claim, False) is Outcome.FALSE
