@@ -82,11 +82,13 @@ class Feasibility(NamedTuple):
         return Feasibility.of(tol, ranges, at.terms, setup.plan.eps)
 
     def widened(self, setup: Setup, point: Point) -> "Feasibility":
-        """For a run that can get no closer: the rounding of any variable may be in any row."""
+        """For a run that can get no closer: the rounding of any variable may be in any row.
+
+        That depends on their units, so it counts for no more than `tol` relative to the terms.
+        """
         eps, at = float(jnp.finfo(point.x.dtype).eps), point.at
-        spread = jnp.minimum(
-            eps * at.norms * jnp.max(abs(point.x)), eps**0.5 * jnp.maximum(at.terms, 1)
-        )
+        most = jnp.maximum(setup.tols.row_tol, eps**RESOLVED) * jnp.maximum(at.terms, 1)
+        spread = jnp.minimum(eps * at.norms * jnp.max(abs(point.x)), most)
         rounding = RESOLUTION * jnp.maximum(self.rounding, spread)
         return Feasibility(jnp.maximum(self.allowed, rounding), rounding)
 

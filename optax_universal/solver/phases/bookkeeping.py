@@ -72,8 +72,10 @@ def has_fallen(setup: Setup, state: State, value: jax.Array) -> jax.Array:
     return ~(value - here.value <= least + RESOLUTION * setup.plan.eps * here.size)
 
 
-def scales(state: State, at: Evaluation, there: Sample, seen: Trial, pair: Pair) -> Scales:
-    """The scales after a trial.
+def scales(
+    state: State, at: Evaluation, here: Sample, there: Sample, seen: Trial, pair: Pair
+) -> Scales:
+    """The scales after the trial `there`, which leaves the descent `here`.
 
     For a convex quadratic `y[i]**2 / (s @ y)` is at most the i-th second derivative. A step along
     which the loss was no parabola, as when it comes off an exponential, voids the estimates.
@@ -83,8 +85,9 @@ def scales(state: State, at: Evaluation, there: Sample, seen: Trial, pair: Pair)
     first = jnp.where(state.restoring, 2 * there.value, there.value)
     first = jnp.where(cold & jnp.isnan(old.first), first, old.first)
     # A trial that overshoots by far says little about the slopes near x.
-    height = abs(there.value - outcome.rise) + abs(first - there.value + outcome.rise)
-    share = jnp.where((outcome.rise > height) & ~seen.accepted, height / outcome.rise, 1)
+    height = abs(here.value) + abs(first - here.value)
+    overshoots = (outcome.rise > height) & (state.opening == Opening.NONE)
+    share = jnp.where(overshoots, height / outcome.rise, 1)
     # The multipliers of a subproblem can be far too large, and must not pass for a slope.
     own = at.jacobian is not None and ~state.restoring
     gradient = jnp.where(own, at.gradient, there.gradient)

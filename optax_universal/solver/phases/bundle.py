@@ -41,7 +41,7 @@ class Bundle(NamedTuple):
       multipliers: those of the rows in each subgradient.
       weights: the last convex combination.
       ages: the steps since each had a weight.
-      slopes: the size of each partial derivative near x, which scales its variable.
+      slopes: a guess at the size of each partial derivative near x, which scales its variable.
       length: the proximal parameter, a change of value.
       predicted: the reduction that the cuts allow at the trial point.
     """
@@ -181,16 +181,15 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     end, weights, residual = _minimum(setup, state, bundle)
     end = setup.inside(end)
     errors = jnp.where(weights > 0, abs(bundle.errors), 0)
-    aggregate, negligible = (
-        weights @ bundle.gradients,
-        _negligible(setup, state, here, bundle.slopes),
-    )
+    # The certificate rests on the cuts alone, and not on the guess.
+    aggregate, sizes = weights @ bundle.gradients, jnp.max(abs(bundle.gradients), axis=0)
+    negligible = _negligible(setup, state, here, sizes)
     change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
     predicted = weights @ errors - change
     tested = state
     if setup.plan.dense:
         tested = state._replace(multipliers=_binding(setup, state, weights @ bundle.multipliers))
-    model = Minorant(aggregate, weights @ errors, bundle.slopes, end, residual)
+    model = Minorant(aggregate, weights @ errors, sizes, end, residual)
     stationary = certificates.is_stationary(setup, tested, model, setup.tols.kink_tol)
     stationary &= (predicted <= negligible) & (jnp.sum(weights) > 0)
 

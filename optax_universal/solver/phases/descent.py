@@ -104,14 +104,14 @@ def _learnt(
     update = sqp.damped_pair(state, seen, pair) if setup.plan.dense else pair
 
     state = bookkeeping.noted(setup, state, point, (seen.accepted & ~samples) | opening)
-    state = state._replace(scales=bookkeeping.scales(state, at, there, seen, pair))
+    here = merit.sample(setup, state, state.point)
+    state = state._replace(scales=bookkeeping.scales(state, at, here, there, seen, pair))
     if isinstance(hessian, Bfgs):
         state = _tree.select(samples, sampling.combined(setup, state, point, there, seen), state)
         here = merit.sample(setup, state, state.point)
         following = _next_search(setup, state, seen, update.usable, hessian.pairs == 0)
         hessian = hessian.updated(setup, state, here, seen, update)
     else:
-        here = merit.sample(setup, state, state.point)
         following = _next_search(setup, state, seen, seen.accepted, False)
         hessian = hessian.updated(setup, state, here, seen, update, at.hessian)
         state = state._replace(scales=state.scales._replace(curvatures=hessian.curvatures))
