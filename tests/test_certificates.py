@@ -193,7 +193,9 @@ def test_a_loss_that_adds_into_a_reference():
 @pytest.mark.parametrize("driver", [ou.solve, ou.least_squares, ou.minimize])
 def test_timestamps_that_would_wrap_are_refused(driver):
     milliseconds = 1_700_000_000_000 + 1000 * np.arange(5)
-    with pytest.raises(ValueError, match=r"`args\[0\]` holds the integer 17000000\d+.*jax_enable_x64"):
+    with pytest.raises(
+        ValueError, match=r"`args\[0\]` holds the integer 17000000\d+.*jax_enable_x64"
+    ):
         driver(lambda p, t: jnp.sum((p * t - 1) ** 2), 0.0, args=(milliseconds,))
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -83,32 +83,37 @@ def on_cutest(data: pathlib.Path, match: str = "") -> Table:
     return table
 
 
-def many_starts() -> Table:
-    """Hock-Schittkowski 71 from 1,000 starts: `solve` under `vmap`, and a loop of SLSQP"""
+def _from_starts(precision: str) -> Iterator[list[str]]:
     loss, start, bounds, rows, _ = small_problems.hs71(small_problems.unedited)
     p, rng = Problem("HS71", loss, start, bounds, rows, None), np.random.default_rng(0)
-    shape = STARTS, start.size
+    shape, float64 = (STARTS, start.size), precision == "float64"
     near, anywhere = (
         np.clip(start * rng.uniform(0.9, 1.1, shape), *bounds),
         rng.uniform(*bounds, shape),
     )
     slsqp, solve = _slsqp(p, TIMED_TOL), jax.jit(jax.vmap(functools.partial(_ours, p)))
     compiled = functools.cache(lambda: solve.lower(near).compile())
-    compiling, best = seconds(compiled), slsqp(start).fun
-    header = "compiling, s", "`vmap`, s", "loop, s", "times faster", "at the optimum", "SLSQP there"
-    table = [["starts", *header, "`CONVERGED`", "median steps", "most steps"]]
+    with jax.enable_x64(float64):
+        compiling = seconds(compiled)
+    best = slsqp(start).fun
     for name, starts in {
         "within 10% of the usual one": near,
         "anywhere in the box": anywhere,
     }.items():
-        call = functools.partial(compiled(), starts)
-        ours, results = race({name: call}, 3)[name], call()
+        with jax.enable_x64(float64):
+            call = functools.partial(compiled(), starts)
+            ours, results = race({name: call}, 3)[name], jax.device_get(call())
         loop = functools.cache(lambda starts=starts: [slsqp(x).x for x in starts])
         theirs = seconds(loop)
-        values = ([_value(p, x) for x in ends] for ends in (np.asarray(results.params), loop()))
+        values = ([_value(p, x) for x in ends] for ends in (results.params.astype(float), loop()))
         hits = *(_reaches(np.array(v), best) for v in values), results.status == ou.Status.CONVERGED
         times = (f"{figure:.2f}" for figure in (compiling, ours, theirs, theirs / ours))
         steps = f"{np.median(results.steps):.0f}", f"{results.steps.max():,}"
-        table.append([name, *times, *(f"{np.mean(hit):.1%}" for hit in hits), *steps])
-        print(f"<!-- {table[-1]} -->", flush=True)
-    return table
+        yield [name, precision, *times, *(f"{np.mean(hit):.1%}" for hit in hits), *steps]
+
+
+def many_starts() -> Table:
+    """Hock-Schittkowski 71 from 1,000 starts: `solve` under `vmap`, and a loop of SLSQP"""
+    header = "compiling, s", "`vmap`, s", "loop, s", "times faster", "at the optimum", "SLSQP there"
+    header = ["starts", "precision", *header, "`CONVERGED`", "median steps", "most steps"]
+    return [header, *_from_starts("float64"), *_from_starts("float32")]

@@ -16,6 +16,7 @@ TABLES = {
     "many_fits": "batched",
     "ablation": "constants",
     "rules": "rules",
+    "fixed_rules": "rules",
     "cheap_gradients": "times",
     "costly_gradients": "times",
 }
@@ -27,7 +28,7 @@ def main() -> None:
         "--data", type=pathlib.Path, help="a folder with cutest.txt, nist/ and LIBSVM files"
     )
     parser.add_argument("--cache", type=pathlib.Path, help="the gradient benchmark's cache")
-    parser.add_argument("--match", help="in the tables on_*, the problems with this in their name")
+    parser.add_argument("--match", help="only the problems or constants with this in their name")
     options = command.parse(parser, TABLES)
     jax.config.update("jax_enable_x64", True)
     command.print_tables("benchmarks.solve", TABLES, options)

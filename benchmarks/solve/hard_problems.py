@@ -27,16 +27,19 @@ YEARS = np.arange(2000, 2021.0)
 
 
 class Problem(NamedTuple):
-    """A call of `solve` or `least_squares`, and the values at its local minima."""
+    """A call of `solve` or `least_squares`, the values at its local minima, and its right status."""
 
     name: str
     call: Callable[[], Any]
     minima: tuple[float, ...]
     float64: bool = False
+    accuracy: float = ACCURACY
+    status: ou.Status = ou.Status.CONVERGED
 
-    def is_right(self, value: float) -> bool:
-        """Whether `value` is that of a minimum. The error is absolute where that is zero."""
-        return any(abs(value - least) <= ACCURACY * (abs(least) or 1) for least in self.minima)
+    def is_right(self, result: ou.Result) -> bool:
+        """Whether the status is, and the value. The error is absolute where a minimum is zero."""
+        errors = (abs(float(result.value) - least) / (abs(least) or 1) for least in self.minima)
+        return int(result.status) == self.status and min(errors, default=0) <= self.accuracy
 
 
 def _problem(
@@ -47,7 +50,8 @@ def _problem(
     return Problem(f"{name} from {start.tolist()}", call, tuple(np.atleast_1d(minima).tolist()))
 
 
-def _minimum(objective: Any, *constraints: Any) -> float:
+def minimum(objective: Any, *constraints: Any) -> float:
+    """The least value of a program in CVXPY, by Clarabel."""
     return float(cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL"))
 
 
@@ -129,13 +133,13 @@ def kinks() -> Iterator[Problem]:
     for seed in range(3):
         matrix, target = _regression(8, seed)
         for name, loss, norm in ("l1", _absolute, cp.norm1), ("minimax", _largest, cp.norm_inf):
-            least = _minimum(norm(matrix @ z - target))
+            least = minimum(norm(matrix @ z - target))
             for label, units in ("1", 1.0), ("1e12", 1e12), ("mixed", UNITS):
                 args = matrix * units, target
                 yield _problem(f"{name} {seed}, units {label}", least, loss, zeros, args=args)
         # Rows with a target of zero put a kink in every variable at the start.
         matrix, target = np.r_[5 * np.eye(8), matrix[8:]], np.r_[zeros, target[8:]]
-        least = _minimum(cp.norm1(matrix @ z - target))
+        least = minimum(cp.norm1(matrix @ z - target))
         yield _problem(f"kink at the start {seed}", least, _absolute, zeros, args=(matrix, target))
         rng = np.random.default_rng(seed)
         steep = np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.r_[1, [300] * 7][:, None]
@@ -235,9 +239,9 @@ def _kinked_rows(seed: int, domain: Any) -> Iterator[Problem]:
         upper=0.0,
     )
     terms = dict(domain=domain, constraints=row)
-    least = _minimum(cp.norm1(residuals), *limits)
+    least = minimum(cp.norm1(residuals), *limits)
     yield _problem(f"l1 in an l1 ball {seed}", least, _absolute, np.zeros(7), args=args, **terms)
-    least, args = _minimum(cp.sum_squares(residuals), *limits), (*args, 0.0)
+    least, args = minimum(cp.sum_squares(residuals), *limits), (*args, 0.0)
     yield _problem(f"l2 in an l1 ball {seed}", least, _quadratic, np.zeros(7), args=args, **terms)
 
 
@@ -245,8 +249,8 @@ def _largest_as_a_row() -> Iterator[Problem]:
     z = cp.Variable(8)
     for seed in range(4):
         matrix, target = _regression(8, seed)
-        upper = 2 * _minimum(cp.norm_inf(matrix @ z - target))
-        least = _minimum(cp.sum(z), cp.norm_inf(matrix @ z - target) <= upper)
+        upper = 2 * minimum(cp.norm_inf(matrix @ z - target))
+        least = minimum(cp.sum(z), cp.norm_inf(matrix @ z - target) <= upper)
         terms = dict(args=(matrix, target), constraints=Nonlinear(_largest, upper=upper))
         yield _problem(
             f"a maximum as a row {seed}", least, lambda x, *_: x.sum(), np.zeros(8), **terms
@@ -299,7 +303,7 @@ def fits() -> Iterator[Problem]:
     z = cp.Variable(4)
     for seed, radius in itertools.product(range(2), (0.05, 0.5)):
         matrix, target = _regression(4, seed)
-        least = _minimum(cp.sum_squares(matrix @ z - target) / 2, cp.norm(z) <= radius)
+        least = minimum(cp.sum_squares(matrix @ z - target) / 2, cp.norm(z) <= radius)
         row = Nonlinear(lambda x, *_: x @ x, upper=radius**2)
         terms = dict(args=(matrix, target), constraints=row)
         yield fit(f"ball {seed} {radius}", least, lambda x, A, b: A @ x - b, np.zeros(4), **terms)

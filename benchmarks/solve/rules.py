@@ -1,128 +1,121 @@
-"""What each rule of `solve` is worth that has no published source."""
+"""What each constant of `solve` is worth."""
 
 import contextlib
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from types import ModuleType
-from typing import NamedTuple
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
 
-from benchmarks.solve import hard_problems
-from benchmarks.solve.hard_problems import Problem
+from benchmarks.solve import hard_problems, large_problems
+from benchmarks.solve.variants import NOT_VARIED, VARIANTS, Variant
 from benchmarks.speed.timing import Table, geometric_mean
+from benchmarks.statuses import families, problem
+from benchmarks.statuses.problem import Outcome
 from optax_universal import Status
-from optax_universal.solver import termination
-from optax_universal.solver.constraints import sqp
-from optax_universal.solver.hessians import known_curvature
-from optax_universal.solver.phases import bundle, probe, review, stopping
 
-# A factor that lifts a limit. Infinity would make NaN of a limit of zero, which fails a test.
-HUGE = 1e30
+PACKAGE = "optax_universal.solver"
 FAMILIES = {
     "smooth": hard_problems.smooth,
     "kinks": hard_problems.kinks,
     "rows": hard_problems.rows,
     "fits": hard_problems.fits,
+    "large_kinks": large_problems.kinks,
+    "large_rows": large_problems.rows,
+    "large_programs": large_problems.programs,
 }
+# Any other family is one of `benchmarks.statuses`, in float32 and with these seeds.
+SEEDS = range(30)
 
 
-class Variant(NamedTuple):
-    """The solver without a rule: the constants that turn it off, and the families it is run on."""
+class Run(NamedTuple):
+    """How a run ended."""
 
-    without: str
-    module: ModuleType
-    constants: Mapping[str, float]
-    families: tuple[str, ...]
-
-
-SHIPPED = Variant("nothing", stopping, {}, tuple(FAMILIES))
-VARIANTS = (
-    Variant("patience", stopping, {"PATIENCE": 1}, ("smooth",)),
-    Variant("a model that explains the residual", termination, {"UNEXPLAINED": HUGE}, ("smooth",)),
-    Variant("the fall of the derivatives", termination, {"FALLEN": 0.0}, ("smooth", "kinks")),
-    Variant("a scale for a zero value", termination, {"VANISHING": 0.0}, ("smooth",)),
-    Variant("the probe for saddles", probe, {"PERTURBATION": 0.0}, ("smooth",)),
-    Variant("the phase for kinks", bundle, {"STEPS_PER_CUT": 0}, ("kinks",)),
-    Variant("the limit on a row's error", sqp, {"LINEARITY": math.inf}, ("rows",)),
-    Variant("the rejection of flat rows", sqp, {"FLAT": 0.0}, ("rows",)),
-    Variant("longer feasible steps", sqp, {"TANGENTIAL": math.inf}, ("rows",)),
-    Variant("restoration after a short step", sqp, {"SHORTEST": 0.0}, ("rows",)),
-    Variant("weights that stop falling", sqp, {"WEIGHT_AGE": math.inf}, ("rows",)),
-    Variant("the fall of excessive weights", sqp, {"WEIGHT_EXCESS": math.inf}, ("rows",)),
-    Variant("returns to the incumbent", review, {"RETURNS": 0}, ("rows",)),
-    Variant("BFGS updates of JᵀJ", known_curvature, {"MISFIT": math.inf}, ("fits",)),
-)
-
-
-class Outcome(NamedTuple):
-    """How a run ended, and whether its value is that of a minimum."""
-
-    status: Status
+    outcome: Outcome
     steps: int
     value: float
-    right: bool
 
-    @property
-    def solved(self) -> bool:
-        return self.status == Status.CONVERGED and self.right
 
-    @property
-    def falsely_converged(self) -> bool:
-        return self.status == Status.CONVERGED and not self.right
+def _hard(posed: hard_problems.Problem) -> Run:
+    with jax.enable_x64(posed.float64):
+        result = posed.call()
+    outcome = Outcome.RIGHT if posed.is_right(result) else Outcome.FALSE
+    if Status(int(result.status)) in problem.GIVING_UP:
+        outcome = Outcome.GAVE_UP
+    return Run(outcome, int(result.steps), float(result.value))
+
+
+def _random(posed: problem.Problem) -> Run:
+    result = problem.run(posed, float64=False)
+    return Run(problem.judge(posed, result, False), int(result.steps), float(result.value))
+
+
+@functools.cache
+def _calls(name: str) -> list[Callable[[], Run]]:
+    if name in FAMILIES:
+        return [functools.partial(_hard, posed) for posed in FAMILIES[name]()]
+    (family,) = (family for family in families.TUNING_SET if family.__name__ == name)
+    return [functools.partial(_random, families.problem(family, seed)) for seed in SEEDS]
+
+
+@functools.cache
+def _shipped(name: str) -> list[Run]:
+    return [call() for call in _calls(name)]
+
+
+def _shipped_value(constant: str) -> Any:
+    module, _, name = constant.rpartition(".")
+    return getattr(importlib.import_module(f"{PACKAGE}.{module}"), name)
 
 
 @contextlib.contextmanager
 def applied(variant: Variant) -> Iterator[None]:
-    """Patches the constants, which are read when a step is traced, and checks that one was."""
+    """Patches the constant wherever it was imported. It is read when a step is traced."""
+    name, shipped = variant.constant.rpartition(".")[2], _shipped_value(variant.constant)
     with contextlib.ExitStack() as stack:
-        for name, value in variant.constants.items():
-            stack.enter_context(mock.patch.object(variant.module, name, value))
-        step = stack.enter_context(mock.patch.object(stopping, "tested", wraps=stopping.tested))
+        for path, module in list(sys.modules.items()):
+            if path.startswith(PACKAGE) and getattr(module, name, None) is shipped:
+                stack.enter_context(mock.patch.object(module, name, variant.value))
         stack.callback(jax.clear_caches)
         jax.clear_caches()
         yield
-    if not step.called:
-        raise RuntimeError(f"No step was traced for the variant without {variant.without}.")
 
 
-def _outcome(problem: Problem) -> Outcome:
-    with jax.enable_x64(problem.float64):
-        result = problem.call()
-    value = float(result.value)
-    return Outcome(Status(int(result.status)), int(result.steps), value, problem.is_right(value))
-
-
-def outcomes(
-    variant: Variant, problems: Mapping[str, Sequence[Problem]]
-) -> dict[str, list[Outcome]]:
-    """Those of the variant on each of its families."""
-    with applied(variant):
-        return {family: list(map(_outcome, problems[family])) for family in variant.families}
-
-
-def _cells(runs: Sequence[Outcome], shipped: Sequence[Outcome]) -> list[str]:
-    pairs = list(zip(runs, shipped, strict=True))
-    ratios = [new.steps / old.steps for new, old in pairs if new.solved and old.solved]
+def _cells(runs: Sequence[Run], shipped: Sequence[Run]) -> list[str]:
+    pairs, failures = list(zip(runs, shipped, strict=True)), (Outcome.GAVE_UP, Outcome.FALSE)
+    solved = [(new, old) for new, old in pairs if new.outcome is old.outcome is Outcome.RIGHT]
+    counts = (
+        [sum(run.outcome is failure for run in some) for some in (shipped, runs)]
+        for failure in failures
+    )
     return [
-        f"{sum(run.solved for run in runs)} of {len(runs)}",
-        str(sum(run.falsely_converged for run in runs)),
-        f"{geometric_mean(ratios):.2f}" if ratios else "",
-        str(sum(new != old for new, old in pairs)),
+        f"{sum(new != old for new, old in pairs)} of {len(pairs)}",
+        *(f"{old} → {new}" if new != old else str(old) for old, new in counts),
+        f"{geometric_mean([new.steps / old.steps for new, old in solved]):.2f}" if solved else "",
     ]
 
 
-def rules() -> Table:
-    """`solve` without each rule. Steps are over the shipped rule's, on the problems both solve"""
-    problems = {family: list(make()) for family, make in FAMILIES.items()}
-    shipped = outcomes(SHIPPED, problems)
-    header = "without", "constants", "family", "solved", "falsely CONVERGED", "steps"
-    table = [[*header, "runs changed"]]
-    for variant in SHIPPED, *VARIANTS:
-        found = shipped if variant is SHIPPED else outcomes(variant, problems)
-        module = variant.module.__name__.rpartition(".")[2]
-        changes = ", ".join(f"`{module}.{k}={v:g}`" for k, v in variant.constants.items())
-        for family, runs in found.items():
-            table.append([variant.without, changes, family, *_cells(runs, shipped[family])])
+def rules(match: str = "") -> Table:
+    """`solve` with one constant changed. Steps are over the shipped value's, where both are right"""
+    table = [["constant", "value", "families", "runs changed", "gave up", "false", "steps"]]
+    for variant in (variant for variant in VARIANTS if match in variant.constant):
+        shipped = [run for name in variant.families for run in _shipped(name)]
+        with applied(variant):
+            runs = [call() for name in variant.families for call in _calls(name)]
+        change = f"{_shipped_value(variant.constant):g} → {variant.value:g}"
+        label = f"`{'.'.join(variant.constant.split('.')[-2:])}`"
+        table.append([label, change, ", ".join(variant.families), *_cells(runs, shipped)])
+        print(f"<!-- {table[-1]} -->", flush=True)
     return table
+
+
+def fixed_rules() -> Table:
+    """The constants that `rules` does not change"""
+    rows = (
+        [reason, ", ".join(f"`{'.'.join(name.split('.')[-2:])}`" for name in names)]
+        for reason, names in NOT_VARIED.items()
+    )
+    return [["kind", "constants"], *rows]

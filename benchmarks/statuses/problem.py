@@ -22,6 +22,8 @@ ROUNDING_ERRORS = 4
 TOL = {False: 5e-7, True: 1e-8}
 # A variable that is this many times its start and its true value is on its way to infinity.
 FAR = 100
+# The statuses that claim nothing.
+GIVING_UP = Status.STALLED, Status.MAX_STEPS, Status.NON_FINITE
 
 
 class Problem(NamedTuple):
@@ -153,7 +155,7 @@ def _is_local_minimum(problem: Problem, x: np.ndarray, float64: bool) -> bool:
 def judge(problem: Problem, result: ou.Result, float64: bool) -> Outcome:
     """Compares the status with the truth. The answer is evaluated anew, in float64."""
     status, truth = Status(int(result.status)), problem.truth
-    if status in (Status.STALLED, Status.MAX_STEPS, Status.NON_FINITE):
+    if status in GIVING_UP:
         return Outcome.GAVE_UP
     if isinstance(truth, Status) or status != Status.CONVERGED:
         return Outcome.RIGHT if status is truth else Outcome.FALSE

@@ -1,0 +1,88 @@
+"""Another value for each constant of the solver, or the reason why it has none.
+
+Where a value turns a rule off, that is the one tried. Otherwise it is several times the shipped one.
+"""
+
+import math
+from typing import NamedTuple
+
+# A factor that lifts a limit. Infinity would make NaN of a limit of zero, which fails a test.
+HUGE = 1e30
+NEVER = 10**6
+
+
+class Variant(NamedTuple):
+    """A constant as `module.NAME`, its other value, and the families on which that is run."""
+
+    constant: str
+    value: float
+    families: tuple[str, ...]
+
+
+def _on(families: str, module: str, **values: float) -> list[Variant]:
+    return [Variant(f"{module}.{k}", v, tuple(families.split())) for k, v in values.items()]
+
+
+VARIANTS = (
+    *_on("smooth absolute", "certificates", MARGIN=1e3),
+    *_on("collinear absolute unbounded", "certificates", CANCELLED=1e-4),
+    *_on("smooth collinear", "certificates", FLATTEST=1e-2),
+    *_on("kinks collinear", "certificates", SPARE_TANGENTS=1),
+    *_on("smooth kinks", "tolerances", RESOLUTION=1.0),
+    *_on("smooth", "tolerances", WARM_START=0.0, VANISHING=0.0),
+    *_on("transport quadratic", "tolerances", RESOLVED=1.0),
+    *_on("dose_response threshold", "evaluation.differences", AGREEMENT=HUGE, SHRINKAGE=1.0),
+    *_on("smooth", "phases.bookkeeping", FADE=0.0),
+    *_on("smooth", "phases.flat", PERTURBATION=0.0),
+    *_on("smooth portfolio", "phases.stopping", PATIENCE=1),
+    *_on("smooth collinear", "phases.sampling", LEEWAY=3.0),
+    *_on("smooth collinear", "phases.descent", RESIZINGS=1),
+    *_on("kinks", "phases.descent", FAILURES=NEVER),
+    *_on("valley unbounded_quadratic", "phases.ray", AGAIN=HUGE),
+    *_on("rows", "phases.review", RETURNS=0),
+    *_on("kinks", "phases.bundle", SERIOUS=0.5, FACTOR=1.0, STEPS_PER_CUT=0),
+    *_on("large_kinks", "phases.subgradient", ROUGH=HUGE, HANDOVER=50, HANDOVER_SHARE=2.0),
+    *_on("large_kinks", "phases.subgradient", SHORT=HUGE, PATIENCE=100, FORGETTING=1.0),
+    *_on("large_programs", "phases.linear_program", DENSE_STEPS=NEVER, RAY=2.0, SWAMPED=HUGE),
+    *_on("large_programs", "phases.halpern", ADAPTATION=0.0, RESTING=1e6),
+    *_on("large_programs", "constraints.equilibration", PASSES=0, POWER_ROUNDS=3, POWER_MARGIN=2.0),
+    *_on("rows", "constraints.sqp", WEIGHT_MARGIN=10.0, WEIGHT_LOSS=0.0, WEIGHT_AGE=math.inf),
+    *_on("rows", "constraints.sqp", WEIGHT_EXCESS=math.inf, RUNAWAY=HUGE, TANGENTIAL=math.inf),
+    *_on("rows", "constraints.sqp", CONFLICT=HUGE, SHORTEST=0.0, LINEARITY=math.inf, FLAT=0.0),
+    *_on("rows", "constraints.restoration", REDUCTION=0.9, FAR=HUGE),
+    *_on("large_rows", "constraints.rows", PROBES=2),
+    *_on("large_rows", "constraints.augmented_lagrangian", INEXACT=0.0, INCREASE=2.0, ENOUGH=0.9),
+    *_on("large_rows", "constraints.augmented_lagrangian", CEILING=HUGE, RIGID=-2.0, DOUBT=NEVER),
+    *_on("large_rows", "constraints.augmented_lagrangian", INNER_STEPS=30, INNER_SHARE=0.0),
+    *_on("large_rows", "constraints.augmented_lagrangian", STAGNANT=0.1),
+    *_on("fits", "hessians.gauss_newton", MISFIT=math.inf, SLOW=0.0),
+    *_on("decay", "hessians.gauss_newton", EVAPORATED=0.0),
+    *_on("free_program quadratic", "subproblems.quadratic_program", STIFFEST=-0.4, GROWTH=2.0),
+    *_on("free_program quadratic", "subproblems.quadratic_program", ENOUGH=0.9, STAGNANT=0.1),
+    *_on("free_program quadratic", "subproblems.quadratic_program", INEXACT=0.5, ACCURACY=0.1),
+    *_on("portfolio ellipsoid", "subproblems.linearised", FIRST_PENALTY=0.0),
+    *_on("transport quadratic", "subproblems.linearised", STEPS=5, STEPS_PER_VARIABLE=0),
+)
+
+NOT_VARIED = {
+    "the defaults of `tol`, which a call can change": (
+        *("specification.TOL", "specification.KINK_TOL", "specification.LARGE_KINK_TOL"),
+        "specification.ROW_TOL",
+    ),
+    "limits on time and memory": (
+        *("preparation.DENSE_VARIABLES", "preparation.DENSE_BFGS_VARIABLES"),
+        *("preparation.ROW_ENTRIES", "preparation.RESIDUAL_ENTRIES"),
+        *("evaluation.differences.MOST_VARIABLES", "host_loop.SMALL"),
+        *("phases.linear_program.PERIOD", "phases.linear_program.WORK"),
+    ),
+    "what is reported": ("recorder._ROWS", "traced_loop._BAR_EVERY"),
+    "from cuPDLPx (Lu, Peng and Yang, 2025)": (
+        *("phases.halpern.MARGIN", "phases.halpern.SUFFICIENT"),
+        *("phases.halpern.NECESSARY", "phases.halpern.LONGEST"),
+    ),
+    "from Powell (1978)": ("constraints.sqp.LEAST_CURVATURE",),
+    "from Nielsen (1999)": ("hessians.gauss_newton.GROWTH",),
+    "from MINPACK (Moré, 1978)": (
+        *("hessians.gauss_newton.RADIUS_SLACK", "hessians.gauss_newton.DAMPING_STEPS"),
+    ),
+}
