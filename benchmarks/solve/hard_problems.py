@@ -27,7 +27,7 @@ YEARS = np.arange(2000, 2021.0)
 
 
 class Problem(NamedTuple):
-    """A call of `solve` or `least_squares`, the values at its local minima, and its right status."""
+    """A call of `solve` or `least_squares`, the values at its local minima, and its status."""
 
     name: str
     call: Callable[[], Any]

@@ -99,7 +99,7 @@ def _cells(runs: Sequence[Run], shipped: Sequence[Run]) -> list[str]:
 
 
 def rules(match: str = "") -> Table:
-    """`solve` with one constant changed. Steps are over the shipped value's, where both are right"""
+    """`solve` with one constant changed. Steps are over the shipped ones, where both are right"""
     table = [["constant", "value", "families", "runs changed", "gave up", "false", "steps"]]
     for variant in (variant for variant in VARIANTS if match in variant.constant):
         shipped = [run for name in variant.families for run in _shipped(name)]

@@ -1,6 +1,6 @@
 """Another value for each constant of the solver, or the reason why it has none.
 
-Where a value turns a rule off, that is the one tried. Otherwise it is several times the shipped one.
+Where a value turns a rule off, that is the one tried. Otherwise it is far from the shipped one.
 """
 
 import math
@@ -44,7 +44,7 @@ VARIANTS = (
     *_on("large_kinks", "phases.subgradient", ROUGH=HUGE, HANDOVER=50, HANDOVER_SHARE=2.0),
     *_on("large_kinks", "phases.subgradient", SHORT=HUGE, PATIENCE=100, FORGETTING=1.0),
     *_on("large_programs", "phases.linear_program", DENSE_STEPS=NEVER, RAY=2.0, SWAMPED=HUGE),
-    *_on("large_programs", "phases.halpern", ADAPTATION=0.0, RESTING=1e6),
+    *_on("large_programs", "phases.halpern", MARGIN=0.5, ADAPTATION=0.0, RESTING=1e6),
     *_on("large_programs", "constraints.equilibration", PASSES=0, POWER_ROUNDS=3, POWER_MARGIN=2.0),
     *_on("rows", "constraints.sqp", WEIGHT_MARGIN=10.0, WEIGHT_LOSS=0.0, WEIGHT_AGE=math.inf),
     *_on("rows", "constraints.sqp", WEIGHT_EXCESS=math.inf, RUNAWAY=HUGE, TANGENTIAL=math.inf),
@@ -77,8 +77,7 @@ NOT_VARIED = {
     ),
     "what is reported": ("recorder._ROWS", "traced_loop._BAR_EVERY"),
     "from cuPDLPx (Lu, Peng and Yang, 2025)": (
-        *("phases.halpern.MARGIN", "phases.halpern.SUFFICIENT"),
-        *("phases.halpern.NECESSARY", "phases.halpern.LONGEST"),
+        *("phases.halpern.SUFFICIENT", "phases.halpern.NECESSARY", "phases.halpern.LONGEST"),
     ),
     "from Powell (1978)": ("constraints.sqp.LEAST_CURVATURE",),
     "from Nielsen (1999)": ("hessians.gauss_newton.GROWTH",),
