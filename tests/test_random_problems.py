@@ -41,6 +41,15 @@ def test_a_traced_call_in_float32_is_never_false(family):
     assert Outcome.FALSE not in outcomes(family, float64=False, traced=True)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("family", "seed"), [(nonlinear.valley, 4), (nonlinear.valley, 22), (fits.decay, 127)]
+)
+def test_a_traced_call_far_down_a_valley_with_no_end_is_not_false(family, seed):
+    posed = families.problem(family, seed)
+    assert problem.judge(posed, problem.run(posed, False, traced=True), False) is not Outcome.FALSE
+
+
 @pytest.mark.parametrize("family", [regressions.absolute, programs.big_m, programs.unbounded])
 def test_the_judge_refuses_the_start(family):
     posed = families.problem(family, 0)

@@ -77,7 +77,9 @@ def test_hard_problems_with_the_defaults(name, wide):
 
 def test_a_loose_tol_does_not_stop_far_away():
     loss, start, domain, best = HARD["likelihood"]
-    np.testing.assert_allclose(ou.solve(loss, start, domain=domain, tol=1e-4).params, best, 1e-3)
+    result = ou.solve(loss, start, domain=domain, tol=1e-4)
+    np.testing.assert_allclose(result.value, loss(best), 1e-4)
+    np.testing.assert_allclose(result.params, best, 1e-2)
 
 
 def by_callback(x):

@@ -88,7 +88,7 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
     gap = model.error - model.gradient @ (model.end - point.x)
     gap -= setup.terms.value(model.end) - point.penalty
     rounding = _terms(setup, state, model) @ abs(point.x) + abs(point.penalty)
-    size = Levels.at(setup, state.scales, merit.sample(setup, state, point)).size
+    size = Levels.at(setup, state.scales, merit.sample(setup, state, point), tol).size
     if not setup.plan.rows:
         return gap, MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
     slack = _slack_terms(setup, state)
@@ -143,8 +143,8 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     chord = here.x - _flat.flatten(setup.terms.like)
     curvatures = jnp.maximum(state.scales.curvatures, state.ray.curvatures)
     hidden = setup.plan.eps * jnp.max(curvatures * abs(here.x)) * (curvatures @ abs(chord))
-    further = jnp.where(here.value < 0, hidden, 0) - model.residual @ chord
-    return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4 + negligible
+    further = jnp.where(here.value < 0, hidden, -negligible) - model.residual @ chord
+    return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4
 
 
 def has_vanished(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> jax.Array:
@@ -176,13 +176,13 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     level = is_level(setup, state, model, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
     proven = ((gap < limit) & level) | has_vanished(setup, state, model, limit)
-    return proven & ~is_underflow(state)
+    return proven & ~is_underflow(state) & ~state.recovery.diverged
 
 
 def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Array:
     """A reduction that is not worth having, where the partial derivatives have these `sizes`."""
     here = merit.sample(setup, state, state.iterate)
-    size = Levels.at(setup, state.scales, here).size
+    size = Levels.at(setup, state.scales, here, setup.tols.kink_tol).size
     return setup.tols.kink_tol * size + resolution(setup) * (sizes @ abs(here.x))
 
 

@@ -70,7 +70,7 @@ def start(setup: Setup, multipliers: Any) -> State:
     x = setup.project(_flat.flatten(setup.terms.like))
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
     never = zero + jnp.inf
-    recovery = Recovery(x, code(0), never, code(0), no, no, no, code(0), never, code(0))
+    recovery = Recovery(x, code(0), never, code(0), no, no, no, no, code(0), never, code(0))
     point = Point(x, zero, _blank_evaluation(setup, x))
     incumbent, penalties = Incumbent(x, zero + jnp.inf, None, None), None
     if plan.rows:

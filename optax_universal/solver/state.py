@@ -180,7 +180,8 @@ class Recovery(NamedTuple):
       attempts: the remedies tried since the value last fell.
       probed: whether the flat variables have been moved.
       evaporated: whether a fit's Jacobian has lost rank on the way to x.
-      restarted: whether the fit has therefore been begun again.
+      diverged: whether it is also far down a valley to infinity, where nothing is a minimum.
+      restarted: whether the fit has been begun again after that loss of rank.
       failures: the samplings in a row that gave neither a certificate nor a reduction.
       failed_at: the value at the last of them.
       returns: how often the run has gone back to the incumbent.
@@ -199,6 +200,7 @@ class Recovery(NamedTuple):
     attempts: jax.Array
     probed: jax.Array
     evaporated: jax.Array
+    diverged: jax.Array
     restarted: jax.Array
     failures: jax.Array
     failed_at: jax.Array

@@ -41,13 +41,15 @@ class Levels(NamedTuple):
     rounding: jax.Array
 
     @staticmethod
-    def at(setup: Setup, scales: Scales, here: Sample) -> "Levels":
+    def at(setup: Setup, scales: Scales, here: Sample, tol: Any = None) -> "Levels":
+        """The levels `here`, for the run's `tol` unless another is given."""
         roots = scales.curvatures * abs(here.x)
         root = jnp.maximum(jnp.max(roots), jnp.sum(roots) / RESOLUTION)
         fall, limits = abs(scales.first - here.value), jnp.finfo(here.x.dtype)
         size = jnp.minimum(abs(here.value), jnp.maximum(fall, WARM_START * root**2))
-        # Where the minimum is zero, `tol` bounds the relative error of x.
-        size = jnp.maximum(size, setup.tols.tol * jnp.minimum(fall, root**2) / RESOLUTION**2)
+        # Where the minimum is zero, the run's `tol` bounds the relative error of x.
+        part = setup.tols.tol * (1 if tol is None else setup.tols.tol / _tree.nonzero(tol))
+        size = jnp.maximum(size, part * jnp.minimum(fall, root**2) / RESOLUTION**2)
         least = VANISHING ** (2 if setup.plan.curvature is Curvature.GAUSS_NEWTON else 1)
         size = jnp.maximum(size, least * jnp.minimum(fall, 1) + limits.tiny / limits.eps)
         moved = RESOLUTION * setup.plan.eps * root

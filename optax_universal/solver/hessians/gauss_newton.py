@@ -75,6 +75,10 @@ class GaussNewton(NamedTuple):
         effects, residual = self.pivots * state.scales.reach, jnp.sqrt(2 * state.point.at.loss)
         return jnp.any((self.pivots < EVAPORATED * self.peaks) & (effects < EVAPORATED * residual))
 
+    def terms_cancel(self, x: jax.Array) -> jax.Array:
+        """Whether `J @ x` is small beside its terms, as when `a * exp(-k * t) + c` nears a line."""
+        return _reduce.norm(self.root @ x) < EVAPORATED * _reduce.norm(self.curvatures * x)
+
     def _radius(self, last: Search, seen: Trial) -> jax.Array:
         outcome, length = seen.outcome, _reduce.norm(self.weights * seen.s)
         by_slopes = last.slope + outcome.bend / 2
@@ -107,7 +111,8 @@ class GaussNewton(NamedTuple):
             poor &= ~self.holds_back(seen.s)
         norms, pivots = _reduce.row_norms(root.T), abs(jnp.diag(root))
         peaks = jnp.where(pivots > setup.plan.eps**0.5 * norms, pivots, 0)
-        peaks = jnp.maximum(jnp.where(state.opening == Opening.COLD, 0, self.peaks), peaks)
+        afresh = (state.opening == Opening.COLD) & ~state.recovery.restarted
+        peaks = jnp.maximum(jnp.where(afresh, 0, self.peaks), peaks)
         root = jnp.where(
             poor & pair.usable & jnp.any(self.root @ pair.s != 0), self._secant(pair), root
         )

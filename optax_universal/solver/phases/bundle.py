@@ -44,6 +44,7 @@ class Bundle(NamedTuple):
       slopes: a guess at the size of each partial derivative near x, which scales its variable.
       length: the proximal parameter, a change of value.
       predicted: the reduction that the cuts allow at the trial point.
+      convex: whether no cut has yet passed above the loss.
     """
 
     points: jax.Array
@@ -55,15 +56,17 @@ class Bundle(NamedTuple):
     slopes: jax.Array
     length: jax.Array
     predicted: jax.Array
+    convex: jax.Array
 
 
 def blank(setup: Setup, state: State) -> Bundle:
-    x, cuts = state.trial, certificates.most_tangents(setup)
-    zeros, zero = jnp.zeros(cuts, x.dtype), jnp.zeros((), x.dtype)
-    multipliers = jnp.zeros((cuts, setup.plan.rows), x.dtype) if setup.plan.rows else None
-    gradients = jnp.zeros((cuts, x.size), x.dtype)
+    x, count = state.trial, certificates.most_tangents(setup)
+    zeros, zero = jnp.zeros(count, x.dtype), jnp.zeros((), x.dtype)
+    multipliers = jnp.zeros((count, setup.plan.rows), x.dtype) if setup.plan.rows else None
+    gradients = jnp.zeros((count, x.size), x.dtype)
     errors, slopes = zeros + jnp.inf, jnp.zeros_like(x)
-    return Bundle(gradients, gradients, errors, multipliers, zeros, zeros, slopes, zero, zero)
+    cuts = gradients, gradients, errors, multipliers, zeros, zeros
+    return Bundle(*cuts, slopes, zero, zero, jnp.asarray(True))
 
 
 def _with_cut(bundle: Bundle, at: Sample, error: jax.Array, multipliers: Any) -> Bundle:
@@ -181,8 +184,9 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     end, weights, residual = _minimum(setup, state, bundle)
     end = setup.inside(end)
     errors = jnp.where(weights > 0, abs(bundle.errors), 0)
-    # The certificate rests on the cuts alone, and not on the guess.
-    aggregate, sizes = weights @ bundle.gradients, jnp.max(abs(bundle.gradients), axis=0)
+    # The certificate rests on the cuts that it combines, and not on the guess.
+    aggregate = weights @ bundle.gradients
+    sizes = jnp.max(jnp.where(weights[:, None] > 0, abs(bundle.gradients), 0), axis=0)
     negligible = _negligible(setup, state, here, sizes)
     change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
     predicted = weights @ errors - change
@@ -196,11 +200,15 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     # Steps that can gain nothing add nothing to the hull, so they grow.
     length = jnp.where(predicted <= negligible, FACTOR * bundle.length, bundle.length)
     ages = jnp.where(weights > 0, 0, bundle.ages + 1)
+    convex = bundle.convex & jnp.all(bundle.errors >= -certificates.MARGIN * negligible)
+    predicted = jnp.maximum(predicted, negligible)
     bundle = bundle._replace(
-        weights=weights, ages=ages, length=length, predicted=jnp.maximum(predicted, negligible)
+        weights=weights, ages=ages, length=length, predicted=predicted, convex=convex
     )
     spent = state.steps - state.recovery.step >= STEPS_PER_CUT * len(weights)
     over = stationary | spent | ~_reduce.all_finite(end)
+    # Without convexity the cuts from along the way prove nothing, and a new bundle has to.
+    stationary &= convex | ~bookkeeping.has_fallen(setup, state, state.recovery.value)
     return _tree.select(stationary, tested, state)._replace(
         trial=end,
         stationary=stationary,

@@ -176,9 +176,9 @@ def _with_known_curvature(
     if isinstance(hessian, GaussNewton):
         # A step that a growing trust region holds back says nothing of what is left to gain.
         idle &= ~hessian.holds_back(proposal.point - state.point.x) | (state.rejected > 0)
-        state = state.noting(
-            evaporated=hessian.has_lost_rank(state) & ~jnp.asarray(state.restoring)
-        )
+        evaporated = hessian.has_lost_rank(state) & ~jnp.asarray(state.restoring)
+        diverged = evaporated & hessian.terms_cancel(state.point.x)
+        state = state.noting(evaporated=evaporated, diverged=diverged)
 
     def stationary() -> jax.Array:
         here, curvatures = merit.sample(setup, state, state.point), hessian.curvatures
