@@ -20,6 +20,7 @@ nav:
   - Benchmarks:
       - benchmarks/solve.md
       - benchmarks/constraints.md
+      - benchmarks/statuses.md
       - benchmarks/noisy.md
       - benchmarks/training.md
       - benchmarks/gradients.md
