@@ -79,7 +79,7 @@ def start(setup: Setup, multipliers: Any) -> State:
         multipliers = jnp.where(jnp.isinf(bounds), 0, multipliers)
         penalties = jnp.full_like(multipliers, jnp.finfo(x.dtype).tiny ** 0.5)
         incumbent = incumbent._replace(multipliers=multipliers, violation=zero)
-        recovery = recovery._replace(target=zero, restorations=code(0), relative=no)
+        recovery = recovery._replace(target=zero, restorations=code(0), infeasible=no, relative=no)
     if plan.by_products:
         recovery = recovery._replace(violation=zero, stalls=code(0), rho=zero, length=zero)
     return State(

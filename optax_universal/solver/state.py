@@ -187,6 +187,7 @@ class Recovery(NamedTuple):
       returns: how often the run has gone back to the incumbent.
       target: the norm of the violation at which a restoration ends.
       restorations: their number.
+      infeasible: whether the last one ended with a certificate.
       relative: whether the subproblem measures each variable by its own size.
       violation: the norm of the violation at the last update of the multipliers.
       length: the size of x then, or its distance from the feasible set. 0 calls for an update.
@@ -207,6 +208,7 @@ class Recovery(NamedTuple):
     returns: jax.Array
     target: Any = None
     restorations: Any = None
+    infeasible: Any = None
     relative: Any = None
     violation: Any = None
     length: Any = None

@@ -54,13 +54,14 @@ def _verdict(setup: Setup, state: State, passed: jax.Array) -> State:
 def _verdict_on_violation(setup: Setup, state: State, proven: jax.Array) -> State:
     """What follows a restoration that can reduce the violation no further.
 
-    Once infeasibility is `proven`, the run goes on to the least violation in the user's units.
+    The run goes on to the least violation in the user's units, wherever the loss has a value or
+    not. Infeasibility must be `proven` at the end of one of the two searches.
     """
+    ended = state.ended(Status.INFEASIBLE, proven | state.recovery.infeasible).ended(Status.STALLED)
     return _first(
         (jnp.isfinite(state.incumbent.value), _returned(setup, state)),
-        (state.goal == Goal.LEAST_VIOLATION, state.ended(Status.INFEASIBLE)),
-        (proven, restoration.entered(setup, state, Goal.LEAST_VIOLATION)),
-        otherwise=state.ended(Status.STALLED),
+        (state.goal == Goal.LEAST_VIOLATION, ended),
+        otherwise=restoration.entered(setup, state, Goal.LEAST_VIOLATION).noting(infeasible=proven),
     )
 
 
