@@ -295,3 +295,10 @@ def test_a_valley_far_from_the_start_is_followed_to_its_end():
     result = ou.solve(loss, np.zeros(2))
     assert result.status == Status.CONVERGED
     assert_close(result.params - 1e9, np.ones(2), 1e-4)
+
+
+def test_a_curved_valley_that_looks_like_a_kink_is_followed_to_its_end():
+    """CUTEst's MARATOSB. Cuts from further up the valley pass through points on its wall."""
+    result = ou.solve(lambda x: x[0] + 1e6 * (x @ x - 1) ** 2, np.array([1.1, 0.1]))
+    assert result.status == Status.CONVERGED
+    assert_close(result.params, np.array([-1.0, 0.0]), 1e-5)

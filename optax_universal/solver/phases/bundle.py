@@ -44,7 +44,6 @@ class Bundle(NamedTuple):
       slopes: a guess at the size of each partial derivative near x, which scales its variable.
       length: the proximal parameter, a change of value.
       predicted: the reduction that the cuts allow at the trial point.
-      convex: whether no cut has yet passed above the loss.
     """
 
     points: jax.Array
@@ -56,7 +55,6 @@ class Bundle(NamedTuple):
     slopes: jax.Array
     length: jax.Array
     predicted: jax.Array
-    convex: jax.Array
 
 
 def blank(setup: Setup, state: State) -> Bundle:
@@ -65,8 +63,7 @@ def blank(setup: Setup, state: State) -> Bundle:
     multipliers = jnp.zeros((count, setup.plan.rows), x.dtype) if setup.plan.rows else None
     gradients = jnp.zeros((count, x.size), x.dtype)
     errors, slopes = zeros + jnp.inf, jnp.zeros_like(x)
-    cuts = gradients, gradients, errors, multipliers, zeros, zeros
-    return Bundle(*cuts, slopes, zero, zero, jnp.asarray(True))
+    return Bundle(gradients, gradients, errors, multipliers, zeros, zeros, slopes, zero, zero)
 
 
 def _with_cut(bundle: Bundle, at: Sample, error: jax.Array, multipliers: Any) -> Bundle:
@@ -200,15 +197,13 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     # Steps that can gain nothing add nothing to the hull, so they grow.
     length = jnp.where(predicted <= negligible, FACTOR * bundle.length, bundle.length)
     ages = jnp.where(weights > 0, 0, bundle.ages + 1)
-    convex = bundle.convex & jnp.all(bundle.errors >= -certificates.MARGIN * negligible)
-    predicted = jnp.maximum(predicted, negligible)
     bundle = bundle._replace(
-        weights=weights, ages=ages, length=length, predicted=predicted, convex=convex
+        weights=weights, ages=ages, length=length, predicted=jnp.maximum(predicted, negligible)
     )
     spent = state.steps - state.recovery.step >= STEPS_PER_CUT * len(weights)
     over = stationary | spent | ~_reduce.all_finite(end)
-    # Without convexity the cuts from along the way prove nothing, and a new bundle has to.
-    stationary &= convex | ~bookkeeping.has_fallen(setup, state, state.recovery.value)
+    # Cuts from along the way prove nothing unless the loss is convex, so a new bundle has to.
+    stationary &= ~bookkeeping.has_fallen(setup, state, state.recovery.value)
     return _tree.select(stationary, tested, state)._replace(
         trial=end,
         stationary=stationary,
