@@ -158,7 +158,7 @@ def _rows_pass(setup: Setup, state: State) -> jax.Array:
 
 def _is_interrupted(setup: Setup, state: State) -> jax.Array:
     """Whether the descent is to end with no certificate."""
-    due = ray.is_due(setup, state)
+    due = ray.is_due(setup, state) | (state.recovery.diverged & ~state.recovery.restarted)
     return due | (state.restoring & restoration.is_done(setup, state)) if setup.plan.rows else due
 
 
