@@ -13,7 +13,7 @@ import jax.scipy.linalg
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import merit
-from optax_universal.solver.specification import Setup
+from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Point, State
 from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.tolerances import (
@@ -117,7 +117,11 @@ def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array)
     With a Hessian this is the Newton decrement. Without one the residual must cancel. No linear
     change of variables affects either, until it brings the problem near to singular in rounding.
     """
-    allowed = _cancelled(setup) * _terms(setup, state, model)
+    part: Any = _cancelled(setup)
+    if setup.plan.curvature is Curvature.EXACT:
+        # A degenerate program whose subproblem has failed to refine it is treated as a kink.
+        part = jnp.maximum(part, jnp.where(state.idle > 1, setup.tols.kink_tol, 0))
+    allowed = part * _terms(setup, state, model)
     allowed += FLATTEST**0.5 * jnp.sqrt(negligible) * model.curvatures
     # The residual may also hold a short combination of these vectors.
     spans = [] if model.root is None else [jnp.sqrt(negligible) * model.root]

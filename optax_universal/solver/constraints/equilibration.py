@@ -89,20 +89,20 @@ def _geometric(entries: jax.Array) -> Scales:
     return Scales(jnp.exp(columns), jnp.exp(-(jnp.sum(logs, 1) + present @ columns) / counts))
 
 
-def units(setup: Setup, state: State, curvatures: jax.Array) -> jax.Array:
-    """Units, up to a factor, that even out the Jacobian, bounds, slopes and `curvatures`."""
+def units(state: State, curvatures: jax.Array) -> jax.Array:
+    """Units, up to a factor, that even out the Jacobian, the slopes and these `curvatures`."""
     at = state.point.at
-    bounds = jnp.maximum(*(jnp.where(jnp.isinf(b), 0, abs(b)) for b in (setup.lower, setup.upper)))
+    entries = abs(at.jacobian)
     own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
-    entries = jnp.block([[abs(at.jacobian), bounds[:, None]], [own, jnp.zeros_like(own[:, :1])]])
 
     def balance(_: Any, scales: Scales) -> Scales:
-        scaled = scales.weights[:, None] * entries[:, :-1] * scales.units[None]
+        scaled = scales.weights[:, None] * entries * scales.units[None]
         peaks = jnp.max(scaled, axis=0), jnp.max(scaled, axis=1)
         return Scales(*(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True)))
 
-    first = _geometric(entries)
-    return jax.lax.fori_loop(0, PASSES, balance, first._replace(units=first.units[:-1])).units
+    units = _geometric(jnp.concatenate([entries, own])).units
+    first = Scales(units, 1 / _tree.nonzero(_reduce.row_norms(entries * units[None])))
+    return jax.lax.fori_loop(0, PASSES, balance, first).units
 
 
 def weights(setup: Setup, state: State, units: jax.Array) -> jax.Array:

@@ -208,7 +208,10 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
     )
     # At a restored point the rows cannot conflict: the model's units have made them look parallel.
-    misjudged = jnp.any(missed) & feasible & (state.recovery.restorations > 0)
+    # A slight miss is only the inaccuracy of the subproblem.
+    slight = Feasibility.at(setup, state.scales, state.point, jnp.sqrt(setup.tols.row_tol))
+    misjudged = jnp.any(missed) & ~slight.holds(setup, at.rows + at.jacobian @ (proposal.point - x))
+    misjudged &= feasible & (state.recovery.restorations > 0)
     misjudged &= ~restoring & ~state.recovery.relative
     weights = _weights(state, multipliers)
     weights = jnp.where(restoring | state.is_sampling, state.penalties, weights)

@@ -52,7 +52,7 @@ class Exact(NamedTuple):
         flipped = (vectors.T * jnp.where(values < -error, values, 0)[None]) @ vectors
         matrix = hessian - 2 * flipped + jnp.diag(error * roots**2)
         root = jnp.sqrt(jnp.maximum(abs(values) - error, 0))[:, None] * vectors
-        return Exact(matrix, root, roots, equilibration.units(setup, state, roots))
+        return Exact(matrix, root, roots, equilibration.units(state, roots))
 
     @property
     def scaling(self) -> jax.Array:

@@ -134,7 +134,7 @@ class GaussNewton(NamedTuple):
     def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
         """Weights for the variables that have no curvature."""
         if setup.plan.rows:
-            return equilibration.weights(setup, state, equilibration.units(setup, state, norms))
+            return equilibration.weights(setup, state, equilibration.units(state, norms))
         return _tree.nonzero(setup.plan.eps**0.25 * jnp.max(norms))
 
     def _least_damping(self, setup: Setup, state: State) -> jax.Array:

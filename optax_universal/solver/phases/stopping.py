@@ -32,6 +32,9 @@ def is_idle(
     if setup.plan.dense:
         move *= jnp.minimum(state.search.length, 1)
         reduction += sqp.restoration_gain(setup, state, solved.multipliers)
+        # The rounding of x alone moves the rows by this much.
+        errors = setup.plan.eps * state.point.at.terms
+        enough += jnp.where(state.restoring, (state.penalties * errors) @ errors, 0)
     still = jnp.all(move <= RESOLUTION * setup.plan.eps * abs(here.x))
     hidden = (reduction <= enough + levels.rounding) & (fall <= enough)
     return (reduction <= enough) | still | hidden
