@@ -92,17 +92,15 @@ def _geometric(entries: jax.Array) -> Scales:
 def units(state: State, curvatures: jax.Array) -> jax.Array:
     """Units, up to a factor, that even out the Jacobian, the slopes and these `curvatures`."""
     at = state.point.at
-    entries = abs(at.jacobian)
     own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
+    entries = jnp.concatenate([abs(at.jacobian), own])
 
     def balance(_: Any, scales: Scales) -> Scales:
         scaled = scales.weights[:, None] * entries * scales.units[None]
         peaks = jnp.max(scaled, axis=0), jnp.max(scaled, axis=1)
         return Scales(*(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True)))
 
-    units = _geometric(jnp.concatenate([entries, own])).units
-    first = Scales(units, 1 / _tree.nonzero(_reduce.row_norms(entries * units[None])))
-    return jax.lax.fori_loop(0, PASSES, balance, first).units
+    return jax.lax.fori_loop(0, PASSES, balance, _geometric(entries)).units
 
 
 def weights(setup: Setup, state: State, units: jax.Array) -> jax.Array:
