@@ -88,7 +88,7 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
     gap = model.error - model.gradient @ (model.end - point.x)
     gap -= setup.terms.value(model.end) - point.penalty
     rounding = _terms(setup, state, model) @ abs(point.x) + abs(point.penalty)
-    size = Levels.at(setup, state.scales, merit.sample(setup, state, point), tol).size
+    size = Levels.of_objective(setup, state, tol).size
     if not setup.plan.rows:
         return gap, MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
     slack = _slack_terms(setup, state)
@@ -111,8 +111,12 @@ def _leeway(setup: Setup, state: State, negligible: jax.Array) -> jax.Array:
     return jnp.where(setup.lower == setup.upper, leeway, jnp.minimum(leeway, abs(multipliers)))
 
 
-def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> jax.Array:
+def is_level(
+    setup: Setup, state: State, model: Minorant, asked: jax.Array, negligible: jax.Array
+) -> jax.Array:
     """Whether the KKT residual of the `model` is worth no more than a `negligible` reduction.
+
+    That is the accuracy `asked` for, plus rounding.
 
     With a Hessian this is the Newton decrement. Without one the residual must cancel. No linear
     change of variables affects either, until it brings the problem near to singular in rounding.
@@ -122,7 +126,8 @@ def is_level(setup: Setup, state: State, model: Minorant, negligible: jax.Array)
         # A degenerate program whose subproblem has failed to refine it is treated as a kink.
         part = jnp.maximum(part, jnp.where(state.idle > 1, setup.tols.kink_tol, 0))
     allowed = part * _terms(setup, state, model)
-    allowed += FLATTEST**0.5 * jnp.sqrt(negligible) * model.curvatures
+    # Rounding has no part here: it is largest where variables cancel, and valleys are flattest.
+    allowed += FLATTEST**0.5 * jnp.sqrt(asked) * model.curvatures
     # The residual may also hold a short combination of these vectors.
     spans = [] if model.root is None else [jnp.sqrt(negligible) * model.root]
     if setup.plan.dense:
@@ -151,18 +156,18 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4
 
 
-def has_vanished(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> jax.Array:
+def has_vanished(setup: Setup, state: State, model: Minorant, asked: jax.Array) -> jax.Array:
     """Whether the value has come down to zero, and its slopes with it, as a sum of squares does.
 
     Zero is then taken for its floor. Beside it rounding is all that further tangents would show.
     """
-    point, curvatures = state.iterate, state.scales.curvatures
-    rounding = Levels.at(setup, state.scales, merit.sample(setup, state, point)).rounding
-    small = (
-        (point.value >= 0) & (point.value <= negligible + rounding) & ~jnp.asarray(state.restoring)
-    )
-    level = abs(model.residual) <= MARGIN * curvatures * jnp.sqrt(negligible + rounding)
-    return small & jnp.all(level) & (state.scales.first > MARGIN * point.value)
+    value, scales = state.iterate.value, state.scales
+    rounding = Levels.of_objective(setup, state).rounding
+    # A value that could be a positive minimum is put down to one rounding error of x, and no more.
+    zero = MARGIN * asked + jnp.clip(setup.tols.tol * scales.first, rounding / RESOLUTION**2, rounding)
+    small = (value >= 0) & (value <= zero) & (MARGIN * value < scales.first)
+    level = abs(model.residual) <= MARGIN * scales.curvatures * jnp.sqrt(MARGIN * asked + rounding)
+    return small & jnp.all(level) & ~jnp.asarray(state.restoring)
 
 
 def is_underflow(state: State) -> jax.Array:
@@ -177,17 +182,17 @@ def is_underflow(state: State) -> jax.Array:
 def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:
     """Whether the `model` shows that x minimises the Lagrangian to within `tol`."""
     gap, limit = duality_gap(setup, state, model, tol)
-    level = is_level(setup, state, model, limit / MARGIN)
+    asked = jnp.where(state.restoring, limit / MARGIN, tol * Levels.of_objective(setup, state, tol).size)
+    level = is_level(setup, state, model, asked, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
-    proven = ((gap < limit) & level) | has_vanished(setup, state, model, limit)
+    proven = ((gap < limit) & level) | has_vanished(setup, state, model, asked)
     return proven & ~is_underflow(state) & ~state.recovery.diverged
 
 
 def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Array:
     """A reduction that is not worth having, where the partial derivatives have these `sizes`."""
-    here = merit.sample(setup, state, state.iterate)
-    size = Levels.at(setup, state.scales, here, setup.tols.kink_tol).size
-    return setup.tols.kink_tol * size + resolution(setup) * (sizes @ abs(here.x))
+    size = Levels.of_objective(setup, state, setup.tols.kink_tol).size
+    return setup.tols.kink_tol * size + resolution(setup) * (sizes @ abs(state.iterate.x))
 
 
 def is_level_on_average(

@@ -9,7 +9,7 @@ from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton.trial import Sample
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Curvature, Setup
-from optax_universal.solver.state import Point, Scales
+from optax_universal.solver.state import Point, Scales, State
 
 # A variable is resolved to this many of its rounding errors.
 RESOLUTION = 8.0
@@ -54,6 +54,13 @@ class Levels(NamedTuple):
         size = jnp.maximum(size, least * jnp.minimum(fall, 1) + limits.tiny / limits.eps)
         moved = RESOLUTION * setup.plan.eps * root
         return Levels(size, moved * (moved + jnp.sqrt(abs(here.value))), moved**2)
+
+    @staticmethod
+    def of_objective(setup: Setup, state: State, tol: Any = None) -> "Levels":
+        """The levels at the iterate, free of a merit function's weights, which can be huge."""
+        here = merit.sample(setup, state, state.iterate)
+        value = jnp.where(state.restoring, here.value, state.iterate.value)
+        return Levels.at(setup, state.scales, here._replace(value=value), tol)
 
 
 class Feasibility(NamedTuple):

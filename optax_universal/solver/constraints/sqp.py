@@ -53,7 +53,11 @@ def may_extend(setup: Setup, state: State, trial: Point, seen: Trial) -> jax.Arr
     before_kink = (last.long > 0) & (
         abs(seen.outcome.bend) <= BRACKETED_BENDS * last.length * last.bend
     )
-    return free | before_kink
+    # A smooth row that has come near its bound is why the longer step failed, and is no kink.
+    old, new = state.point.at, trial.at
+    room = jnp.minimum(abs(old.rows - setup.lower), abs(old.rows - setup.upper))
+    curves = abs((new.jacobian - old.jacobian) @ seen.s) > BRACKETED_BENDS * room
+    return free | (before_kink & ~jnp.any(curves))
 
 
 def is_untrusted(setup: Setup, state: State, trial: Point) -> jax.Array:

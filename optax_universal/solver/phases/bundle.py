@@ -77,7 +77,18 @@ def _with_cut(bundle: Bundle, at: Sample, error: jax.Array, multipliers: Any) ->
 def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> jax.Array:
     """The reduction that is not worth having, or that the rounding of x and its value hides."""
     rounding = setup.plan.eps * (RESOLUTION * here.size + slopes @ abs(here.x) / 2)
-    return setup.tols.kink_tol * Levels.at(setup, state.scales, here).size + rounding
+    return setup.tols.kink_tol * Levels.of_objective(setup, state).size + rounding
+
+
+def _sizes(setup: Setup, state: State, bundle: Bundle, weights: jax.Array) -> jax.Array:
+    """The size of each partial derivative near x, among the cuts that have `weights`.
+
+    A distant cut is discounted by its error. Its steep slope would excuse any other as rounding.
+    """
+    slopes, here = abs(bundle.gradients), merit.sample(setup, state, state.point)
+    near = certificates.MARGIN * _negligible(setup, state, here, slopes)
+    shares = jnp.where(weights > 0, jnp.minimum(near / abs(bundle.errors), 1), 0)
+    return jnp.max(jnp.maximum(shares, weights)[:, None] * slopes, axis=0)
 
 
 def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:
@@ -161,7 +172,10 @@ def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple
     slopes = jnp.where(finite, jnp.minimum(abs(there.gradient), FACTOR * bundle.slopes), 0)
     slopes = jnp.where(serious | local, abs(there.gradient), slopes)
     good = serious & (rise <= -bundle.predicted / 2)
-    factor = jnp.where(good, FACTOR, jnp.where(serious | finite, 1, 1 / FACTOR))
+    # Noise attenuation (Kiwiel, 2006): rounding has kept the cut from ruling out its own trial.
+    height = there.gradient @ (state.trial - here.x) - abs(error) + rise - smooth_rise
+    noisy = local & ~serious & (height <= -bundle.predicted / 2)
+    factor = jnp.where(good | noisy, FACTOR, jnp.where(serious | finite, 1, 1 / FACTOR))
     bundle = bundle._replace(
         slopes=jnp.maximum(bundle.slopes, slopes), length=factor * bundle.length
     )
@@ -183,7 +197,7 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     errors = jnp.where(weights > 0, abs(bundle.errors), 0)
     # The certificate rests on the cuts that it combines, and not on the guess.
     aggregate = weights @ bundle.gradients
-    sizes = jnp.max(jnp.where(weights[:, None] > 0, abs(bundle.gradients), 0), axis=0)
+    sizes = _sizes(setup, state, bundle, weights)
     negligible = _negligible(setup, state, here, sizes)
     change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
     predicted = weights @ errors - change

@@ -37,7 +37,7 @@ def blank(point: Point, multipliers: Any) -> Sampling:
 
 def prepared(setup: Setup, state: State) -> State:
     """The state that could begin to sample at x, unless it has."""
-    levels = Levels.at(setup, state.scales, merit.sample(setup, state, state.point))
+    levels = Levels.of_objective(setup, state)
     target = MARGIN * setup.tols.tol * levels.size + levels.rounding
     new = blank(state.point, state.multipliers)._replace(target=target)
     return state._replace(sampling=_tree.select(state.is_sampling, state.sampling, new))
@@ -66,7 +66,7 @@ def judged(setup: Setup, state: State, seen: Trial) -> Trial:
     samples, last, bend = state.sampling, state.search, seen.outcome.bend
     reduction = _reduction(setup, state, seen)
     short = (abs(bend) < samples.target / LEEWAY) | ((bend > 0) & (bend < reduction / 2))
-    size = Levels.at(setup, state.scales, merit.sample(setup, state, state.iterate)).size
+    size = Levels.of_objective(setup, state).size
     # The domain may have ended the move, or the loss may have no bend to show.
     can_grow = last.length * last.bend * LEEWAY >= samples.stretch**2 * samples.target
     can_grow &= (samples.stretch >= 1) & (reduction < size + MARGIN * samples.target)
