@@ -148,12 +148,12 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     Far down a valley with no end, the value is so large that any slope is negligible beside it,
     and the rounding of x may hide the slope altogether.
     """
-    here = merit.sample(setup, state, state.iterate)
-    chord = here.x - _flat.flatten(setup.terms.like)
+    x, value = state.iterate.x, merit.objective(setup, state)
+    chord = x - _flat.flatten(setup.terms.like)
     curvatures = jnp.maximum(state.scales.curvatures, state.ray.curvatures)
-    hidden = setup.plan.eps * jnp.max(curvatures * abs(here.x)) * (curvatures @ abs(chord))
-    further = jnp.where(here.value < 0, hidden, -negligible) - model.residual @ chord
-    return further <= (abs(state.scales.first - here.value) + abs(here.value)) / 4
+    hidden = setup.plan.eps * jnp.max(curvatures * abs(x)) * (curvatures @ abs(chord))
+    change = jnp.where(value < 0, hidden, -negligible) + abs(model.residual @ chord)
+    return change <= (abs(state.scales.first - value) + abs(value)) / 4
 
 
 def has_vanished(setup: Setup, state: State, model: Minorant, asked: jax.Array) -> jax.Array:
@@ -164,7 +164,9 @@ def has_vanished(setup: Setup, state: State, model: Minorant, asked: jax.Array) 
     value, scales = state.iterate.value, state.scales
     rounding = Levels.of_objective(setup, state).rounding
     # A value that could be a positive minimum is put down to one rounding error of x, and no more.
-    zero = MARGIN * asked + jnp.clip(setup.tols.tol * scales.first, rounding / RESOLUTION**2, rounding)
+    zero = MARGIN * asked + jnp.clip(
+        setup.tols.tol * scales.first, rounding / RESOLUTION**2, rounding
+    )
     small = (value >= 0) & (value <= zero) & (MARGIN * value < scales.first)
     level = abs(model.residual) <= MARGIN * scales.curvatures * jnp.sqrt(MARGIN * asked + rounding)
     return small & jnp.all(level) & ~jnp.asarray(state.restoring)
@@ -182,7 +184,9 @@ def is_underflow(state: State) -> jax.Array:
 def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:
     """Whether the `model` shows that x minimises the Lagrangian to within `tol`."""
     gap, limit = duality_gap(setup, state, model, tol)
-    asked = jnp.where(state.restoring, limit / MARGIN, tol * Levels.of_objective(setup, state, tol).size)
+    asked = jnp.where(
+        state.restoring, limit / MARGIN, tol * Levels.of_objective(setup, state, tol).size
+    )
     level = is_level(setup, state, model, asked, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
     proven = ((gap < limit) & level) | has_vanished(setup, state, model, asked)
@@ -233,7 +237,7 @@ def is_beaten(setup: Setup, state: State) -> jax.Array:
     """Whether the incumbent is lower than x by more than the tolerances explain."""
     point = state.iterate
     here = merit.sample(setup, state, point)
-    levels = Levels.at(setup, state.scales, here)
+    levels = Levels.at(setup, state.scales, here.x, here.value)
     margin = setup.tols.kink_tol * levels.size + levels.noise + setup.plan.eps * here.size
     if setup.plan.rows:
         margin += abs(state.multipliers) @ Feasibility.at(setup, state.scales, point).allowed

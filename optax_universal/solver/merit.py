@@ -73,6 +73,13 @@ def sample(setup: Setup, state: State, point: Point) -> Sample:
     return Sample(point.x, loss + point.penalty + added, gradient + product, size)
 
 
+def objective(setup: Setup, state: State) -> jax.Array:
+    """What is minimised, at the iterate: the user's objective, or in a restoration the merit."""
+    return jnp.where(
+        state.restoring, sample(setup, state, state.iterate).value, state.iterate.value
+    )
+
+
 def with_subgradient(setup: Setup, state: State, point: Point) -> tuple[Sample, Any]:
     """`sample` with a subgradient of the merit function itself, and the multipliers in that."""
     found = sample(setup, state, point)

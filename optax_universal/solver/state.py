@@ -180,7 +180,7 @@ class Recovery(NamedTuple):
       attempts: the remedies tried since the value last fell.
       probed: whether the flat variables have been moved.
       evaporated: whether a fit's Jacobian has lost rank on the way to x.
-      diverged: whether it is also far down a valley to infinity, where nothing is a minimum.
+      diverged: whether it is also on a plateau or far down a valley, where nothing is a minimum.
       restarted: whether the fit has been begun again after that loss of rank.
       failures: the samplings in a row that gave neither a certificate nor a reduction.
       failed_at: the value at the last of them.

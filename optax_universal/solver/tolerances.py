@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _tree
-from optax_universal.methods.quasi_newton.trial import Sample
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Point, Scales, State
@@ -41,26 +40,26 @@ class Levels(NamedTuple):
     rounding: jax.Array
 
     @staticmethod
-    def at(setup: Setup, scales: Scales, here: Sample, tol: Any = None) -> "Levels":
-        """The levels `here`, for the run's `tol` unless another is given."""
-        roots = scales.curvatures * abs(here.x)
+    def at(
+        setup: Setup, scales: Scales, x: jax.Array, value: jax.Array, tol: Any = None
+    ) -> "Levels":
+        """The levels of a `value` at `x`, for the run's `tol` unless another is given."""
+        roots = scales.curvatures * abs(x)
         root = jnp.maximum(jnp.max(roots), jnp.sum(roots) / RESOLUTION)
-        fall, limits = abs(scales.first - here.value), jnp.finfo(here.x.dtype)
-        size = jnp.minimum(abs(here.value), jnp.maximum(fall, WARM_START * root**2))
+        fall, limits = abs(scales.first - value), jnp.finfo(x.dtype)
+        size = jnp.minimum(abs(value), jnp.maximum(fall, WARM_START * root**2))
         # Where the minimum is zero, the run's `tol` bounds the relative error of x.
         part = setup.tols.tol * (1 if tol is None else setup.tols.tol / _tree.nonzero(tol))
         size = jnp.maximum(size, part * jnp.minimum(fall, root**2) / RESOLUTION**2)
         least = VANISHING ** (2 if setup.plan.curvature is Curvature.GAUSS_NEWTON else 1)
         size = jnp.maximum(size, least * jnp.minimum(fall, 1) + limits.tiny / limits.eps)
         moved = RESOLUTION * setup.plan.eps * root
-        return Levels(size, moved * (moved + jnp.sqrt(abs(here.value))), moved**2)
+        return Levels(size, moved * (moved + jnp.sqrt(abs(value))), moved**2)
 
     @staticmethod
     def of_objective(setup: Setup, state: State, tol: Any = None) -> "Levels":
         """The levels at the iterate, free of a merit function's weights, which can be huge."""
-        here = merit.sample(setup, state, state.iterate)
-        value = jnp.where(state.restoring, here.value, state.iterate.value)
-        return Levels.at(setup, state.scales, here._replace(value=value), tol)
+        return Levels.at(setup, state.scales, state.iterate.x, merit.objective(setup, state), tol)
 
 
 class Feasibility(NamedTuple):

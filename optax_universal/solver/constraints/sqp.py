@@ -149,7 +149,9 @@ def _bounded(state: State, multipliers: jax.Array, residual: jax.Array) -> jax.A
 
     They would raise that curvature in turn, and the two would run away together.
     """
-    slope, pull = RUNAWAY * _reduce.norm(state.scales.slopes), _reduce.norm(residual)
+    # Each is weighted by the size of its variable, so that their units have no effect.
+    scales = state.scales
+    slope, pull = RUNAWAY * scales.slopes @ scales.reach, abs(residual) @ scales.reach
     runs_away = (slope > 0) & (pull > slope) & ~state.restoring & ~state.is_sampling
     return jnp.where(runs_away, slope / pull, 1) * multipliers
 
@@ -217,19 +219,26 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     misjudged = jnp.any(missed) & ~slight.holds(setup, at.rows + at.jacobian @ (proposal.point - x))
     misjudged &= feasible & (state.recovery.restorations > 0)
     misjudged &= ~restoring & ~state.recovery.relative
+    # Corrected rows may conflict, and the multipliers of such a subproblem are huge.
+    is_corrected = jnp.any(state.correction != 0)
     weights = _weights(state, multipliers)
-    weights = jnp.where(restoring | state.is_sampling, state.penalties, weights)
+    held = is_corrected | (state.is_sampling & (state.opening == Opening.NONE))
+    weights = jnp.where(restoring | held, state.penalties, weights)
     # The change of the linearised rows' merit, by the subproblem's conditions of optimality.
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
+    change = jnp.where(is_corrected, -multipliers @ at.jacobian @ (proposal.point - x), change)
     change -= weights @ abs(merit.excess(setup, at.rows))
     change = jnp.where(restoring, -restoration_gain(setup, state, multipliers), change)
     # A sample is judged by the Lagrangian alone.
     change = jnp.where(state.is_sampling, 0, change)
     slope, bend = part * (proposal.slope + change), part * proposal.bend
+    slope = jnp.where(is_corrected, jnp.minimum(slope, -bend), slope)
     gradient = jnp.where(restoring, 0, at.gradient) + multipliers @ at.jacobian
     return state._replace(
         trial=_tree.mix(x, proposal.point, part),
-        multipliers=_bounded(state, multipliers, proposal.residual),
+        multipliers=jnp.where(
+            is_corrected, state.multipliers, _bounded(state, multipliers, proposal.residual)
+        ),
         penalties=weights,
         subgradient=proposal.residual - gradient,
         search=state.search._replace(slope=slope, bend=bend),

@@ -53,7 +53,7 @@ class Bfgs(NamedTuple):
             enough = jnp.sqrt(2 * abs(here.value)) / _reduce.norm(here.gradient)
             lengths = jnp.fmin(plain.lengths, jnp.where(state.restoring, enough, jnp.inf))
             plain = plain._replace(lengths=lengths)
-        root = jnp.sqrt(Levels.at(setup, state.scales, here).size)
+        root = jnp.sqrt(Levels.at(setup, state.scales, here.x, here.value).size)
         slopes = jnp.minimum(root * state.scales.curvatures, state.scales.slopes)
         slopes = jnp.maximum(slopes, abs(state.residual))
         slopes = jnp.where((slopes > 0) & uneven, slopes, jnp.max(slopes))

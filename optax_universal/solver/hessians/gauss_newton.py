@@ -42,6 +42,7 @@ class GaussNewton(NamedTuple):
       curvatures: the norms of the columns of J at x.
       weights: D, the running maximum of those.
       radius: the bound on the norm of `D @ step`.
+      growing: whether the last step has raised it, or there was none.
       pivots: the distance of each column of J at x from the span of those before it.
       peaks: the running maximum of those, where rounding does not explain them.
     """
@@ -50,13 +51,14 @@ class GaussNewton(NamedTuple):
     curvatures: jax.Array
     weights: jax.Array
     radius: jax.Array
+    growing: jax.Array
     pivots: jax.Array
     peaks: jax.Array
 
     @staticmethod
     def blank(setup: Setup, x: jax.Array) -> "GaussNewton":
         ones = jnp.ones_like(x)
-        return GaussNewton(jnp.diag(ones), ones, ones, ones[0], ones, 0 * ones)
+        return GaussNewton(jnp.diag(ones), ones, ones, ones[0], jnp.asarray(True), ones, 0 * ones)
 
     @property
     def scaling(self) -> jax.Array:
@@ -75,9 +77,17 @@ class GaussNewton(NamedTuple):
         effects, residual = self.pivots * state.scales.reach, jnp.sqrt(2 * state.point.at.loss)
         return jnp.any((self.pivots < EVAPORATED * self.peaks) & (effects < EVAPORATED * residual))
 
-    def terms_cancel(self, x: jax.Array) -> jax.Array:
-        """Whether `J @ x` is small beside its terms, as when `a * exp(-k * t) + c` nears a line."""
-        return _reduce.norm(self.root @ x) < EVAPORATED * _reduce.norm(self.curvatures * x)
+    def is_at_infinity(self, setup: Setup, state: State) -> jax.Array:
+        """Whether the parameters that have evaporated stand for a limit, which is no minimum.
+
+        Either `J @ x` is small beside its terms, as when `a * exp(-k * t) + c` nears a line. Or a
+        column of J has vanished, and no parameter of zero has switched its term off.
+        """
+        x, loss = state.point.x, state.point.at.loss
+        cancels = _reduce.norm(self.root @ x) < EVAPORATED * _reduce.norm(self.curvatures * x)
+        vanished = self.curvatures * state.scales.reach < jnp.sqrt(setup.plan.eps * loss)
+        vanished &= self.curvatures < EVAPORATED * self.peaks
+        return cancels | (jnp.any(vanished) & jnp.all(x != 0))
 
     def _radius(self, last: Search, seen: Trial) -> jax.Array:
         outcome, length = seen.outcome, _reduce.norm(self.weights * seen.s)
@@ -119,17 +129,22 @@ class GaussNewton(NamedTuple):
 
         first = jnp.where(norms > 0, norms, self._stand_in(setup, state, norms))
         weights = jnp.where(opening, first, jnp.maximum(self.weights, norms))
-        # Levenberg's fixed scaling is slower, but less prone to evaporation.
-        fixed = 1 / units.magnitudes(_flat.flatten(setup.terms.like))
-        fixed *= jnp.max(weights / fixed)
-        weights = jnp.where(state.recovery.restarted, fixed, weights)
+        # A bound on relative changes is slower, but less prone to evaporation.
+        is_retry = state.recovery.restarted | (state.recovery.attempts > 0)
+        first_sizes = units.magnitudes(_flat.flatten(setup.terms.like))
+        sizes = jnp.where(
+            here.x == 0, first_sizes, jnp.maximum(abs(here.x), EVAPORATED * first_sizes)
+        )
+        weights = jnp.where(is_retry, jnp.max(weights * sizes) / sizes, weights)
         size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
         first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
         radius = jnp.where(opening, first_radius, self._radius(state.search, seen))
-        new = GaussNewton(root, norms, weights, radius, pivots, peaks)
+        new = self._replace(
+            root=root, curvatures=norms, weights=weights, pivots=pivots, peaks=peaks
+        )
         new = _tree.select(seen.accepted, new, self)
-        return new._replace(radius=radius)
+        return new._replace(radius=radius, growing=opening | (radius > self.radius))
 
     def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
         """Weights for the variables that have no curvature."""

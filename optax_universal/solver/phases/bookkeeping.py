@@ -68,7 +68,7 @@ def noted(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> Stat
 def has_fallen(setup: Setup, state: State, value: jax.Array) -> jax.Array:
     """Whether the merit function at x is clearly below an earlier `value`."""
     here = merit.sample(setup, state, state.point)
-    least = setup.tols.kink_tol * Levels.at(setup, state.scales, here).size
+    least = setup.tols.kink_tol * Levels.at(setup, state.scales, here.x, here.value).size
     return ~(value - here.value <= least + RESOLUTION * setup.plan.eps * here.size)
 
 

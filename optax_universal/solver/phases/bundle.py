@@ -83,12 +83,18 @@ def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> 
 def _sizes(setup: Setup, state: State, bundle: Bundle, weights: jax.Array) -> jax.Array:
     """The size of each partial derivative near x, among the cuts that have `weights`.
 
-    A distant cut is discounted by its error. Its steep slope would excuse any other as rounding.
+    A steep slope would excuse any other as rounding. So a distant cut is discounted by its error,
+    and one from beyond a constraint by how far the merit function's weight exceeds the multiplier.
     """
     slopes, here = abs(bundle.gradients), merit.sample(setup, state, state.point)
     near = certificates.MARGIN * _negligible(setup, state, here, slopes)
     shares = jnp.where(weights > 0, jnp.minimum(near / abs(bundle.errors), 1), 0)
-    return jnp.max(jnp.maximum(shares, weights)[:, None] * slopes, axis=0)
+    shares = jnp.maximum(shares, weights)
+    if setup.plan.dense:
+        terms = state.point.at.terms
+        own = state.scales.slopes @ abs(here.x) + abs(weights @ bundle.multipliers) @ terms
+        shares *= jnp.fmin(certificates.MARGIN * own / (abs(bundle.multipliers) @ terms), 1)
+    return jnp.max(shares[:, None] * slopes, axis=0)
 
 
 def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:

@@ -69,7 +69,7 @@ def _judged(setup: Setup, state: State, hessian: Hessian, point: Point) -> tuple
     # Terms that cancel leave their rounding in the value. The curvature shows their size, once it
     # is known or has been sampled.
     measured = (state.idle > 0) if isinstance(hessian, Bfgs) else searching
-    noise = Levels.at(setup, state.scales, here).noise / (RESOLUTION * plan.eps)
+    noise = Levels.at(setup, state.scales, here.x, here.value).noise / (RESOLUTION * plan.eps)
     size = there.size + jnp.where(measured & searching, noise / trial.ROUNDING, 0)
     size *= jnp.where(-last.slope < RESOLUTION * plan.value_eps * size, RESOLUTION, 1)
     there = there._replace(size=size * (plan.value_eps / plan.working_eps))
@@ -174,10 +174,11 @@ def _with_known_curvature(
     state, proposal = _with_trial(setup, state, solved, state.search.length), solved.proposal
     idle = stopping.is_idle(setup, state, solved, fall, True)
     if isinstance(hessian, GaussNewton):
+        idle |= -proposal.slope <= setup.plan.eps * state.point.at.loss * ~hessian.growing
         # A step that a growing trust region holds back says nothing of what is left to gain.
-        idle &= ~hessian.holds_back(proposal.point - state.point.x) | (state.rejected > 0)
+        idle &= ~(hessian.holds_back(proposal.point - state.point.x) & hessian.growing)
         evaporated = hessian.has_lost_rank(state) & ~jnp.asarray(state.restoring)
-        diverged = evaporated & hessian.terms_cancel(state.point.x)
+        diverged = evaporated & hessian.is_at_infinity(setup, state)
         state = state.noting(evaporated=evaporated, diverged=diverged)
 
     def stationary() -> jax.Array:

@@ -40,7 +40,7 @@ def _returned(setup: Setup, state: State) -> State:
 
 
 def _restarted(setup: Setup, state: State) -> State:
-    """The state that begins a fit again, with other damping (Transtrum and Sethna, 2012)."""
+    """The state that begins a fit again, with a more cautious scaling (Transtrum and Sethna, 2012)."""
     start = setup.project(_flat.flatten(setup.terms.like))
     return restoration.left(setup, state, start).noting(restarted=jnp.asarray(True))
 
@@ -127,7 +127,7 @@ def step(setup: Setup, state: State) -> State:
         (beaten, _returned(setup, state)),
         (state.recovery.evaporated & ~state.recovery.restarted, _restarted(setup, state)),
         (flat.is_needed(setup, state), flat.requested(setup, state)),
-        (passed, verdict),
+        (passed | state.recovery.diverged, verdict),
         otherwise=_remedied(setup, state, verdict),
     )
     return reviewed._replace(hands_over=jnp.asarray(False))

@@ -24,7 +24,7 @@ def is_idle(
     """Whether a subproblem promises a negligible reduction, after a step that gained `fall`."""
     proposal = solved.proposal
     here, reduction = merit.sample(setup, state, state.point), -proposal.slope
-    levels, move = Levels.at(setup, state.scales, here), abs(proposal.point - here.x)
+    levels, move = Levels.at(setup, state.scales, here.x, here.value), abs(proposal.point - here.x)
     enough = setup.tols.tol * levels.size
     if setup.plan.by_products:
         inexact = augmented_lagrangian.negligible(setup, state)

@@ -112,7 +112,10 @@ def step(setup: Setup, state: State, plane: Plane, at: Evaluation) -> tuple[Stat
 
     shown = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
     query, method = transformation.advance(_method(setup), shown, plane.method)
-    fell = plane.mark - here.value > setup.tols.kink_tol * Levels.at(setup, state.scales, here).size
+    fell = (
+        plane.mark - here.value
+        > setup.tols.kink_tol * Levels.at(setup, state.scales, here.x, here.value).size
+    )
     mark, marked = _tree.select(fell, (here.value, state.steps), (plane.mark, plane.marked))
     plane, quiet = plane._replace(method=method, mark=mark, marked=marked), state.steps - marked
     stationary = certificates.is_level_on_average(setup, state, model, plane.sizes, *plane.drift)
