@@ -163,5 +163,82 @@ def arrhenius(rng: Rng) -> Problem:
     return _fit(rng, _arrhenius, np.linspace(290, 350, 20), p, _guess(rng, p, [30, 1.3]))
 
 
-FAMILIES = trend, bounded_columns, decay, robust_decay, faint, dose_response, threshold, power_law
-TEST_SET = peak, michaelis_menten, arrhenius
+def _rise(p: Any, t: Any, y: Any) -> Any:
+    return p[0] * (1 - jnp.exp(-p[1] * t)) - y
+
+
+def rise(rng: Rng) -> Problem:
+    """rise to a ceiling, from ones that may lie on a plateau"""
+    span = 10 ** rng.uniform(0, 3)
+    p = np.array([10 ** rng.uniform(-1, 5), rng.uniform(2, 6) / span])
+    return _fit(rng, _rise, np.linspace(0, span, 40), p, np.ones(2))
+
+
+def _relaxation(p: Any, t: Any, y: Any) -> Any:
+    return p[0] * jnp.exp(-t / p[1]) + p[2] - y
+
+
+def lifetime(rng: Rng) -> Problem:
+    """decay with a time constant"""
+    height, span = 10 ** rng.uniform(0, 4), 10 ** rng.uniform(0, 2.5)
+    p = np.array([height, span / rng.uniform(2, 6), height * rng.uniform(-1, 1)])
+    return _fit(rng, _relaxation, np.linspace(0, span, 40), p, np.ones(3))
+
+
+def _logistic(p: Any, day: Any, y: Any) -> Any:
+    return p[0] / (1 + jnp.exp(-p[1] * (day - p[2]))) - y
+
+
+def growth(rng: Rng) -> Problem:
+    """logistic growth of up to a million cases, from ones"""
+    p = np.array([10 ** rng.uniform(1, 6), rng.uniform(0.15, 0.6), rng.uniform(15, 35)])
+    return _fit(rng, _logistic, np.arange(50.0), p, np.ones(3))
+
+
+def _diode(p: Any, volts: Any, y: Any) -> Any:
+    return p[0] * (jnp.exp(volts / (0.02585 * p[1])) - 1) - y
+
+
+def diode(rng: Rng) -> Problem:
+    """current of a diode"""
+    p = np.array([10 ** rng.uniform(-14, -9), rng.uniform(1, 2)])
+    return _fit(rng, _diode, np.linspace(0.3, 0.7, 20), p, single([1e-12, 1.5]))
+
+
+def _gompertz(p: Any, t: Any, y: Any) -> Any:
+    return p[0] * jnp.exp(-p[1] * jnp.exp(-p[2] * t)) - y
+
+
+def gompertz(rng: Rng) -> Problem:
+    """Gompertz's curve"""
+    span = 10 ** rng.uniform(0.5, 2)
+    p = np.array([10 ** rng.uniform(0, 4), rng.uniform(2, 8), rng.uniform(4, 8) / span])
+    start = np.ones(3) if rng.integers(2) else _guess(rng, p)
+    return _fit(rng, _gompertz, np.linspace(0, span, 40), p, start)
+
+
+def _resonance(p: Any, frequency: Any, y: Any) -> Any:
+    return p[0] / (1 + ((frequency - p[1]) / p[2]) ** 2) - y
+
+
+def resonance(rng: Rng) -> Problem:
+    """Lorentzian line at up to a gigahertz"""
+    centre = 10 ** rng.uniform(2, 9)
+    p = np.array([data.units(rng), centre, width := centre * 10 ** rng.uniform(-3, -1)])
+    start = _guess(rng, p, [3, 1 + width / centre, 3])
+    return _fit(rng, _resonance, centre + width * np.linspace(-6, 7, 70), p, start)
+
+
+def seasons(rng: Rng) -> Problem:
+    """a trend and two harmonics, in days since the year 1"""
+    days = rng.integers(730_000, 738_000) + 7 * np.arange(150.0)
+    angles = 2 * np.pi / 365.25 * days[:, None] * [1, 2]
+    X = single(np.c_[np.ones(150), days, np.sin(angles), np.cos(angles)])
+    return _linear_fit(rng, X, data.targets(rng, X))
+
+
+FAMILIES = (
+    *(trend, bounded_columns, decay, robust_decay, faint, lifetime, rise, growth, dose_response),
+    *(threshold, peak, michaelis_menten, power_law, arrhenius, diode),
+)
+TEST_SET = gompertz, resonance, seasons

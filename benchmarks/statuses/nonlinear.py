@@ -6,6 +6,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.special
 
 import optax_universal as ou
@@ -203,5 +204,69 @@ def facility(rng: Rng) -> Problem:
     return Problem(_total_distance, start, {"args": (sites, weights)}, unit * z.value)
 
 
-FAMILIES = ellipsoid, cone, disjoint, equations, container, entropy, rosenbrock, valley, hs56
-TEST_SET = allocation, risk_limit, facility
+def thin_ellipsoid(rng: Rng) -> Problem:
+    """linear cost on an ellipsoid whose axes differ by up to a million"""
+    cost, A = single(rng.normal(size=4)), single(np.diag(10 ** rng.uniform(-3, 3, 4)))
+    slope = cost / np.diag(A)
+    options = {
+        "args": (cost, A, np.zeros(4)),
+        "constraints": [Nonlinear(_squared_distance, upper=1.0)],
+    }
+    return Problem(_cost, np.zeros(4), options, -slope / np.linalg.norm(slope) / np.diag(A))
+
+
+def _deflection(areas: Any, _: Any, loads: Any) -> Any:
+    return jnp.sum(loads / areas)
+
+
+def truss(rng: Rng) -> Problem:
+    """lightest bars that limit a deflection"""
+    masses, loads = (single(rng.lognormal(0, 1, 8) * data.units(rng)) for _ in range(2))
+    limit = single(loads.sum() * 10 ** rng.uniform(-2, 3))
+    options = {
+        "args": (masses, loads),
+        "domain": ou.domains.NonNegative(),
+        "constraints": [Nonlinear(_deflection, upper=limit)],
+    }
+    truth = np.sqrt(loads / masses) * np.sqrt(loads * masses).sum() / limit
+    return Problem(_cost, np.ones(8), options, truth)
+
+
+def _output(x: Any, _: Any, powers: Any) -> Any:
+    return jnp.prod(x**powers)
+
+
+def cobb_douglas(rng: Rng) -> Problem:
+    """cheapest inputs for a given output"""
+    prices, powers = single(10 ** rng.uniform(-1, 3, 4)), single(0.9 * rng.dirichlet([3] * 4))
+    wanted, mix = single(10 ** rng.uniform(0, 4)), powers / prices
+    options = {
+        "args": (prices, powers),
+        "domain": ou.domains.NonNegative(),
+        "constraints": [Nonlinear(_output, wanted)],
+    }
+    truth = mix * (wanted / np.prod(mix**powers)) ** (1 / powers.sum())
+    return Problem(_cost, np.ones(4), options, truth)
+
+
+def _energy(x: Any, stiffness: Any, *_: Any) -> Any:
+    return x @ stiffness @ x
+
+
+def eigenvector(rng: Rng) -> Problem:
+    """lowest mode of a generalised eigenproblem"""
+    A, root = _change_of_variables(rng, 5, 1), rng.normal(size=(8, 5))
+    stiffness = single(data.units(rng) * (root @ A).T @ (root @ A))
+    lowest = scipy.linalg.eigh((stiffness + stiffness.T) / 2, A.T @ A)[1][:, 0]
+    options = {
+        "args": (stiffness, A, np.zeros(5)),
+        "constraints": [Nonlinear(_squared_distance, 1.0, 1.0)],
+    }
+    return Problem(_energy, np.ones(5), options, lowest)
+
+
+FAMILIES = (
+    *(ellipsoid, thin_ellipsoid, cone, disjoint, equations, container, entropy, allocation),
+    *(risk_limit, rosenbrock, valley, hs56, facility),
+)
+TEST_SET = truss, cobb_douglas, eigenvector

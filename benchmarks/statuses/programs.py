@@ -223,8 +223,36 @@ def portfolio(rng: Rng) -> Problem:
     return Problem(_variance, np.full(30, rng.choice([0, 1 / 32])), options, w.value)
 
 
+def flow(rng: Rng) -> Problem:
+    """cheapest flow through a network, whose capacities may not suffice"""
+    arcs = np.array([rng.choice(8, 2, replace=False) for _ in range(24)])
+    incidence = (np.eye(8)[arcs[:, 0]] - np.eye(8)[arcs[:, 1]]).T
+    supplies = incidence @ rng.integers(0, 40, 24)
+    lower, upper = np.r_[supplies, np.full(24, -np.inf)], np.r_[supplies, rng.integers(5, 70, 24)]
+    program = Program(rng.integers(1, 30, 24), np.r_[incidence, np.eye(24)], lower, upper)
+    return _in_mixed_units(rng, program)
+
+
+def blend(rng: Rng) -> Problem:
+    """cheapest blend with contents in narrow ranges, which may conflict"""
+    contents = rng.lognormal(0, 0.7, (5, 9)) * 10 ** rng.uniform(-4, 2, (5, 1))
+    wanted, tonnes = contents.mean(1) * rng.uniform(0.7, 1.3, 5), 10 ** rng.uniform(0, 5)
+    lower, upper = (tonnes * np.r_[1, share * wanted] for share in (0.97, 1.03))
+    program = Program(rng.uniform(100, 900, 9), np.r_[np.ones((1, 9)), contents], lower, upper)
+    return _in_mixed_units(rng, program)
+
+
+def dispatch(rng: Rng) -> Problem:
+    """power stations with quadratic costs that meet a demand"""
+    capacities = rng.uniform(50, 900, 12)
+    demand, A = capacities.sum() * rng.uniform(0.3, 0.98), np.r_[np.ones((1, 12)), np.eye(12)]
+    root = np.diag(10 ** rng.uniform(-2, -0.5, 12))
+    lower, upper = np.r_[demand, capacities / 5], np.r_[demand, capacities]
+    return _in_mixed_units(rng, Program(rng.uniform(10, 90, 12), A, lower, upper, root))
+
+
 FAMILIES = (
-    *(production, large_program, transport, free_program, big_m, infeasible, unbounded),
-    *(unbounded_quadratic, quadratic, chain, portfolio),
+    *(production, large_program, diet, transport, free_program, big_m, infeasible, unbounded),
+    *(infeasible_quadratic, unbounded_quadratic, quadratic, chain, portfolio),
 )
-TEST_SET = diet, infeasible_quadratic
+TEST_SET = flow, blend, dispatch

@@ -253,8 +253,71 @@ def gamma_likelihood(rng: Rng) -> Problem:
     return Problem(_gamma, np.ones(2), options, np.array([shape, scale]))
 
 
+def polynomial(rng: Rng) -> Problem:
+    """sum of squares of a parabola in raw years"""
+    X, z = single(np.vander(rng.integers(1950, 2000) + np.arange(31.0), 3)), np.linspace(-1, 1, 31)
+    y = single(100 + np.polyval(30 * rng.normal(size=3), z) + rng.normal(size=31))
+    return Problem(_squares, np.zeros(3), {"args": (X, y)}, _least_squares(X, y))
+
+
+def close_absolute(rng: Rng) -> Problem:
+    """least absolute deviations that are thousands of times smaller than the terms"""
+    X = single(np.c_[np.ones(100), rng.integers(1990, 2021, 100), rng.normal(5e4, 1.5e4, 100)])
+    noise = rng.laplace(size=100) * 10 ** rng.uniform(-1, 1)
+    y = single(X @ (rng.normal(size=3) * [100, 1, 1e-3]) + noise)
+    truth = _oracle(X, lambda fit, _: cp.norm1(fit - y / y.std()), y.std())
+    return Problem(_absolute, np.zeros(3), {"args": (X, y)}, truth)
+
+
+def _probit(w: Any, X: Any, y: Any) -> Any:
+    return -jnp.sum(jax.scipy.stats.norm.logcdf(y * (X @ w)))
+
+
+def probit(rng: Rng) -> Problem:
+    """probit regression"""
+    y = data.labels(rng, X := data.table(rng, 200, 6))
+    return Problem(_probit, np.zeros(6), {"args": (X, y)}, _newton(_probit, X, y))
+
+
+def _expectile(w: Any, X: Any, y: Any) -> Any:
+    return jnp.mean(jnp.where(y > X @ w, 0.9, 0.1) * (y - X @ w) ** 2)
+
+
+def expectile(rng: Rng) -> Problem:
+    """expectile regression"""
+    y = data.targets(rng, X := _table(rng), heavy=True)
+    truth = y.std() * _newton(_expectile, X, y / y.std())
+    return Problem(_expectile, data.start(rng, X.shape[1]), {"args": (X, y)}, truth)
+
+
+def _insensitive(w: Any, X: Any, y: Any, width: Any) -> Any:
+    return jnp.sum(jax.nn.relu(abs(X @ w - y) - width))
+
+
+def support_vector_regression(rng: Rng) -> Problem:
+    """regression that ignores small errors"""
+    y = data.targets(rng, X := data.table(rng, 150, 5), heavy=True)
+    width = single(0.02 * y.std())
+    truth = _oracle(
+        X, lambda fit, _: cp.sum(cp.pos(cp.abs(fit - y / y.std()) - width / y.std())), y.std()
+    )
+    return Problem(_insensitive, data.start(rng, 5), {"args": (X, y, width)}, truth)
+
+
+def _beta(p: Any, draws: Any) -> Any:
+    return -jnp.mean(jax.scipy.stats.beta.logpdf(draws, p[0], p[1]))
+
+
+def beta_likelihood(rng: Rng) -> Problem:
+    """likelihood of a beta distribution"""
+    draws = single(rng.beta(*10 ** rng.uniform(0, 1.7, 2), 300))
+    truth = np.array(scipy.stats.beta.fit(draws, floc=0, fscale=1)[:2])
+    return Problem(_beta, np.ones(2), {"args": (draws,), "domain": ou.domains.NonNegative()}, truth)
+
+
 FAMILIES = (
-    *(linear, wide_linear, collinear, logistic, wide_logistic, poisson, huber, absolute, chebyshev),
-    *(svm, lasso, non_negative, logistic_in_a_ball, absolute_with_bounds),
+    *(linear, wide_linear, collinear, polynomial, logistic, wide_logistic, softmax, poisson, huber),
+    *(absolute, close_absolute, quantile, chebyshev, svm, lasso, non_negative, logistic_in_a_ball),
+    *(absolute_with_bounds, gamma_likelihood),
 )
-TEST_SET = softmax, quantile, gamma_likelihood
+TEST_SET = probit, expectile, support_vector_regression, beta_likelihood

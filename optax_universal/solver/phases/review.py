@@ -40,7 +40,7 @@ def _returned(setup: Setup, state: State) -> State:
 
 
 def _restarted(setup: Setup, state: State) -> State:
-    """The state that begins a fit again, with a more cautious scaling (Transtrum and Sethna, 2012)."""
+    """The state that begins a fit again, whose trust region then bounds relative changes."""
     start = setup.project(_flat.flatten(setup.terms.like))
     return restoration.left(setup, state, start).noting(restarted=jnp.asarray(True))
 
