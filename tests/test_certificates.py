@@ -208,3 +208,26 @@ def test_what_is_not_finite_is_named():
     result = ou.solve(jnp.sum, np.zeros(2), constraints=[Linear(np.ones(2), -1.0), point])
     assert result.status == Status.NON_FINITE
     assert "the derivative of `constraints[1]` is not finite" in str(result)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("float64", [False, True])
+def test_an_overflow_or_a_pole_is_no_minimum(float64):
+    with jax.enable_x64(float64):
+        overflow = ou.solve(lambda x: -jnp.exp(x).sum(), np.ones(2))
+        pole = ou.solve(lambda x: jnp.log(1e5 - x), 0.0, domain=d.Box(0, 1e5))
+    assert overflow.status == pole.status == Status.UNBOUNDED
+
+
+@pytest.mark.thorough
+def test_a_term_that_overflows_does_not_make_the_loss_unbounded():
+    """The minimum is at 5,000."""
+    result = ou.solve(lambda x: x**2 / 1e4 - jnp.log(1 + jnp.exp(x)), 1.0)
+    assert result.status == Status.STALLED
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("scale", [1e-20, 1e33])
+def test_a_minimum_near_the_ends_of_the_range_is_not_unbounded(scale):
+    result = ou.solve(lambda x, scale: scale * (x @ x - 2 * x.sum()), np.zeros(2), args=(scale,))
+    assert_converged(result, [1, 1], rtol=1e-3)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.statuses import families, fits, nonlinear, problem, programs, regressions
+from benchmarks.statuses import families, fits, nonlinear, problem, programs, regressions, symmetric
 from benchmarks.statuses.problem import Outcome
 
 # One family for each kind of certificate. The others take too long to compile for every run.
@@ -13,6 +13,8 @@ QUICK = (
 THOROUGH = (
     *(regressions.collinear, regressions.lasso, fits.trend, fits.dose_response),
     *(programs.quadratic, programs.portfolio, nonlinear.disjoint, nonlinear.valley),
+    *(nonlinear.thin_ellipsoid, regressions.close_absolute, fits.rise, fits.lifetime, fits.growth),
+    *(symmetric.sharpe, symmetric.factorisation),
 )
 SEEDS = range(6)
 
@@ -43,11 +45,18 @@ def test_a_traced_call_in_float32_is_never_false(family):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("family", "seed"), [(nonlinear.valley, 4), (nonlinear.valley, 22), (fits.decay, 127)]
+    ("family", "seeds", "traced"),
+    [
+        pytest.param(nonlinear.valley, (4, 22), True, id="rounding hides a valley's slope"),
+        pytest.param(fits.decay, (127,), True, id="a rate goes to infinity"),
+        pytest.param(regressions.polynomial, SEEDS, True, id="rounding hides a valley"),
+        pytest.param(nonlinear.hs56, (311,), True, id="the multipliers run away"),
+        pytest.param(symmetric.rayleigh, (37, 67), False, id="a numerator overflows"),
+    ],
 )
-def test_a_traced_call_far_down_a_valley_with_no_end_is_not_false(family, seed):
-    posed = families.problem(family, seed)
-    assert problem.judge(posed, problem.run(posed, False, traced=True), False) is not Outcome.FALSE
+def test_a_run_at_the_limits_of_float32_is_not_false(family, seeds, traced):
+    for posed in (families.problem(family, seed) for seed in seeds):
+        assert problem.judge(posed, problem.run(posed, False, traced), False) is not Outcome.FALSE
 
 
 @pytest.mark.parametrize("family", [regressions.absolute, programs.big_m, programs.unbounded])

@@ -4,10 +4,10 @@ import zlib
 
 import numpy as np
 
-from benchmarks.statuses import fits, nonlinear, programs, regressions
+from benchmarks.statuses import fits, nonlinear, programs, regressions, symmetric
 from benchmarks.statuses.problem import Family, Problem
 
-_MODULES = regressions, programs, nonlinear, fits
+_MODULES = regressions, programs, nonlinear, symmetric, fits
 # The constants of the solver were chosen on the first, and with none of the second.
 TUNING_SET: tuple[Family, ...] = tuple(f for module in _MODULES for f in module.FAMILIES)
 TEST_SET: tuple[Family, ...] = tuple(f for module in _MODULES for f in module.TEST_SET)

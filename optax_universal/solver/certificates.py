@@ -14,7 +14,7 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Curvature, Setup
-from optax_universal.solver.state import Point, State
+from optax_universal.solver.state import Opening, Point, State
 from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.tolerances import (
     RESOLUTION,
@@ -32,6 +32,8 @@ CANCELLED = 1e-9
 # A slope is negligible if it could matter only along a direction whose curvature is less than this
 # part of the diagonal's. Times `tol` in float32, that is about the square of the slope's rounding.
 FLATTEST = 1e-8
+# A gradient that adds up many terms may be wrong by this many of their rounding errors.
+GRADIENT_ERRORS = 100.0
 # By Carathéodory's theorem one tangent more than there are variables is enough. There is room for
 # this many more, since the first ones are chosen blindly.
 SPARE_TANGENTS = 10
@@ -116,10 +118,9 @@ def is_level(
 ) -> jax.Array:
     """Whether the KKT residual of the `model` is worth no more than a `negligible` reduction.
 
-    That is the accuracy `asked` for, plus rounding.
-
-    With a Hessian this is the Newton decrement. Without one the residual must cancel. No linear
-    change of variables affects either, until it brings the problem near to singular in rounding.
+    That reduction is the accuracy `asked` for, plus rounding. With a Hessian the worth is the
+    Newton decrement, and without one the residual must cancel. No linear change of variables
+    affects either, until it brings the problem near to singular in rounding.
     """
     part: Any = _cancelled(setup)
     if setup.plan.curvature is Curvature.EXACT:
@@ -181,6 +182,14 @@ def is_underflow(state: State) -> jax.Array:
     )
 
 
+def _is_in_range(setup: Setup, state: State, limit: jax.Array) -> jax.Array:
+    """Whether neither underflow, nor overflow of the `limit`, nor a pole can have passed a test."""
+    pole = (
+        state.minus_infinity & ~is_huge(setup, state.iterate.value) & ~jnp.asarray(state.restoring)
+    )
+    return jnp.isfinite(limit) & ~is_underflow(state) & ~pole
+
+
 def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.Array:
     """Whether the `model` shows that x minimises the Lagrangian to within `tol`."""
     gap, limit = duality_gap(setup, state, model, tol)
@@ -190,7 +199,32 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     level = is_level(setup, state, model, asked, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
     proven = ((gap < limit) & level) | has_vanished(setup, state, model, asked)
-    return proven & ~is_underflow(state) & ~state.recovery.diverged
+    return proven & _is_in_range(setup, state, limit) & ~state.recovery.diverged
+
+
+def may_be_rounding(setup: Setup, state: State, model: Minorant) -> jax.Array:
+    """Whether the KKT residual of a smooth function is within the error that a gradient can have.
+
+    Along a direction with no curvature, such as a shift of all logits, that error never cancels.
+    A very flat valley looks the same, so only the values along it can tell: see `is_rounding`.
+    They cannot where the variables cancel, and leave a larger error than that.
+    """
+    point, eps = state.iterate, setup.plan.eps
+    (gap, limit), root = (
+        duality_gap(setup, state, model, setup.tols.tol),
+        jnp.sqrt(abs(point.value)),
+    )
+    terms = root * model.curvatures + _terms(setup, state, model)
+    level = jnp.all(abs(model.residual) <= GRADIENT_ERRORS * eps * terms)
+    level &= jnp.max(model.curvatures * abs(point.x)) <= GRADIENT_ERRORS * root
+    level &= has_levelled_off(setup, state, model, limit) & _is_in_range(setup, state, limit)
+    return level & (gap < limit + ROUNDING * eps * root**2) & ~jnp.asarray(state.restoring)
+
+
+def is_rounding(state: State, rise: jax.Array) -> jax.Array:
+    """Whether such a residual is rounding, by the `rise` at the end of a sampling's Newton step."""
+    samples = state.sampling
+    return samples.decisive & (state.opening == Opening.NONE) & (rise > -samples.target / 4)
 
 
 def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Array:
@@ -260,6 +294,17 @@ def is_infeasible(setup: Setup, state: State) -> jax.Array:
     return state.stationary & (jnp.sum(_slack_terms(setup, state)) > margin)
 
 
+def is_minus_infinity(setup: Setup, state: State, point: Point) -> jax.Array:
+    """Whether the value at `point` is next to minus infinity, and not just through an overflow.
+
+    An infinite one must be a pole: the tangent at x falls towards it within the rounding of x.
+    """
+    here, rounding = state.point, RESOLUTION * setup.plan.eps * state.scales.reach
+    change = here.at.gradient @ jnp.clip(point.x - here.x, -rounding, rounding)
+    real = jnp.isfinite(point.value) | (-change > jnp.sqrt(setup.plan.eps) * abs(here.value))
+    return (point.value < 0) & is_huge(setup, point.value) & _reduce.all_finite(point.x) & real
+
+
 def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array, jax.Array]:
     """Whether `point` continues a sequence of feasible points whose values fall with no floor,
     and whether that sequence has gone as far as the dtype allows.
@@ -271,7 +316,10 @@ def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array,
     fall = ray.value - point.value
     rounding = _cancelled(setup) * (abs(at.gradient) @ abs(x))
     falls = (fall > 0) & (fall >= ray.fall / 2)
+    # Only a value that was growing fast can have overflowed as a whole.
+    falls &= jnp.isfinite(point.value) | (ray.fall >= -ray.value / 2)
     hidden = ~falls & (ray.fall > 0) & (fall + rounding >= ray.fall * ray.growth / 2)
+    hidden &= jnp.isfinite(fall)
     feasible = jnp.all(jnp.isfinite(x))
     if setup.plan.rows:
         allowed = jnp.nan_to_num(_allowed(setup, state, point))

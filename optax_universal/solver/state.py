@@ -139,6 +139,9 @@ class Sampling(NamedTuple):
       stretch: how much longer than the model suggests the next is to be.
       error: the linearisation error of their combination at the centre.
       sizes: how much each partial derivative changes in a sample.
+      smooth: whether the values and gradients of all have fitted a quadratic.
+      noisy_at: the value at which a residual was last within a gradient's rounding, or infinity.
+      decisive: whether the trial's value is to decide between that rounding and a flat valley.
     """
 
     taken: jax.Array
@@ -148,6 +151,9 @@ class Sampling(NamedTuple):
     stretch: jax.Array
     error: jax.Array
     sizes: jax.Array
+    smooth: jax.Array
+    noisy_at: jax.Array
+    decisive: jax.Array
 
 
 class Ray(NamedTuple):

@@ -13,7 +13,7 @@ from optax_universal.solver.state import Point, Scales, State
 # A variable is resolved to this many of its rounding errors.
 RESOLUTION = 8.0
 # A value that has hardly fallen, as after a warm start, counts as this part of what x is worth.
-WARM_START = 1e-6
+WARM_START = 1e-3
 # A value that tends to zero at the origin or at infinity has no scale. It counts as this part of
 # its fall, or of 1 if the fall is greater. For a fit this applies to the norm of the residuals.
 VANISHING = 1e-20

@@ -93,8 +93,9 @@ def has_succeeded(setup: Setup, state: State) -> jax.Array:
 
 
 def is_done(setup: Setup, state: State) -> jax.Array:
-    """Whether a restoration has done its part."""
-    return (_norm(setup, state) <= state.recovery.target) | has_succeeded(setup, state)
+    """Whether a restoration has done its part. The search for the least violation goes on."""
+    enough = has_succeeded(setup, state) & (state.goal == Goal.RESTORATION)
+    return (_norm(setup, state) <= state.recovery.target) | enough
 
 
 def is_far(setup: Setup, state: State) -> jax.Array:

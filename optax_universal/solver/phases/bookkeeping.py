@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING, Pair, Sample, Trial, unevenness
-from optax_universal.solver import merit
+from optax_universal.solver import certificates, merit
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Incumbent, Opening, Point, Scales, State
-from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels, is_huge
+from optax_universal.solver.tolerances import RESOLUTION, Feasibility, Levels
 
 # The part of an estimate of the root of a curvature that is kept at the next pair.
 FADE = 0.7
@@ -54,7 +54,7 @@ def noted(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> Stat
         clearly = feasible & jnp.all(jnp.maximum(*misses) <= jnp.sqrt(setup.tols.row_tol))
         multipliers = jnp.where(state.restoring, 0, state.multipliers)
         new = new._replace(multipliers=multipliers, violation=violation(setup, trial))
-    bottomless = feasible & (value < 0) & is_huge(setup, value) & jnp.all(jnp.isfinite(trial.x))
+    bottomless = feasible & certificates.is_minus_infinity(setup, state, trial)
     return state._replace(
         steps=state.steps + 1,
         point=_tree.select(accepted, trial, state.point),

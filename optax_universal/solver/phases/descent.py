@@ -37,8 +37,6 @@ _MODELS: dict[Curvature, Any] = {
 
 # The subproblem is solved at most this often for one sample of the right length.
 RESIZINGS = 5
-# A descent is reviewed once this many samplings in a row have failed with no reduction between.
-FAILURES = 3
 
 
 def blank(setup: Setup, state: State) -> Hessian:
@@ -90,6 +88,9 @@ def _judged(setup: Setup, state: State, hessian: Hessian, point: Point) -> tuple
     seen = seen._replace(accepted=seen.accepted | enough)
     if isinstance(hessian, Bfgs):
         seen = _tree.select(state.is_sampling, sampling.judged(setup, state, seen), seen)
+        seen = seen._replace(
+            accepted=seen.accepted & ~certificates.is_rounding(state, seen.outcome.rise)
+        )
     return there, seen
 
 
@@ -117,6 +118,8 @@ def _learnt(
         state = state._replace(scales=state.scales._replace(curvatures=hessian.curvatures))
     rejected = jnp.where(seen.accepted | samples, 0, state.rejected + 1)
     idle, stationary = jnp.where(opening, 0, state.idle), state.stationary & ~opening
+    if isinstance(hessian, Bfgs):
+        stationary |= certificates.is_rounding(state, seen.outcome.rise)
     state = state._replace(search=following, rejected=rejected, idle=idle, stationary=stationary)
     if setup.plan.dense and isinstance(hessian, Bfgs):
         state = sqp.corrected(setup, state, last, point, seen)
@@ -203,8 +206,7 @@ class _Resizing(NamedTuple):
     length: jax.Array
     factor: jax.Array
     idle: jax.Array
-    passed: jax.Array
-    failed: jax.Array
+    outcome: sampling.Outcome
     attempts: jax.Array
 
 
@@ -218,7 +220,7 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
 
     def goes_on(last: _Resizing) -> jax.Array:
         samples = state.is_sampling | (last.idle & ready)
-        again = samples & (last.factor != 1) & ~last.passed & (last.attempts < RESIZINGS)
+        again = samples & (last.factor != 1) & ~last.outcome.passed & (last.attempts < RESIZINGS)
         return again | (last.attempts == 0)
 
     def resized(last: _Resizing) -> _Resizing:
@@ -229,36 +231,27 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
         tested = state._replace(multipliers=solved.multipliers) if setup.plan.dense else state
         factor = sampling.length_factor(state, solved.proposal, length)
         idle |= last.idle
-        passed, failed = _lanes.rarely(
+        outcome = _lanes.rarely(
             goes_on(last) & (state.is_sampling | (idle & ready)),
             lambda: sampling.outcome(setup, tested, solved.proposal),
-            (no, no),
+            undecided,
         )
-        return _Resizing(solved, length, factor, idle, passed, failed, last.attempts + 1)
+        return _Resizing(solved, length, factor, idle, outcome, last.attempts + 1)
 
     no, length = jnp.asarray(False), state.search.length
-    first = _Resizing(Solved.blank(setup, state), length, 1 + 0 * length, no, no, no, code(0))
-    solved, length, _, idle, passed, failed, _ = jax.lax.while_loop(goes_on, resized, first)
+    undecided = sampling.Outcome(no, no, no, no)
+    first = _Resizing(Solved.blank(setup, state), length, 1 + 0 * length, no, undecided, code(0))
+    solved, length, _, idle, found, _ = jax.lax.while_loop(goes_on, resized, first)
 
     samples = state.is_sampling | (idle & ready)
     state = _tree.select(state.is_sampling, state, _counted(state, idle))
     taken = jnp.where(samples, state.sampling.taken + 1, 0)
     state = state._replace(sampling=state.sampling._replace(taken=taken))
     state = _with_trial(setup, state, solved, length)
-    state = _tree.select(samples & (passed | failed), sampling.left(setup, state), state)
-    state = _tree.select(samples & failed, _after_failure(setup, state), state)
+    state = sampling.concluded(setup, state, sampling.Outcome(*(samples & flag for flag in found)))
     # A certificate outlasts the steps that bear it out.
     kept = state.stationary & (idle | (fall <= state.sampling.target))
-    return state._replace(stationary=jnp.where(samples, passed, kept))
-
-
-def _after_failure(setup: Setup, state: State) -> State:
-    """The state that counts a sampling that has failed."""
-    fell = bookkeeping.has_fallen(setup, state, state.recovery.failed_at)
-    failures = jnp.where(fell, 1, state.recovery.failures + 1)
-    value = merit.sample(setup, state, state.point).value
-    state = state._replace(idle=code(1), multipliers=state.sampling.multipliers)
-    return state.noting(failed_at=value, failures=failures)
+    return state._replace(stationary=jnp.where(samples, found.passed, kept))
 
 
 def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[State, Hessian]:
@@ -273,7 +266,7 @@ def step(setup: Setup, state: State, hessian: Hessian, at: Evaluation) -> tuple[
     rows_pass = _rows_pass(setup, state)
     # The Newton step that a sampling ends with is worth its evaluation.
     settled = state.stationary & ~(was_sampling & jnp.any(state.trial != state.point.x))
-    over = stopping.is_stuck(state) | (state.recovery.failures >= FAILURES)
+    over = stopping.is_stuck(state) | (state.recovery.failures >= sampling.FAILURES)
     over |= _is_interrupted(setup, state)
     if setup.plan.rows:
         due: Any = False

@@ -9,7 +9,7 @@ Meanwhile `state.point` is that combination of the samples, and the descent's BF
 the preconditioner. Either the residual cancels, or the combination moves to a lower point.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +20,57 @@ from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.trial import ROUNDING, Sample, Trial
 from optax_universal.solver import certificates, merit
 from optax_universal.solver.certificates import MARGIN, Minorant
+from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Point, Sampling, State, code
+from optax_universal.solver.state import Opening, Point, Sampling, State, code
 from optax_universal.solver.tolerances import Levels
 
 # A sample's curvature may be off its target by this factor. Beyond that its length is changed, by
 # up to the same factor.
 LEEWAY = 30.0
+# A descent is reviewed once this many samplings in a row have failed with no reduction between.
+FAILURES = 3
+
+
+class Outcome(NamedTuple):
+    """What the samples amount to.
+
+    Attributes:
+      passed: whether they make a certificate.
+      failed: whether they can no longer be expected to.
+      over: whether they are at an end, for either reason or for a better centre.
+      noisy: whether their residual may be the rounding of the gradients.
+    """
+
+    passed: jax.Array
+    failed: jax.Array
+    over: jax.Array
+    noisy: jax.Array
 
 
 def blank(point: Point, multipliers: Any) -> Sampling:
     """The fields while no sampling goes on."""
     zero = jnp.zeros((), point.x.dtype)
-    return Sampling(code(0), point, multipliers, zero, zero + 1, zero, jnp.zeros_like(point.x))
+    zeros, yes = jnp.zeros_like(point.x), jnp.asarray(True)
+    return Sampling(
+        code(0), point, multipliers, zero, zero + 1, zero, zeros, yes, zero + jnp.inf, ~yes
+    )
 
 
 def prepared(setup: Setup, state: State) -> State:
     """The state that could begin to sample at x, unless it has."""
     levels = Levels.of_objective(setup, state)
     target = MARGIN * setup.tols.tol * levels.size + levels.rounding
-    new = blank(state.point, state.multipliers)._replace(target=target)
+    noisy_at = jnp.where(state.opening == Opening.NONE, state.sampling.noisy_at, jnp.inf)
+    new = blank(state.point, state.multipliers)._replace(target=target, noisy_at=noisy_at)
     return state._replace(sampling=_tree.select(state.is_sampling, state.sampling, new))
+
+
+def _visible(setup: Setup, state: State) -> jax.Array:
+    """The target, or if that is more the least change of which a quarter shows in the value."""
+    return jnp.maximum(
+        state.sampling.target, 4 * ROUNDING * setup.plan.eps * abs(state.iterate.value)
+    )
 
 
 def length_factor(state: State, proposal: Proposal, length: jax.Array) -> jax.Array:
@@ -82,7 +112,15 @@ def combined(setup: Setup, state: State, point: Point, there: Sample, seen: Tria
     # By convexity this bounds the linearisation error, and has none of the noise of the values.
     error = abs((there.gradient - centre.gradient) @ (there.x - centre.x))
     sizes = abs(seen.y) * samples.target / jnp.maximum(bend, samples.target)
+    rise = point.at.loss - samples.centre.at.loss
+    if setup.plan.dense:
+        rise += state.multipliers @ (point.at.rows - samples.centre.at.rows)
+    elif setup.plan.rows:
+        rise = there.value - point.penalty - (centre.value - samples.centre.penalty)
+    misfit = rise - (there.gradient + centre.gradient) @ (there.x - centre.x) / 2
+    fits = abs(misfit) <= jnp.maximum(error, _visible(setup, state)) / 4
     kept = samples._replace(
+        smooth=samples.smooth & (fits | (weight < 1 / LEEWAY)),
         stretch=jnp.ones_like(bend),
         error=_tree.mix(samples.error, error, weight),
         sizes=jnp.maximum(samples.sizes, sizes),
@@ -107,8 +145,20 @@ def minorant(setup: Setup, state: State, proposal: Proposal) -> Minorant:
     )
 
 
-def outcome(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
-    """Whether the samples make a certificate, and whether they can no longer be expected to."""
+def _needs_new_centre(state: State, model: Minorant) -> jax.Array:
+    """Whether the combination is far better than x, and its residual is near the floor.
+
+    Where the minimisers form a curve, as for a loss that ignores the scale of x, the tangents
+    cancel only to their linearisation error over the size of x. A better centre lowers that.
+    """
+    samples, residual = state.sampling, abs(model.residual)
+    at_floor = residual @ abs(samples.centre.x) <= LEEWAY * samples.error
+    is_better = jnp.all(LEEWAY * residual * samples.target <= samples.error * samples.sizes)
+    return at_floor & is_better & samples.smooth & (samples.error > 0)
+
+
+def outcome(setup: Setup, state: State, proposal: Proposal) -> Outcome:
+    """What the samples so far amount to."""
     model, samples = minorant(setup, state, proposal), state.sampling
     gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
     passed = certificates.is_stationary(setup, state, model, setup.tols.tol)
@@ -116,10 +166,12 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> tuple[jax.Array, 
     spent = samples.taken > 2 * certificates.most_tangents(setup)
     # What the next sample may gain is not yet a gap.
     shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.taken > 0)
-    return passed, ~passed & (spent | shown | ~jnp.all(jnp.isfinite(proposal.point)))
+    failed = ~passed & (spent | shown | ~jnp.all(jnp.isfinite(proposal.point)))
+    noisy = samples.smooth & certificates.may_be_rounding(setup, state, model)
+    return Outcome(passed, failed, passed | failed | _needs_new_centre(state, model), noisy)
 
 
-def left(setup: Setup, state: State) -> Any:
+def _left(setup: Setup, state: State) -> State:
     """The state back at x, whose next trial is the combination: the end of the Newton step."""
     mean, centre = (merit.sample(setup, state, p) for p in (state.point, state.sampling.centre))
     end, bend = setup.inside(mean.x), abs((mean.gradient - centre.gradient) @ (mean.x - centre.x))
@@ -131,3 +183,34 @@ def left(setup: Setup, state: State) -> Any:
         search=search.begun(jnp.ones_like(bend))._replace(slope=slope, bend=bend),
         sampling=state.sampling._replace(taken=code(0)),
     )
+
+
+def _after_failure(setup: Setup, state: State) -> State:
+    """The state that counts a sampling that has failed, and asks the values about its rounding.
+
+    After a warm start the samples may be too short for that. The tolerance then becomes relative
+    to the whole value, and the descent is restarted.
+    """
+    samples, value, visible = state.sampling, state.point.value, _visible(setup, state)
+    noisy, too_short = abs(samples.noisy_at - value) <= visible, samples.target < visible
+    first = jnp.where(noisy & too_short, value + abs(value), state.scales.first)
+    fell = bookkeeping.has_fallen(setup, state, state.recovery.failed_at)
+    failures = jnp.where(fell, 1, state.recovery.failures + 1)
+    state = state.noting(
+        failed_at=merit.sample(setup, state, state.point).value,
+        failures=jnp.where(noisy & too_short, FAILURES, failures),
+    )
+    return state._replace(
+        idle=code(1),
+        multipliers=samples.multipliers,
+        scales=state.scales._replace(first=first),
+        sampling=samples._replace(decisive=noisy & ~too_short),
+    )
+
+
+def concluded(setup: Setup, state: State, found: Outcome) -> State:
+    """The state that goes on sampling, or has left off as it has `found`."""
+    noisy_at = jnp.where(found.noisy, state.iterate.value, state.sampling.noisy_at)
+    state = state._replace(sampling=state.sampling._replace(noisy_at=noisy_at))
+    state = _tree.select(found.over, _left(setup, state), state)
+    return _tree.select(found.failed, _after_failure(setup, state), state)
