@@ -269,6 +269,20 @@ def close_absolute(rng: Rng) -> Problem:
     return Problem(_absolute, np.zeros(3), {"args": (X, y)}, truth)
 
 
+def _total_variation(levels: Any, y: Any, strength: Any) -> Any:
+    return jnp.sum((levels - y) ** 2) + strength * jnp.sum(abs(jnp.diff(levels)))
+
+
+def total_variation(rng: Rng) -> Problem:
+    """denoising of 30 readings with an offset, which has a kink between most neighbours"""
+    unit, z = data.units(rng), cp.Variable(30)
+    y = single(unit * (np.cumsum(rng.normal(size=30)) + 10 ** rng.uniform(0, 3)))
+    strength = single(unit * 10 ** rng.uniform(0, 1))
+    minimise(cp.sum_squares(z - (y - y.mean()) / unit) + strength / unit * cp.norm1(cp.diff(z)))
+    truth = y.mean() + unit * z.value
+    return Problem(_total_variation, np.zeros(30), {"args": (y, strength)}, truth)
+
+
 def _probit(w: Any, X: Any, y: Any) -> Any:
     return -jnp.sum(jax.scipy.stats.norm.logcdf(y * (X @ w)))
 
@@ -318,6 +332,6 @@ def beta_likelihood(rng: Rng) -> Problem:
 FAMILIES = (
     *(linear, wide_linear, collinear, polynomial, logistic, wide_logistic, softmax, poisson, huber),
     *(absolute, close_absolute, quantile, chebyshev, svm, lasso, non_negative, logistic_in_a_ball),
-    *(absolute_with_bounds, gamma_likelihood),
+    *(absolute_with_bounds, gamma_likelihood, total_variation),
 )
 TEST_SET = probit, expectile, support_vector_regression, beta_likelihood

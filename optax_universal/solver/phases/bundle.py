@@ -181,7 +181,9 @@ def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple
     # Noise attenuation (Kiwiel, 2006): rounding has kept the cut from ruling out its own trial.
     height = there.gradient @ (state.trial - here.x) - abs(error) + rise - smooth_rise
     noisy = local & ~serious & (height <= -bundle.predicted / 2)
-    factor = jnp.where(good | noisy, FACTOR, jnp.where(serious | finite, 1, 1 / FACTOR))
+    # A trial that changes neither the cuts nor the scaling would only be made again.
+    teaches = serious | local | jnp.any(slopes > bundle.slopes)
+    factor = jnp.where(good | noisy, FACTOR, jnp.where(teaches, 1, 1 / FACTOR))
     bundle = bundle._replace(
         slopes=jnp.maximum(bundle.slopes, slopes), length=factor * bundle.length
     )
@@ -205,6 +207,9 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
     aggregate = weights @ bundle.gradients
     sizes = _sizes(setup, state, bundle, weights)
     negligible = _negligible(setup, state, here, sizes)
+    # As its steps run out, the phase settles for what the certificate allows.
+    spent = (state.steps - state.recovery.step).astype(end.dtype) / (STEPS_PER_CUT * len(weights))
+    enough = negligible * certificates.MARGIN**spent
     change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
     predicted = weights @ errors - change
     tested = state
@@ -212,16 +217,15 @@ def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[St
         tested = state._replace(multipliers=_binding(setup, state, weights @ bundle.multipliers))
     model = Minorant(aggregate, weights @ errors, sizes, end, residual)
     stationary = certificates.is_stationary(setup, tested, model, setup.tols.kink_tol)
-    stationary &= (predicted <= negligible) & (jnp.sum(weights) > 0)
+    stationary &= (predicted <= enough) & (jnp.sum(weights) > 0)
 
     # Steps that can gain nothing add nothing to the hull, so they grow.
-    length = jnp.where(predicted <= negligible, FACTOR * bundle.length, bundle.length)
+    length = jnp.where(predicted <= enough, FACTOR * bundle.length, bundle.length)
     ages = jnp.where(weights > 0, 0, bundle.ages + 1)
     bundle = bundle._replace(
         weights=weights, ages=ages, length=length, predicted=jnp.maximum(predicted, negligible)
     )
-    spent = state.steps - state.recovery.step >= STEPS_PER_CUT * len(weights)
-    over = stationary | spent | ~_reduce.all_finite(end)
+    over = stationary | ~(spent < 1) | ~_reduce.all_finite(end)
     # Cuts from along the way prove nothing unless the loss is convex, so a new bundle has to.
     stationary &= ~bookkeeping.has_fallen(setup, state, state.recovery.value)
     return _tree.select(stationary, tested, state)._replace(
