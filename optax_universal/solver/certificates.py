@@ -316,8 +316,9 @@ def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array,
     fall = ray.value - point.value
     rounding = _cancelled(setup) * (abs(at.gradient) @ abs(x))
     falls = (fall > 0) & (fall >= ray.fall / 2)
-    # Only a value that was growing fast can have overflowed as a whole.
-    falls &= jnp.isfinite(point.value) | (ray.fall >= -ray.value / 2)
+    # An overflow ends a sequence that has begun, or one whose value was growing fast.
+    begun = ray.value < state.point.value
+    falls &= jnp.isfinite(point.value) | begun | (ray.fall >= -ray.value / 2)
     hidden = ~falls & (ray.fall > 0) & (fall + rounding >= ray.fall * ray.growth / 2)
     hidden &= jnp.isfinite(fall)
     feasible = jnp.all(jnp.isfinite(x))
