@@ -65,6 +65,7 @@ def test_least_absolute_deviations_on_raw_columns(seed):
     assert np.mean(abs(X @ np.asarray(result.params) - y)) == pytest.approx(-dual.fun, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_narrow_valley_among_many_kinks_is_no_minimum():
     rng = np.random.default_rng(1)
     X, truth = rng.normal(size=(500, 110)), rng.normal(size=110)
@@ -163,6 +164,7 @@ def test_a_norm_at_zero():
     assert_converged(result, [1, 0], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_start_at_which_the_slope_is_infinite():
     result = ou.solve(
         lambda x: -jnp.sqrt(x) @ np.array([3.0, 4]),
@@ -199,6 +201,7 @@ def test_timestamps_that_would_wrap_are_refused(driver):
         driver(lambda p, t: jnp.sum((p * t - 1) ** 2), 0.0, args=(milliseconds,))
 
 
+@pytest.mark.thorough
 def test_what_is_not_finite_is_named():
     fit = ou.least_squares(lambda p: jnp.log(p - np.array([0.0, 0.5, 2])), 1.0)
     assert fit.status == Status.NON_FINITE and "entry 2 of `residuals` is not finite" in str(fit)

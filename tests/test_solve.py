@@ -79,7 +79,7 @@ def test_a_loose_tol_does_not_stop_far_away():
     loss, start, domain, best = HARD["likelihood"]
     result = ou.solve(loss, start, domain=domain, tol=1e-4)
     np.testing.assert_allclose(result.value, loss(best), 1e-4)
-    np.testing.assert_allclose(result.params, best, 1e-2)
+    np.testing.assert_allclose(result.params, best, 1e-3)
 
 
 def by_callback(x):
@@ -185,6 +185,7 @@ def test_verdicts(wide):
     assert "no floor" in repr(results[0]) and "at the start" in repr(results[5])
 
 
+@pytest.mark.thorough
 def test_the_verdict_and_the_answer_do_not_depend_on_scale_or_offset():
     def solve(scale, offset):
         return ou.solve(lambda x: scale * (least_squares(x, A, b) + offset), X0, tol=1e-8)
@@ -206,6 +207,7 @@ def test_another_budget_or_tol_compiles_nothing(caplog):
     assert loose.steps < whole.steps and loose.value <= 1.01 * whole.value < short.value
 
 
+@pytest.mark.thorough
 def test_a_sweep_with_a_history():
     def run(key, strength):
         options = dict(penalty=penalties.L1(strength), record=lambda x: {"size": abs(x).sum()})
@@ -297,6 +299,7 @@ def test_a_valley_far_from_the_start_is_followed_to_its_end():
     assert_close(result.params - 1e9, np.ones(2), 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_curved_valley_that_looks_like_a_kink_is_followed_to_its_end():
     """CUTEst's MARATOSB. Cuts from further up the valley pass through points on its wall."""
     result = ou.solve(lambda x: x[0] + 1e6 * (x @ x - 1) ** 2, np.array([1.1, 0.1]))

@@ -84,6 +84,7 @@ def test_aux_is_that_of_the_answer():
         ou.solve(rosenbrock, START, has_aux=True)
 
 
+@pytest.mark.thorough
 def test_aux_has_the_derivative_of_the_answer():
     def total(target):
         return ou.solve(with_aux, START, args=(target,), has_aux=True)[1]["double"].sum()

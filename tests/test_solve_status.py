@@ -49,6 +49,7 @@ def test_an_entry_with_no_gradient_does_not_move():
     assert list(result.params["c"]) == [2, 3] and result.value == pytest.approx(6.8433, abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "jump",
     [lambda x: jnp.where(x > 1, jnp.inf, 0), lambda x: 9 * jnp.floor(x - 1e-7).clip(0)],
@@ -64,6 +65,7 @@ def test_a_step_function_is_not_linear(jump):
     assert result.value < -1.5
 
 
+@pytest.mark.thorough
 def test_a_large_program_with_a_step_is_not_linear():
     def loss(x):
         return -x.sum() + jnp.where(x[0] > 1, jnp.inf, 0)
@@ -98,6 +100,7 @@ def test_a_valley_with_no_end_is_unbounded_from_any_start():
     assert all(ou.solve(loss, [k / 7, 0.25]).status == Status.UNBOUNDED for k in range(20))
 
 
+@pytest.mark.thorough
 def test_the_verdicts_with_rows():
     def status(loss, *rows):
         return Status(int(ou.solve(loss, [1, 0.3], constraints=rows).status))

@@ -17,7 +17,9 @@ from tests.common import assert_close, cvx_minimum
 SCALES = [(1e3, 1.0, 1.0), (1e-3, 1.0, 1.0), (1e9, 1.0, 1.0), (1e3, 1e6, 1e-6)]
 
 
-@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+@pytest.fixture(
+    params=[False, pytest.param(True, marks=pytest.mark.thorough)], ids=["float32", "float64"]
+)
 def rtol(request):
     with jax.enable_x64(request.param):
         yield 1e-8 if request.param else 2e-5
@@ -78,6 +80,7 @@ def test_a_loss_that_falls_faster_than_the_violation_grows():
         assert result.status == Status.CONVERGED and result.value == pytest.approx(-3.456, rel=1e-8)
 
 
+@pytest.mark.thorough
 def test_the_maratos_effect():
     """CUTEst's BT1. Full steps raise the merit function, unless corrected to second order."""
     circle = Nonlinear(lambda x: x @ x, 1, 1)
@@ -90,6 +93,7 @@ RNG = np.random.default_rng(1)
 A, b, Z = RNG.normal(size=(40, 6)), 3 * RNG.normal(size=40), cp.Variable(6)
 
 
+@pytest.mark.thorough
 def test_kinks_in_the_loss_and_in_a_row():
     limits = [Nonlinear(lambda x: abs(x).sum(), upper=0.5), Linear(np.ones(6), 0.1, 0.1)]
     result = ou.solve(lambda x: abs(A @ x - b).sum(), np.zeros(6), constraints=limits)
