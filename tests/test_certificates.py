@@ -112,12 +112,13 @@ def test_residuals_whose_squares_underflow():
     assert traced.status != Status.CONVERGED or traced.params == pytest.approx(0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_portfolio_of_least_variance(seed):
+def assets(seed):
     rng = np.random.default_rng(seed)
     returns = 0.01 * (rng.normal(size=(250, 30)) + rng.normal(size=(250, 1))) + 5e-4
-    covariance, mean = np.cov(returns.T), returns.mean(0)
-    floor = np.quantile(mean, 0.75)
+    return np.cov(returns.T), returns.mean(0)
+
+
+def least_variance(covariance, mean, floor):
     peer = scipy.optimize.minimize(
         lambda w: 1e4 * w @ covariance @ w,
         np.ones(30) / 30,
@@ -129,15 +130,36 @@ def test_a_portfolio_of_least_variance(seed):
         ],
         options={"ftol": 1e-12},
     )
-    result = ou.solve(
+    return peer.fun / 1e4
+
+
+def portfolio(covariance, mean, floor):
+    return ou.solve(
         lambda w, covariance: w @ covariance @ w,
         np.ones(30) / 30,
         args=(covariance,),
         domain=d.Simplex(),
         constraints=[Linear(mean, floor)],
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_portfolio_of_least_variance(seed):
+    covariance, mean = assets(seed)
+    floor = np.quantile(mean, 0.75)
+    result = portfolio(covariance, mean, floor)
     assert result.status == Status.CONVERGED
-    assert 1e4 * result.value == pytest.approx(peer.fun, rel=1e-4)
+    assert result.value == pytest.approx(least_variance(covariance, mean, floor), rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_an_efficient_frontier_under_vmap():
+    covariance, mean = assets(0)
+    floors = np.quantile(mean, np.linspace(0.4, 0.95, 20))
+    results = jax.vmap(lambda floor: portfolio(covariance, mean, floor))(floors)
+    np.testing.assert_array_equal(results.status, Status.CONVERGED)
+    expected = [least_variance(covariance, mean, floor) for floor in floors]
+    np.testing.assert_allclose(results.value, expected, rtol=1e-4)
 
 
 def test_a_dose_of_zero():

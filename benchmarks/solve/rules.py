@@ -29,6 +29,8 @@ FAMILIES = {
 }
 # Any other family is one of `benchmarks.statuses`, in float32 and with these seeds.
 SEEDS = range(30)
+# With this before its name, it is run under `jit`.
+TRACED = "traced_"
 
 
 class Run(NamedTuple):
@@ -48,8 +50,8 @@ def _hard(posed: hard_problems.Problem) -> Run:
     return Run(outcome, int(result.steps), float(result.value))
 
 
-def _random(posed: problem.Problem) -> Run:
-    result = problem.run(posed, float64=False)
+def _random(posed: problem.Problem, traced: bool) -> Run:
+    result = problem.run(posed, float64=False, traced=traced)
     return Run(problem.judge(posed, result, False), int(result.steps), float(result.value))
 
 
@@ -57,8 +59,9 @@ def _random(posed: problem.Problem) -> Run:
 def _calls(name: str) -> list[Callable[[], Run]]:
     if name in FAMILIES:
         return [functools.partial(_hard, posed) for posed in FAMILIES[name]()]
+    traced, name = name.startswith(TRACED), name.removeprefix(TRACED)
     (family,) = (family for family in families.TUNING_SET if family.__name__ == name)
-    return [functools.partial(_random, families.problem(family, seed)) for seed in SEEDS]
+    return [functools.partial(_random, families.problem(family, seed), traced) for seed in SEEDS]
 
 
 @functools.cache

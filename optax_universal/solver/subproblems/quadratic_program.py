@@ -45,6 +45,7 @@ class Program(NamedTuple):
         singular, else 0.
       softness: a row may miss its bounds, at the cost of the square over twice this.
       basis: if there is one, h is a function of `basis @ u`. Its rows have norms of at most 1.
+      largest_penalty: a limit on the penalty parameter, beside that of `STIFFEST`.
     """
 
     hessian: jax.Array
@@ -57,6 +58,7 @@ class Program(NamedTuple):
     proximal: Any
     softness: Any = 0
     basis: jax.Array | None = None
+    largest_penalty: Any = jnp.inf
 
     def seen(self, u: jax.Array) -> jax.Array:
         """The argument of h."""
@@ -173,7 +175,8 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
     residual = jnp.max(
         jnp.maximum(abs(changes) - jnp.concatenate(errors) - ROUNDING * eps * size, 0)
     )
-    limit, growth = eps**STIFFEST, jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
+    limit = jnp.minimum(eps**STIFFEST, qp.largest_penalty)
+    growth = jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
     accurate = ~(residual * jnp.maximum(duals, size) > ACCURACY * (u @ qp.hessian @ u))
     done = accurate | ((at.rho >= limit) & (residual > STAGNANT * carry.residual))
     rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(growth * at.rho, limit), at.rho)
@@ -183,6 +186,7 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
 
 def solve(qp: Program, start: Iterate, steps: Any) -> tuple[Iterate, jax.Array]:
     """Where at most so many Newton `steps` lead from `start`, and whether that is the solution."""
+    start = start._replace(rho=jnp.minimum(start.rho, qp.largest_penalty))
     no, unknown = jnp.asarray(False), jnp.full_like(start.rho, jnp.inf)
     carry = _Carry(start, start.u, unknown, no, no, jnp.int32(0))
     end = jax.lax.while_loop(lambda c: ~c.done & (c.steps < steps), lambda c: _step(qp, c), carry)
