@@ -21,6 +21,8 @@ PEER_ITERATIONS, PEER_TOL = 1000, 1e-10
 # Where it is timed SLSQP has its default tolerance, which is enough for `ACCURACY`.
 TIMED_TOL = 1e-6
 STARTS = 1000
+# In float32 a row may miss by 3e-6 times its terms, and those of problem 71 come to 100.
+SINGLE_VIOLATION = 3e-4
 # The optima of these convex problems are -log(log(10)) and 1/4. sif2jax gives lower values.
 MISPRINTED = "HS34", "HS35MOD"
 
@@ -46,10 +48,10 @@ def _slsqp(p: Problem, tol: float = PEER_TOL) -> Callable[[Any], Any]:
     )
 
 
-def _value(p: Problem, x: Any) -> float:
+def _value(p: Problem, x: Any, violation: float = VIOLATION) -> float:
     """The loss at `x`, or infinity if that is not feasible."""
     (equal, unequal), (low, high) = p.rows(x := jnp.asarray(x)), p.bounds or (x, x)
-    feasible = np.all(np.r_[abs(equal), -unequal, low - x, x - high] <= VIOLATION)
+    feasible = np.all(np.r_[abs(equal), -unequal, low - x, x - high] <= violation)
     return float(np.nan_to_num(p.loss(x), nan=np.inf)) if feasible else np.inf
 
 
@@ -105,7 +107,8 @@ def _from_starts(precision: str) -> Iterator[list[str]]:
             ours, results = race({name: call}, 3)[name], jax.device_get(call())
         loop = functools.cache(lambda starts=starts: [slsqp(x).x for x in starts])
         theirs = seconds(loop)
-        values = ([_value(p, x) for x in ends] for ends in (results.params.astype(float), loop()))
+        value = functools.partial(_value, p, violation=VIOLATION if float64 else SINGLE_VIOLATION)
+        values = (list(map(value, ends)) for ends in (results.params.astype(float), loop()))
         hits = *(_reaches(np.array(v), best) for v in values), results.status == ou.Status.CONVERGED
         times = (f"{figure:.2f}" for figure in (compiling, ours, theirs, theirs / ours))
         steps = f"{np.median(results.steps):.0f}", f"{results.steps.max():,}"

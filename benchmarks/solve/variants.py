@@ -55,7 +55,7 @@ VARIANTS = (
     *_on("large_rows", "constraints.rows", PROBES=2),
     *_on("large_rows", "constraints.augmented_lagrangian", INEXACT=0.0, INCREASE=2.0, ENOUGH=0.9),
     *_on("large_rows", "constraints.augmented_lagrangian", CEILING=HUGE, RIGID=-2.0, DOUBT=NEVER),
-    *_on("large_rows", "constraints.augmented_lagrangian", INNER_STEPS=30, INNER_SHARE=0.0),
+    *_on("large_rows", "constraints.augmented_lagrangian", INNER_STEPS=30, INNER_SHARE=1 / NEVER),
     *_on("large_rows", "constraints.augmented_lagrangian", STAGNANT=0.1),
     *_on("fits", "hessians.gauss_newton", MISFIT=math.inf, SLOW=0.0),
     *_on("decay", "hessians.gauss_newton", EVAPORATED=0.0),
