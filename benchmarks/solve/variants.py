@@ -63,7 +63,7 @@ VARIANTS = (
     *_on("free_program quadratic", "subproblems.quadratic_program", ENOUGH=0.9, STAGNANT=0.1),
     *_on("free_program quadratic", "subproblems.quadratic_program", INEXACT=0.5, ACCURACY=0.1),
     *_on("portfolio ellipsoid", "subproblems.linearised", FIRST_PENALTY=0.0),
-    *_on("traced_portfolio", "subproblems.linearised", PROX_NOISE=HUGE),
+    *_on("traced_portfolio traced_entropy", "subproblems.linearised", PROX_NOISE=HUGE),
     *_on("transport quadratic", "subproblems.linearised", STEPS=5, STEPS_PER_VARIABLE=0),
 )
 

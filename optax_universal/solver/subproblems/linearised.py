@@ -17,7 +17,7 @@ from optax_universal.solver.subproblems.quadratic_program import Iterate, Progra
 # A model that may be singular starts from 1, which lets many rows change their state in one step.
 FIRST_PENALTY = -0.4
 # The penalty parameter multiplies the error of a prox that rounds, and the step then carries that
-# noise. With such a prox it is at most this over ε, which binds in float32 only.
+# noise. So it passes this over ε only where the rows need it. That matters in float32 alone.
 PROX_NOISE = 1e-5
 # The most Newton steps: the first number, and the second for each variable.
 STEPS, STEPS_PER_VARIABLE = 50, 2
@@ -149,7 +149,7 @@ def minimum(
         (rows.rounding / norms, prox.rounding()),
         float(singular),
         rows.softness / norms / norms,
-        largest_penalty=jnp.where(prox.rounding() > 0, PROX_NOISE / eps, jnp.inf),
+        noisy_penalty=jnp.where(prox.rounding() > 0, PROX_NOISE / eps, jnp.inf),
     )
     rho = jnp.ones((), norms.dtype) if singular else first_penalty(norms)
     guess = 0 * model.x if model.terms.absent else subgradient * model.units

@@ -23,7 +23,7 @@ STIFFEST = -0.6
 # It grows by the first factor unless an update has cut the residual to the second part. It grows
 # by the square where the Hessian is known to keep the steps short.
 GROWTH, ENOUGH = 10.0, 0.01
-# At its limit, an update that leaves this part of the residual ends the method.
+# An update that leaves this part of the residual stagnates. At the limit, that ends the method.
 STAGNANT = 0.9
 # An inner problem is solved once its Newton decrement is this part of what the update will gain,
 # and a line search once its slope is this part of the first.
@@ -45,7 +45,7 @@ class Program(NamedTuple):
         singular, else 0.
       softness: a row may miss its bounds, at the cost of the square over twice this.
       basis: if there is one, h is a function of `basis @ u`. Its rows have norms of at most 1.
-      largest_penalty: a limit on the penalty parameter, beside that of `STIFFEST`.
+      noisy_penalty: the penalty parameter grows past this only if the residual stagnates.
     """
 
     hessian: jax.Array
@@ -58,7 +58,7 @@ class Program(NamedTuple):
     proximal: Any
     softness: Any = 0
     basis: jax.Array | None = None
-    largest_penalty: Any = jnp.inf
+    noisy_penalty: Any = jnp.inf
 
     def seen(self, u: jax.Array) -> jax.Array:
         """The argument of h."""
@@ -175,18 +175,19 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
     residual = jnp.max(
         jnp.maximum(abs(changes) - jnp.concatenate(errors) - ROUNDING * eps * size, 0)
     )
-    limit = jnp.minimum(eps**STIFFEST, qp.largest_penalty)
-    growth = jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
+    limit, growth = eps**STIFFEST, jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
     accurate = ~(residual * jnp.maximum(duals, size) > ACCURACY * (u @ qp.hessian @ u))
-    done = accurate | ((at.rho >= limit) & (residual > STAGNANT * carry.residual))
-    rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(growth * at.rho, limit), at.rho)
+    stagnant = residual > STAGNANT * carry.residual
+    done = accurate | ((at.rho >= limit) & stagnant)
+    most = jnp.where(stagnant, limit, jnp.clip(qp.noisy_penalty, at.rho, limit))
+    rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(growth * at.rho, most), at.rho)
     at, residual = _tree.select(solved, (Iterate(u, y, v, rho), residual), (at, carry.residual))
     return _Carry(at, u, residual, solved & accurate, solved & done, carry.steps + 1)
 
 
 def solve(qp: Program, start: Iterate, steps: Any) -> tuple[Iterate, jax.Array]:
     """Where at most so many Newton `steps` lead from `start`, and whether that is the solution."""
-    start = start._replace(rho=jnp.minimum(start.rho, qp.largest_penalty))
+    start = start._replace(rho=jnp.minimum(start.rho, qp.noisy_penalty))
     no, unknown = jnp.asarray(False), jnp.full_like(start.rho, jnp.inf)
     carry = _Carry(start, start.u, unknown, no, no, jnp.int32(0))
     end = jax.lax.while_loop(lambda c: ~c.done & (c.steps < steps), lambda c: _step(qp, c), carry)
