@@ -162,6 +162,20 @@ def test_an_efficient_frontier_under_vmap():
     np.testing.assert_allclose(results.value, expected, rtol=1e-4)
 
 
+def test_a_quadratic_whose_terms_cancel_at_its_minimum():
+    for rng in map(np.random.default_rng, range(10)):
+        rotation = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+        hessian = rotation * 10 ** rng.uniform(0, 3, 5) @ rotation.T
+        best, matrix = 3 * rng.normal(size=5), rng.normal(size=(3, 5))
+        result = ou.solve(
+            lambda x, a, b, c: x @ a @ x - 2 * b @ x + c,
+            np.zeros(5),
+            args=(hessian, hessian @ best, np.array(best @ hessian @ best)),
+            constraints=Linear(matrix, matrix @ best - 1),
+        )
+        assert_converged(result, best, atol=1e-3)
+
+
 def test_a_dose_of_zero():
     dose = np.array([0, 0.1, 0.3, 1, 3, 10, 30])
     response = 1 / (1 + (dose / 2) ** 0.7)
