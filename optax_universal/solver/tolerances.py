@@ -54,9 +54,11 @@ class Levels(NamedTuple):
         least = VANISHING ** (2 if setup.plan.curvature is Curvature.GAUSS_NEWTON else 1)
         size = jnp.maximum(size, least * jnp.minimum(fall, 1) + limits.tiny / limits.eps)
         moved = RESOLUTION * setup.plan.eps * root
-        # A quadratic may be multiplied out, and then its terms are this large whatever its value.
-        terms = root if setup.plan.curvature is Curvature.EXACT else moved
-        return Levels(size, moved * (terms + jnp.sqrt(abs(value))), moved**2)
+        noise = moved * (moved + jnp.sqrt(abs(value)))
+        if setup.plan.curvature is Curvature.EXACT:
+            # A quadratic may be multiplied out, and then its terms stay large as its value falls.
+            noise += RESOLUTION * setup.plan.eps * jnp.minimum(fall, root**2)
+        return Levels(size, noise, moved**2)
 
     @staticmethod
     def of_objective(setup: Setup, state: State, tol: Any = None) -> "Levels":
