@@ -21,6 +21,7 @@ nav:
       - benchmarks/solve.md
       - benchmarks/constraints.md
       - benchmarks/statuses.md
+      - benchmarks/rules.md
       - benchmarks/noisy.md
       - benchmarks/training.md
       - benchmarks/gradients.md

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/benchmarks/solve.md: all of them, or those named."""
+"""Prints the tables of docs/benchmarks/solve.md and rules.md: all of them, or those named."""
 
 import argparse
 import pathlib
