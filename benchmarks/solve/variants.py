@@ -57,7 +57,7 @@ VARIANTS = (
     *_on("large_rows", "constraints.augmented_lagrangian", CEILING=HUGE, RIGID=-2.0, DOUBT=NEVER),
     *_on("large_rows", "constraints.augmented_lagrangian", INNER_STEPS=30, INNER_SHARE=1 / NEVER),
     *_on("large_rows", "constraints.augmented_lagrangian", STAGNANT=0.1),
-    *_on("fits", "hessians.gauss_newton", MISFIT=math.inf, SLOW=0.0),
+    *_on("fits", "hessians.gauss_newton", MISFIT=math.inf, SLOW=1 / NEVER),
     *_on("decay", "hessians.gauss_newton", EVAPORATED=0.0),
     *_on("free_program quadratic", "subproblems.quadratic_program", STIFFEST=-0.4, GROWTH=2.0),
     *_on("free_program quadratic", "subproblems.quadratic_program", ENOUGH=0.9, STAGNANT=0.1),
