@@ -156,15 +156,17 @@ def _bounded(state: State, multipliers: jax.Array, residual: jax.Array) -> jax.A
     return jnp.where(runs_away, slope / pull, 1) * multipliers
 
 
-def _is_feasible(setup: Setup, state: State) -> jax.Array:
+def _is_feasible(setup: Setup, state: State, rows: jax.Array) -> jax.Array:
+    """Whether these values of the `rows` would pass at x."""
     tolerance = Feasibility.at(setup, state.scales, state.point).widened(setup, state.point)
-    return tolerance.holds(setup, state.point.at.rows)
+    return tolerance.holds(setup, rows)
 
 
 def _part(setup: Setup, state: State, length: jax.Array) -> jax.Array:
     """The part of the way to the subproblem's solution that a trial of this `length` goes."""
     # Beside a region where the loss is not finite, a short step may need another direction.
-    on_arc = state.search.walled & (state.restoring | _is_feasible(setup, state))
+    feasible = _is_feasible(setup, state, state.point.at.rows)
+    on_arc = state.search.walled & (state.restoring | feasible)
     on_arc &= setup.plan.curvature is Curvature.BFGS
     return jnp.where(on_arc, 1, jnp.minimum(length, 1))
 
@@ -208,15 +210,17 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     (proposal, multipliers, accurate), length = solved, state.search.length
     x, at, restoring = state.point.x, state.point.at, state.restoring
     part = jnp.where(state.is_sampling, 1, _part(setup, state, length))
-    missed, feasible = _missed(setup, state, proposal.point - x), _is_feasible(setup, state)
-    failed = jnp.any(missed & (~accurate | (at.norms == 0)))
+    move, feasible = proposal.point - x, _is_feasible(setup, state, at.rows)
+    missed, reached = _missed(setup, state, move), at.rows + at.jacobian @ move
+    # A row with no terms of its own holds the rounding of other variables, which is no conflict.
+    failed = jnp.any(missed & (~accurate | (at.norms == 0))) & ~_is_feasible(setup, state, reached)
     failed |= (
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
     )
     # At a restored point the rows cannot conflict: the model's units have made them look parallel.
     # A slight miss is only the inaccuracy of the subproblem.
     slight = Feasibility.at(setup, state.scales, state.point, jnp.sqrt(setup.tols.row_tol))
-    misjudged = jnp.any(missed) & ~slight.holds(setup, at.rows + at.jacobian @ (proposal.point - x))
+    misjudged = jnp.any(missed) & ~slight.holds(setup, reached)
     misjudged &= feasible & (state.recovery.restorations > 0)
     misjudged &= ~restoring & ~state.recovery.relative
     # Corrected rows may conflict, and the multipliers of such a subproblem are huge.
@@ -226,7 +230,7 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     weights = jnp.where(restoring | held, state.penalties, weights)
     # The change of the linearised rows' merit, by the subproblem's conditions of optimality.
     change = multipliers @ merit.slack(setup, at.rows, multipliers)
-    change = jnp.where(is_corrected, -multipliers @ at.jacobian @ (proposal.point - x), change)
+    change = jnp.where(is_corrected, -multipliers @ at.jacobian @ move, change)
     change -= weights @ abs(merit.excess(setup, at.rows))
     change = jnp.where(restoring, -restoration_gain(setup, state, multipliers), change)
     # A sample is judged by the Lagrangian alone.
