@@ -14,7 +14,7 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 from optax_universal.solver import merit
 from optax_universal.solver.specification import Curvature, Setup
-from optax_universal.solver.state import Opening, Point, State
+from optax_universal.solver.state import Opening, Phase, Point, State
 from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.tolerances import (
     RESOLUTION,
@@ -89,13 +89,15 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
     point = state.iterate
     gap = model.error - model.gradient @ (model.end - point.x)
     gap -= setup.terms.value(model.end) - point.penalty
-    rounding = _terms(setup, state, model) @ abs(point.x) + abs(point.penalty)
+    # At kinks the slopes stay large, so x is excused only what rounding it to the nearest can cost.
+    errors = jnp.where(state.phase == Phase.KINKS, 1 / 2, ROUNDING)
+    rounding = errors * (_terms(setup, state, model) @ abs(point.x)) + ROUNDING * abs(point.penalty)
     size = Levels.of_objective(setup, state, tol).size
     if not setup.plan.rows:
-        return gap, MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
+        return gap, MARGIN * tol * size + setup.plan.eps * rounding
     slack = _slack_terms(setup, state)
-    rounding += abs(state.multipliers) @ abs(point.at.rows)
-    limit = MARGIN * tol * size + ROUNDING * setup.plan.eps * rounding
+    rounding += ROUNDING * abs(state.multipliers) @ abs(point.at.rows)
+    limit = MARGIN * tol * size + setup.plan.eps * rounding
     # `is_complementary` answers for the misses that are allowed.
     excused = abs(merit.estimate(setup, state, point)) * _allowed(setup, state, point)
     # Farkas's lemma asks only that the weighted sum of the violations stays positive.
