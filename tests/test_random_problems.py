@@ -44,6 +44,12 @@ def test_a_traced_call_in_float32_is_never_false(family):
 
 
 @pytest.mark.thorough
+def test_nearly_dependent_rows_on_a_simplex_are_met_in_traced_float32():
+    found = outcomes(nonlinear.entropy, float64=False, traced=True)
+    assert Outcome.FALSE not in found and found.count(Outcome.GAVE_UP) <= 1
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "seeds", "traced"),
     [
@@ -51,6 +57,7 @@ def test_a_traced_call_in_float32_is_never_false(family):
         pytest.param(fits.decay, (127,), True, id="a rate goes to infinity"),
         pytest.param(regressions.polynomial, SEEDS, True, id="rounding hides a valley"),
         pytest.param(nonlinear.hs56, (311,), True, id="the multipliers run away"),
+        pytest.param(regressions.absolute_with_bounds, (3001,), True, id="terms cancel at kinks"),
         pytest.param(symmetric.rayleigh, (37, 67), False, id="a numerator overflows"),
     ],
 )
