@@ -217,12 +217,13 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     failed |= (
         (length < SHORTEST) & restoration.is_far(setup, state) & jnp.isinf(state.incumbent.value)
     )
-    # At a restored point the rows cannot conflict: the model's units have made them look parallel.
+    # At a feasible point the rows cannot conflict: the model's units have made them look parallel.
+    # Units that equilibrate a known Hessian are doubted only once a restoration has been needed.
     # A slight miss is only the inaccuracy of the subproblem.
     slight = Feasibility.at(setup, state.scales, state.point, jnp.sqrt(setup.tols.row_tol))
     misjudged = jnp.any(missed) & ~slight.holds(setup, reached)
-    misjudged &= feasible & (state.recovery.restorations > 0)
-    misjudged &= ~restoring & ~state.recovery.relative
+    misjudged &= (setup.plan.curvature is Curvature.BFGS) | (state.recovery.restorations > 0)
+    misjudged &= feasible & ~restoring & ~state.recovery.relative
     # Corrected rows may conflict, and the multipliers of such a subproblem are huge.
     is_corrected = jnp.any(state.correction != 0)
     weights = _weights(state, multipliers)
