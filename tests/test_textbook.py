@@ -150,3 +150,19 @@ def test_rows_that_are_too_many_for_a_jacobian():
     empty = [limits[0], Nonlinear(lambda x: jnp.exp(-x[:2]).sum(), upper=0.1)]
     result = ou.solve(lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=empty)
     assert result.status == Status.INFEASIBLE
+
+
+@pytest.mark.thorough
+def test_a_model_that_has_gone_flat_does_not_hold_up_a_run_at_a_vertex(float32):
+    """Hock and Schittkowski's problem 71, along an arc so concave that damping flattens BFGS."""
+    rows = Nonlinear(lambda x: jnp.array([x @ x, x.prod()]), np.r_[40, 25], np.r_[40, np.inf])
+
+    def solve(start):
+        return ou.solve(
+            lambda x: x[0] * x[3] * x[:3].sum() + x[2], start, domain=d.Box(1, 5), constraints=rows
+        )
+
+    noise = 1e-5 * np.random.default_rng(0).normal(size=(200, 4))
+    results = jax.jit(jax.vmap(solve))(np.array([4.10701, 1.08093, 1.67713, 3.58337]) + noise)
+    assert np.all(results.status == Status.CONVERGED)
+    assert results.steps.max() < 80
