@@ -57,7 +57,7 @@ def test_nearly_dependent_rows_on_a_simplex_are_met_in_traced_float32():
         pytest.param(fits.decay, (127,), True, id="a rate goes to infinity"),
         pytest.param(regressions.polynomial, SEEDS, True, id="rounding hides a valley"),
         pytest.param(nonlinear.hs56, (311,), True, id="the multipliers run away"),
-        pytest.param(regressions.absolute_with_bounds, (3001,), True, id="terms cancel at kinks"),
+        pytest.param(regressions.absolute_with_bounds, (3001, 4001), True, id="distant cuts"),
         pytest.param(symmetric.rayleigh, (37, 67), False, id="a numerator overflows"),
     ],
 )

@@ -200,7 +200,9 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     )
     level = is_level(setup, state, model, asked, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
-    proven = ((gap < limit) & level) | has_vanished(setup, state, model, asked)
+    # A model cannot rise towards its minimum. If a distant `end` says so, that is rounding.
+    touches = jnp.maximum(gap, model.error) < limit
+    proven = (touches & level) | has_vanished(setup, state, model, asked)
     return proven & _is_in_range(setup, state, limit) & ~state.recovery.diverged
 
 
