@@ -27,6 +27,12 @@ def float32():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture
+def nnx():
+    """Flax's NNX leans on private parts of JAX, so it may not import on the newest one."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
@@ -156,7 +156,7 @@ def seen(params):
     return sorted((x.shape, x.is_vector) for x in layers_of(params, d.Unconstrained()))
 
 
-def test_the_layouts_of_each_library():
+def test_the_layouts_of_each_library(nnx):
     key, image, words = jax.random.key(0), np.ones((1, 5, 5, 8)), np.ones((1, 3, 16))
     conv, attention = [((1, 16), True), ((72, 16), False)], [((1, 16), True), ((16, 16), False)] * 4
     shapes = jax.eval_shape
@@ -175,7 +175,7 @@ def test_the_layouts_of_each_library():
     assert seen(stack) == [((1, 1), True), ((1, 32), True), ((32, 8), False)]
 
 
-def test_stacked_biases_and_gains_are_vectors():
+def test_stacked_biases_and_gains_are_vectors(nnx):
     def vectors(params):
         layers = zip(jax.tree.leaves(params), layers_of(params, d.Unconstrained()), strict=True)
         return sorted(x.shape for x, layer in layers if layer.is_vector)

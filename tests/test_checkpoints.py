@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 
 import optax_universal as ou
 from tests.common import METHODS, assert_close, cases, step_fn
@@ -145,7 +145,7 @@ def test_a_network_of_version_1_trains_on(tmp_path):
     assert losses.max() == losses[0] > 0.1 and losses[-1] < 1e-4
 
 
-def test_version_1_opens_in_the_containers_of_nnx():
+def test_version_1_opens_in_the_containers_of_nnx(nnx):
     *_, params, (_, state) = pickle.loads((SAVED / "network.pickle").read_bytes())
     model = nnx.Dict(jax.tree.map(nnx.Param, params))
     target = nnx.state(nnx.Optimizer(model, ou.auto_train(), wrt=nnx.Param))["opt_state"]

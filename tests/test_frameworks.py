@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import optimistix
 import pytest
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 
 import optax_universal as ou
@@ -43,7 +43,7 @@ def test_flax_train_state(name):
 
 
 @every_method
-def test_flax_nnx(name):
+def test_flax_nnx(name, nnx):
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(
         model, optax.chain(optax.clip(9.0), METHODS[name](BOX)), wrt=nnx.Param

@@ -11,7 +11,6 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
-from flax import nnx
 from jax.experimental import sparse
 from jax.experimental.ode import odeint
 from jax.flatten_util import ravel_pytree
@@ -287,7 +286,7 @@ def test_a_schedule_may_miss_zero_by_rounding(name, float32):
         SETTINGS[name](-1e-9)
 
 
-def test_flax_takes_an_optimizer_that_holds_arrays():
+def test_flax_takes_an_optimizer_that_holds_arrays(nnx):
     model = nnx.Linear(2, 2, use_bias=False, rngs=nnx.Rngs(0))
     box = ou.domains.Box(-jnp.ones((2, 2)), np.ones((2, 2)))
     optimizer = nnx.Optimizer(model, ou.auto(box), wrt=nnx.Param)
