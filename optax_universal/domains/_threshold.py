@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _reduce
+from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 
 
@@ -72,7 +72,12 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
     held, slope = _group_sums(y, shares, axis)
     excess = (held - total) / slope
     y = each(lambda v, share: v - excess * share, y, shares)
-    return each(lambda v: jnp.where(v < 0, 0, v), y)
+    clipped = each(lambda v: jnp.where(v < 0, 0, v), y)
+    if even:
+        return clipped
+    # An entry of small weight magnifies the rounding of the level, and may have gone far below 0.
+    gained = group_sum(each(jnp.subtract, clipped, y), axis)
+    return each(lambda v: v / (1 + gained / _tree.nonzero(total)), clipped)
 
 
 def best_face(scores: Tree, total: jax.Array, axis: int | None) -> Tree:

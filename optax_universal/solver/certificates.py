@@ -87,8 +87,9 @@ def _slack_terms(setup: Setup, state: State) -> jax.Array:
 def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[Any, Any]:
     """How far the `model` at its `end` is below the objective at x, and how far it may be."""
     point = state.iterate
-    gap = model.error - model.gradient @ (model.end - point.x)
-    gap -= setup.terms.value(model.end) - point.penalty
+    rise = model.gradient @ (model.end - point.x) + (setup.terms.value(model.end) - point.penalty)
+    # A model cannot rise towards its minimum. If a distant `end` says so, that is rounding.
+    gap = model.error - jnp.minimum(rise, 0)
     # At kinks the slopes stay large, so x is excused only what rounding it to the nearest can cost.
     errors = jnp.where(state.phase == Phase.KINKS, 1 / 2, ROUNDING)
     rounding = errors * (_terms(setup, state, model) @ abs(point.x)) + ROUNDING * abs(point.penalty)
@@ -200,9 +201,7 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     )
     level = is_level(setup, state, model, asked, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
-    # A model cannot rise towards its minimum. If a distant `end` says so, that is rounding.
-    touches = jnp.maximum(gap, model.error) < limit
-    proven = (touches & level) | has_vanished(setup, state, model, asked)
+    proven = ((gap < limit) & level) | has_vanished(setup, state, model, asked)
     return proven & _is_in_range(setup, state, limit) & ~state.recovery.diverged
 
 

@@ -4,7 +4,7 @@ A trial of length t minimises the model with its Hessian divided by t. Without a
 penalty that is the usual line. With one it is an arc, every point of which has exact zeros.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,8 +105,8 @@ def _interpolated(search: Search, seen: Outcome) -> jax.Array:
     return jnp.where(jnp.abs(seen.rise) <= seen.rounding, 1 / (end + 1), jnp.nan_to_num(part))
 
 
-def continued(search: Search, seen: Outcome, blind: jax.Array) -> Search:
-    """The search after a trial that it did not accept."""
+def continued(search: Search, seen: Outcome, blind: jax.Array, straight: Any = False) -> Search:
+    """The search after a trial that it did not accept. The way back is an arc, or is `straight`."""
     fell, t = falls(search, seen), search.length
     reach = jnp.where(blind, _tree.scalar(BLIND, t), 1)
     short, long = jnp.where(fell, t, search.short), jnp.where(fell, search.long, t)
@@ -114,7 +114,7 @@ def continued(search: Search, seen: Outcome, blind: jax.Array) -> Search:
     growth = jnp.clip(secant, GROWTH[0], GROWTH[1] * reach)
     shrinkage = jnp.clip(_interpolated(search, seen), SHRINKAGE[0] / reach, SHRINKAGE[1])
     # If the domain ended the move, then a length this much shorter would have reached as far.
-    used = jnp.clip(search.bend / -search.slope, SHRINKAGE[0], 1)
+    used = jnp.where(straight, 1, jnp.clip(search.bend / -search.slope, SHRINKAGE[0], 1))
     shrinkage = jnp.where(
         seen.finite, shrinkage, used * RETREAT ** (1 + search.trials.astype(t.dtype))
     )

@@ -121,11 +121,11 @@ def corrected(setup: Setup, state: State, last: Search, trial: Point, seen: Tria
     )
 
 
-def _missed(setup: Setup, state: State, move: jax.Array) -> jax.Array:
-    """The linearised rows that `move` clearly misses."""
+def _missed(setup: Setup, state: State, move: jax.Array, reached: jax.Array) -> jax.Array:
+    """The linearised rows that `move` clearly misses, given the values that it has `reached`."""
     at = state.point.at
     violations = abs(merit.excess(setup, at.rows))
-    misses = abs(merit.excess(setup, at.rows + at.jacobian @ move))
+    misses = abs(merit.excess(setup, reached))
     rounding = at.terms * setup.plan.eps**0.5 + abs(state.correction)
     return misses > CONFLICT * (abs(at.jacobian) @ abs(move) + violations) + rounding
 
@@ -164,9 +164,10 @@ def _is_feasible(setup: Setup, state: State, rows: jax.Array) -> jax.Array:
 
 def _part(setup: Setup, state: State, length: jax.Array) -> jax.Array:
     """The part of the way to the subproblem's solution that a trial of this `length` goes."""
-    # Beside a region where the loss is not finite, a short step may need another direction.
+    # Beside a region where the loss is not finite, a short step may need another direction. But if
+    # only the segment's end is in it, that is the domain's boundary, which an arc would keep to.
     feasible = _is_feasible(setup, state, state.point.at.rows)
-    on_arc = state.search.walled & (state.restoring | feasible)
+    on_arc = state.search.walled & (state.search.long < 1) & (state.restoring | feasible)
     on_arc &= setup.plan.curvature is Curvature.BFGS
     return jnp.where(on_arc, 1, jnp.minimum(length, 1))
 
@@ -211,7 +212,8 @@ def stepped(setup: Setup, state: State, solved: Solved) -> State:
     x, at, restoring = state.point.x, state.point.at, state.restoring
     part = jnp.where(state.is_sampling, 1, _part(setup, state, length))
     move, feasible = proposal.point - x, _is_feasible(setup, state, at.rows)
-    missed, reached = _missed(setup, state, move), at.rows + at.jacobian @ move
+    reached = at.rows + at.jacobian @ move
+    missed = _missed(setup, state, move, reached)
     # A row with no terms of its own holds the rounding of other variables, which is no conflict.
     failed = jnp.any(missed & (~accurate | (at.norms == 0))) & ~_is_feasible(setup, state, reached)
     failed |= (

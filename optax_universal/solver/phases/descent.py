@@ -55,7 +55,7 @@ def _next_search(
         # One pair says too little of so many variables for a failed step to be tried again whole.
         length = jnp.where(seen.accepted | opening, length, last.length / 2)
     length = jnp.where(state.is_sampling, last.length, length)
-    going = search.continued(last, seen.outcome, blind)
+    going = search.continued(last, seen.outcome, blind, setup.plan.dense and last.length == 1)
     anew = seen.accepted | has_pair | opening | state.is_sampling
     return _tree.select(anew, search.begun(length), going)
 
