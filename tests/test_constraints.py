@@ -8,6 +8,7 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.special
 from jax.experimental import sparse
 
 import optax_universal as ou
@@ -127,6 +128,20 @@ def test_transport_with_a_tree_of_marginals():
     assert_close(result.params, plan.value, 1e-6)
     (duals,) = result.multipliers
     assert np.min(costs + duals["in"] + duals["out"][:, None]) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("mean", [5.99, 7.0, 0.5])
+def test_a_loss_with_no_slope_on_the_boundary_does_not_crawl_along_it(mean, float32):
+    options = dict(domain=d.Simplex(), constraints=[Linear(FACES, mean, mean)], max_steps=500)
+    result = ou.solve(lambda p: -jax.scipy.special.entr(p).sum(), np.ones(6), **options)
+    assert result.status == (Status.CONVERGED if 1 < mean < 6 else Status.INFEASIBLE)
+
+    def gibbs(rate):
+        return scipy.special.softmax(rate * FACES)
+
+    nearest = np.clip(mean, 1 + 1e-9, 6 - 1e-9)
+    rate = scipy.optimize.brentq(lambda rate: gibbs(rate) @ FACES - nearest, -50, 50)
+    assert_close(result.params, gibbs(rate), 1e-4)
 
 
 @pytest.mark.thorough

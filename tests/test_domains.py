@@ -232,6 +232,19 @@ class TestRange:
         direction = np.multiply(weights, [3, 4])
         np.testing.assert_allclose(found, direction / np.hypot(*direction), 1e-5, 1e-9)
 
+    @pytest.mark.parametrize("domain", [d.Simplex(), d.L1Ball(1)])
+    def test_uneven_weights_lead_into_the_set_from_far_away(self, domain):
+        """The points lie nearly on a normal of the set, so that many entries compete."""
+        rng, shape = np.random.default_rng(0), (20_000, 6)
+        weights = 10 ** rng.uniform(-6, 0, shape)
+        levels = rng.choice([1, 1e3], (shape[0], 1)) * (1 + 1e-7 * rng.normal(size=shape))
+        found = jax.vmap(domain.project_weighted)(rng.random(shape) / 3 + levels / weights, weights)
+        assert np.min(found) >= 0
+        np.testing.assert_allclose(np.sum(found, axis=1), 1, rtol=1e-5)
+
+    def test_weighted_l1_ball_at_its_centre(self):
+        assert not np.any(d.L1Ball(1).project_weighted(jnp.zeros(2), jnp.array([1.0, 1e-3])))
+
     def test_one_large_share_among_many_small(self):
         x = np.full(100_001, 5e-6, np.float32)
         x[0] = 0.5
