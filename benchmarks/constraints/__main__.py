@@ -11,6 +11,7 @@ from benchmarks import command
 TABLES = {
     "on_cutest": "nonlinear",
     "many_starts": "nonlinear",
+    "tiny_systems": "tiny",
     "on_maros_meszaros": "quadratic",
     "on_convex": "convex",
     "on_netlib": "linear",

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 
+from optax_universal._compiler import _tiny_systems
 from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 
@@ -101,9 +101,8 @@ def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
     matrix = qp.hessian + jnp.diag(weight * jnp.ones_like(u)) + at.rho * normal
     matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
     smooth = qp.gradient + qp.hessian @ u + weight * (u - at.u)
-    factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
     gradient = smooth + qp.pulled(v) + y @ qp.matrix
-    direction = -jax.scipy.linalg.cho_solve(factor, gradient)
+    direction = -_tiny_systems.solve(matrix, gradient)
     terms = abs(smooth) + abs(qp.pulled(v)) + abs(y) @ abs(qp.matrix)
     noise = terms @ abs(direction) + at.rho * jnp.max(abs(u)) * jnp.sum(abs(normal @ direction))
     return direction, gradient @ direction, ROUNDING * jnp.finfo(u.dtype).eps * noise, smooth
