@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from optax_universal._compiler import _tiny_systems
+
 
 def triangular(matrix: jax.Array) -> jax.Array:
     """The square R of a QR factorisation."""
     rows, columns = matrix.shape
-    return jnp.linalg.qr(jnp.pad(matrix, ((0, max(columns - rows, 0)), (0, 0))), "r")
+    return _tiny_systems.upper_factor(jnp.pad(matrix, ((0, max(columns - rows, 0)), (0, 0))))
