@@ -9,7 +9,7 @@ from benchmarks.statuses import families, problem
 from benchmarks.statuses.problem import Family, Outcome
 
 # No seed from the first on was looked at while the solver was designed.
-FIRST, SEEDS = 5000, 25
+FIRST, SEEDS = 6000, 25
 
 
 def _outcomes(family: Family, seeds: range, float64: bool, traced: bool) -> list[Outcome]:
