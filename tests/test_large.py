@@ -8,7 +8,7 @@ import pytest
 
 import optax_universal as ou
 from optax_universal import domains as d
-from optax_universal._compiler import _memory, _streaming
+from optax_universal._compiler import _memory
 from optax_universal._trees import _reduce
 from tests.common import METHODS, assert_close, least_squares, regression
 
@@ -23,20 +23,8 @@ ADAPTIVE = (
 )
 
 
-@pytest.fixture(params=["branches", pytest.param("blocks", marks=pytest.mark.slow)])
-def path(request, monkeypatch):
-    """Sends leaves of a testable size down the path of large ones, or of huge ones."""
-    if request.param == "branches":
-        yield
-        return
-    monkeypatch.setattr(_streaming, "HUGE", 1 << 16)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize("name", [*ADAPTIVE, "auto"])
-def test_copies_of_a_problem_take_its_steps(name, path):
+def test_copies_of_a_problem_take_its_steps(name):
     def run(copies):
         def loss(x):
             return jax.vmap(least_squares, (0, None, None))(x * copies**0.5, A, b).mean()
@@ -117,7 +105,7 @@ def test_a_donated_update_writes_in_place(name, leaves, allowed, float32):
     assert program.memory_analysis().temp_size_in_bytes < allowed * 4 * 32_000_000
 
 
-def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only(path):
+def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only():
     optimizer, x = ou.adagrad_norm(BALL), jnp.zeros(100_000)
     grads = jnp.sin(jnp.arange(x.size))
 
@@ -129,7 +117,6 @@ def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only(path):
     for platform in "cpu", "cuda", "tpu":
         text = jax.jit(update).trace(grads).lower(lowering_platforms=(platform,)).as_text()
         assert ("optimization_barrier" in text) == (platform == "cpu")
-        assert ("while" in text) == (platform == "cpu" and x.size > _streaming.HUGE)
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (300,), (40_009,), (3, 16_000), (20_000, 3)], ids=str)

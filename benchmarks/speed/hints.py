@@ -17,7 +17,6 @@ from benchmarks.speed import drivers, models, sparse, updates, waiting
 from benchmarks.speed.timing import Table, least_squares, race, regression
 from optax_universal._compiler import (
     _dependence,
-    _host_calls,
     _joining,
     _lanes,
     _linear,
@@ -25,7 +24,6 @@ from optax_universal._compiler import (
     _one_kernel,
     _program,
     _reductions,
-    _streaming,
 )
 
 Call = Callable[[], Any]
@@ -71,13 +69,6 @@ def _sparse_run() -> Call:
     return functools.partial(sparse.run, "unixgrad", X, np.resize([1.0, -1.0], sparse.ROWS))
 
 
-def _rosenbrock() -> Call:
-    def loss(x: jax.Array) -> jax.Array:
-        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-    return lambda: ou.solve(loss, jnp.zeros(10))
-
-
 def _quadratic_program() -> Call:
     x, A, b, _ = regression(200, 100)
     A, rows = A * jnp.geomspace(1, 100, 100), ou.constraints.Linear(A[:50], upper=0)
@@ -99,7 +90,7 @@ class _Forgetful(dict[Any, Any]):
 
 
 def _rows() -> Iterator[Row]:
-    small, large, huge = [jnp.zeros((128, 128))] * 80, models.dense_layers(40), jnp.zeros(10**7)
+    small, large = [jnp.zeros((128, 128))] * 80, models.dense_layers(40)
     plain_sums = [
         (_reductions, "_GROUP", 1),
         (_reductions, "sums_of_group", _plain(jnp.sum)),
@@ -119,12 +110,6 @@ def _rows() -> Iterator[Row]:
         [(_memory, "_LARGE", math.inf)],
     )
     yield Row(
-        "_streaming, _blocks",
-        "`auto_mirror_prox` on one leaf of 1e7",
-        lambda: _step("auto_mirror_prox", huge),
-        [(_streaming, "HUGE", math.inf)],
-    )
-    yield Row(
         "_lanes",
         "64 lanes of `unixgrad` on a simplex",
         _lanes_of_updates,
@@ -132,12 +117,6 @@ def _rows() -> Iterator[Row]:
     )
     yield Row("_one_kernel", "`auto` at 50 x 10", _small_run, [(_one_kernel, "_AVAILABLE", False)])
     yield Row("_linear", "a sparse logistic loss", _sparse_run, [(_linear, "_AVAILABLE", False)])
-    yield Row(
-        "_host_calls",
-        "a repeated `solve`",
-        _rosenbrock,
-        [(_host_calls, "_LARGEST_PACKED", -1)],
-    )
     yield Row(
         "_dependence",
         "a quadratic program",

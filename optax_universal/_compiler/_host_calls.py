@@ -1,25 +1,19 @@
 """Functions that a loop on the host calls many times, made quick to compile and to dispatch.
 
-A call costs some microseconds for each array, so small ones are packed into two. This can go when
-a call costs the same for any number of arrays.
+The argument that they share is flattened and put on the device once.
 """
 
-import dataclasses
 import enum
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_universal._compiler import Tree, _program
 from optax_universal._compiler._keys import Static
 
-# An array of more entries stays apart, so that it can be overwritten in place.
-_LARGEST_PACKED = 256
 # The compiled programs that are kept.
 _REMEMBERED = 256
 
@@ -58,55 +52,6 @@ def _to_device(tree: Tree) -> Tree:
 def is_staging() -> bool:
     """Whether `jit`, a loop or the like is recording operations, even those on concrete arrays."""
     return isinstance(_nothing(), jax.core.Tracer)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """A tree of arrays, with the small ones in a vector of floats and one of integers."""
-
-    layout: Static = dataclasses.field(metadata={"static": True})
-    vectors: dict[str, jax.Array]
-    large: list[jax.Array]
-
-    @staticmethod
-    def of(tree: Tree) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        leaves, large = list(map(jnp.asarray, leaves)), []
-        groups: dict[str, list[jax.Array]] = {}
-        for x in leaves:
-            if (group := _group(x.shape, x.dtype)) is None:
-                # A copy, lest the array be one of the caller's and then be donated.
-                large.append(jnp.copy(x))
-            else:
-                groups.setdefault(group, []).append(x.astype(group).ravel())
-        vectors = {group: jnp.concatenate(parts) for group, parts in groups.items()}
-        layout = structure, tuple((x.shape, x.dtype) for x in leaves)
-        return Packed(_interned(layout), vectors, large)
-
-    def unpacked(self) -> Tree:
-        structure, types = self.layout.value
-        starts, large, leaves = dict.fromkeys(self.vectors, 0), iter(self.large), []
-        for shape, dtype in types:
-            if (group := _group(shape, dtype)) is None:
-                leaves.append(next(large))
-                continue
-            start, starts[group] = starts[group], starts[group] + math.prod(shape)
-            part = jax.lax.slice(self.vectors[group], (start,), (starts[group],))
-            leaves.append(jax.lax.convert_element_type(jax.lax.reshape(part, shape), dtype))
-        return structure.unflatten(leaves)
-
-
-def _group(shape: tuple[int, ...], dtype: Any) -> str | None:
-    if math.prod(shape) > _LARGEST_PACKED:
-        return None
-    return "int32" if dtype == np.bool_ else str(dtype)
-
-
-@functools.lru_cache(maxsize=_REMEMBERED)
-def _interned(layout: Any) -> Static:
-    """One object for equal layouts, which are then compared by identity."""
-    return Static(layout)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal._compiler import _jit, _lanes, _memory, _program, _streaming
+from optax_universal._compiler import _jit, _lanes, _memory, _program
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -136,19 +136,10 @@ def _prepared(method: Method, grads: Tree, state: MethodState) -> MethodState:
         return state._replace(iterates=method.prepared(grads, state.iterates))
 
 
-def _stepped(
-    method: Method, grads: Tree, state: MethodState, phase: int | None, huge: bool = False
-) -> MethodState:
-    """A lone update of `huge` leaves pays to allocate each temporary. A compiled run does not."""
-
-    def step(iterates: Any) -> Any:
-        with _program.highest_precision():
-            return method.step(grads, iterates, method.clock(state.count, iterates[0], phase))
-
-    # `peak` comes from the check on `params`, which reads the old iterates too.
-    iterates = (
-        _streaming.in_place(step, state.iterates, state.peak) if huge else step(state.iterates)
-    )
+def _stepped(method: Method, grads: Tree, state: MethodState, phase: int | None) -> MethodState:
+    with _program.highest_precision():
+        clock = method.clock(state.count, state.iterates[0], phase)
+        iterates = method.step(grads, state.iterates, clock)
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
     return state._replace(count=count, iterates=_mended(method, iterates, state.count))
@@ -218,18 +209,12 @@ def _compiled_update(
         value, value_fn = loss
         loss = value, lambda x: value_fn(view.split(x))
     grads, point = view.join(_tree.cast_like(grads, state.iterates[0])), view.join(params)
-    huge = _streaming.has_huge_leaf(params) and not method.sees_layers
-    moves, state = _step(view.method, grads, view.join_state(state), point, loss, huge)
+    moves, state = _step(view.method, grads, view.join_state(state), point, loss)
     return view.split(moves), view.split_state(state)
 
 
 def _step(
-    method: Method,
-    grads: Tree,
-    state: MethodState,
-    params: Tree,
-    loss: tuple[Any, ...] | None,
-    huge: bool,
+    method: Method, grads: Tree, state: MethodState, params: Tree, loss: tuple[Any, ...] | None
 ) -> tuple[Tree, MethodState]:
     like = state.iterates[0]
     method = method.sized(like)
@@ -239,9 +224,7 @@ def _step(
     state = _prepared(method, grads, state)
 
     def stepped(state: MethodState, phase: int) -> MethodState:
-        new = _stepped(method, grads, state, phase, huge)
-        if huge:
-            return new
+        new = _stepped(method, grads, state, phase)
         ties = method.update_order, method.write_only
         return new._replace(iterates=_memory.in_order(new.iterates, state.iterates, *ties))
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler._host_calls import Effort, Fixed, Packed
+from optax_universal._compiler._host_calls import Effort, Fixed
 from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints.rows import Rows
@@ -26,12 +26,12 @@ from optax_universal.solver.state import RUNNING, Evaluation, Phase, Request, St
 SMALL = 40
 
 # The packed state and memories, the request, and the phase, the status and the steps.
-Reply = tuple[Packed, Request, jax.Array]
+Reply = tuple[Any, Request, jax.Array]
 
 
 def _reply(setup: Setup, state: State, model: Any) -> Reply:
     signal = jnp.stack([state.phase, state.status, state.steps])
-    return Packed.of((state, model)), machine.request(setup, state), signal
+    return (state, model), machine.request(setup, state), signal
 
 
 def _taken(setup: Setup, state: State, at: Evaluation) -> Evaluation:
@@ -56,65 +56,65 @@ def _start(setup: Setup, multipliers: Any) -> Reply:
     return _reply(setup, state, machine.rule(setup, Phase.DESCENT).blank(setup, state))
 
 
-def _descend(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
-    (state, model), setup = packed.unpacked(), setup.flattened()
+def _descend(setup: Setup, packed: Any, at: Evaluation) -> Reply:
+    (state, model), setup = packed, setup.flattened()
     return _reply(
         setup,
         *machine.rule(setup, Phase.DESCENT).step(setup, state, model, _taken(setup, state, at)),
     )
 
 
-def _review(setup: Setup, packed: Packed) -> Reply:
-    (state, model), setup = packed.unpacked(), setup.flattened()
+def _review(setup: Setup, packed: Any) -> Reply:
+    (state, model), setup = packed, setup.flattened()
     return _reply(setup, review.step(setup, state), model)
 
 
-def _without_memory(phase: Phase, setup: Setup, packed: Packed, at: Evaluation) -> Reply:
-    (state, model), setup = packed.unpacked(), setup.flattened()
+def _without_memory(phase: Phase, setup: Setup, packed: Any, at: Evaluation) -> Reply:
+    (state, model), setup = packed, setup.flattened()
     state, _ = machine.rule(setup, phase).step(setup, state, None, _taken(setup, state, at))
     return _reply(setup, state, model)
 
 
-def _flat(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
+def _flat(setup: Setup, packed: Any, at: Evaluation) -> Reply:
     return _without_memory(Phase.FLAT, setup, packed, at)
 
 
-def _ray(setup: Setup, packed: Packed, at: Evaluation) -> Reply:
+def _ray(setup: Setup, packed: Any, at: Evaluation) -> Reply:
     return _without_memory(Phase.RAY, setup, packed, at)
 
 
-def _blank_for_kinks(setup: Setup, packed: Packed) -> Packed:
+def _blank_for_kinks(setup: Setup, packed: Any) -> Any:
     setup = setup.flattened()
-    return Packed.of(machine.rule(setup, Phase.KINKS).blank(setup, packed.unpacked()[0]))
+    return machine.rule(setup, Phase.KINKS).blank(setup, packed[0])
 
 
-def _kinks(setup: Setup, packed: Packed, memory: Packed, at: Evaluation) -> tuple[Reply, Packed]:
-    (state, model), setup = packed.unpacked(), setup.flattened()
+def _kinks(setup: Setup, packed: Any, memory: Any, at: Evaluation) -> tuple[Reply, Any]:
+    (state, model), setup = packed, setup.flattened()
     at = _taken(setup, state, at)
-    state, kept = machine.rule(setup, Phase.KINKS).step(setup, state, memory.unpacked(), at)
-    return _reply(setup, state, model), Packed.of(kept)
+    state, kept = machine.rule(setup, Phase.KINKS).step(setup, state, memory, at)
+    return _reply(setup, state, model), kept
 
 
-def _blank_for_program(fixed: tuple[Setup, Rows], packed: Packed, at: Evaluation) -> Packed:
-    state = packed.unpacked()[0]
-    return Packed.of(linear_program.begun(*fixed, state, _taken(fixed[0], state, at)))
+def _blank_for_program(fixed: tuple[Setup, Rows], packed: Any, at: Evaluation) -> Any:
+    state = packed[0]
+    return linear_program.begun(*fixed, state, _taken(fixed[0], state, at))
 
 
 def _program(
-    fixed: tuple[Setup, Rows], packed: Packed, memory: Packed, at: Evaluation, pause: jax.Array
-) -> tuple[Reply, Packed]:
-    state, model = packed.unpacked()
+    fixed: tuple[Setup, Rows], packed: Any, memory: Any, at: Evaluation, pause: jax.Array
+) -> tuple[Reply, Any]:
+    state, model = packed
     at = _taken(fixed[0], state, at)
-    state, kept = linear_program.step(*fixed, state, memory.unpacked(), at, pause)
-    return _reply(fixed[0], state, model), Packed.of(kept)
+    state, kept = linear_program.step(*fixed, state, memory, at, pause)
+    return _reply(fixed[0], state, model), kept
 
 
-def _answer(setup: Setup, packed: Packed) -> Answer:
-    return answer.of(setup.flattened(), packed.unpacked()[0], setup.terms.like)
+def _answer(setup: Setup, packed: Any) -> Answer:
+    return answer.of(setup.flattened(), packed[0], setup.terms.like)
 
 
-def _latest(setup: Setup, packed: Packed) -> Answer:
-    return answer.of(setup.flattened(), packed.unpacked()[0], setup.terms.like, latest=True)
+def _latest(setup: Setup, packed: Any) -> Answer:
+    return answer.of(setup.flattened(), packed[0], setup.terms.like, latest=True)
 
 
 _STEPS = {Phase.DESCENT: _descend, Phase.FLAT: _flat, Phase.RAY: _ray}
@@ -139,7 +139,7 @@ class Run:
         self.effort = Effort.LEAST if small else Effort.MODERATE
         self._fixed = Fixed(setup).placed()
         self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
-        self._memories: dict[int, Packed] = {}
+        self._memories: dict[int, Any] = {}
         self._evaluate = Fixed(oracle).placed().bind(evaluate, Effort.FULL)
         self._reduce = Fixed(oracle.squares).placed().bind(_reduced, Effort.MODERATE)
         self._with_rows = Fixed((setup, oracle.rows)).placed() if setup.plan.linear else self._fixed
@@ -215,7 +215,7 @@ class Run:
         if every is not None and self.steps % every == 0:
             self.columns = self._write(self.columns, self.answer(_latest))
 
-    def answer(self, which: Callable[[Setup, Packed], Answer] = _answer) -> Answer:
+    def answer(self, which: Callable[[Setup, Any], Answer] = _answer) -> Answer:
         """The answer so far."""
         with self._precision():
             return self._fixed.bind(which, self.effort)(self._packed)
