@@ -26,7 +26,7 @@ def _as_matrix(matrix: Any) -> Any:
         # JAX's integers may be too narrow for the entries.
         matrix = matrix.astype(float)
     if _matrix.is_scipy(matrix) or isinstance(matrix, sparse.BCOO | sparse.BCSR):
-        matrix = _matrix.quickened(matrix)
+        matrix = _matrix.converted(matrix)
         if isinstance(matrix, sparse.BCSR):
             matrix = matrix.quick if hasattr(matrix, "quick") else matrix.to_bcoo()
     elif not isinstance(matrix, jax.Array):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _program
+from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _checks, _prefix, _reduce, _spectral, _tree
 from optax_universal._trees._node import Node, function_node
 from optax_universal._trees._tree import Tree
@@ -280,8 +280,8 @@ class Prox(Penalty):
     def _traced(self, like: Tree) -> Self:
         step = jax.ShapeDtypeStruct((), _tree.real_dtype(like))
         return self._replace(
-            prox_fn=_program.trace(self.prox_fn, like, step),
-            value_fn=_program.trace(self.value_fn, like),
+            prox_fn=_jaxprs.trace(self.prox_fn, like, step),
+            value_fn=_jaxprs.trace(self.value_fn, like),
         )
 
     def _value(self, x: Tree) -> jax.Array:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _jit, _modes, _program
+from optax_universal._implicit.linearisation import modes_of
+from optax_universal._problem import arguments, data
+from optax_universal._problem.function import Loss
+from optax_universal._problem.leaves import with_frozen
+from optax_universal._tracing import _jaxprs, _jit, _modes
 from optax_universal._trees import _checks, _flat, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import arguments, data
-from optax_universal.drivers.derivatives.linearisation import modes_of
-from optax_universal.drivers.function import Loss
-from optax_universal.drivers.leaves import with_frozen
 
 # Rounding alone makes singular values of up to this many `eps` of the largest. Over m residuals
 # it adds up as the root of m, if that is more.
@@ -45,7 +45,7 @@ class _Residuals(Loss):
     def __call__(self, point: Tree, key: jax.Array | None) -> Any:
         result = self.unchecked(with_frozen(point, self.frozen), key)
         leaves = jax.tree.leaves(result)
-        if not (all(map(_program.is_array, leaves)) and _tree.size(leaves)):
+        if not (all(map(_jaxprs.is_array, leaves)) and _tree.size(leaves)):
             raise TypeError(f"`residuals` must return an array or a tree of them, got {result!r}.")
         return _tree.as_floats(result)
 
@@ -76,7 +76,7 @@ def _involved(vectors: jax.Array, chosen: jax.Array, noise: jax.Array) -> jax.Ar
 def _of_residuals(
     fn: Callable[[jax.Array], jax.Array], x: jax.Array, source: Tree, eps: float, absolute: Any
 ) -> _Estimate:
-    residuals, jacobian = _modes.jacobian(fn, x, _modes.of(source))
+    residuals, jacobian = _modes.jacobian(fn, x, _modes.supported(source))
     m, n = jacobian.shape
     finite = jnp.all(jnp.isfinite(jacobian)) & jnp.all(jnp.isfinite(residuals))
     jacobian = jnp.where(finite, jacobian, 0)
@@ -97,7 +97,7 @@ def _of_likelihood(
     fn: Callable[[jax.Array], jax.Array], x: jax.Array, source: Tree, eps: float
 ) -> _Estimate:
     def gradient(v: jax.Array) -> jax.Array:
-        value, pull_back = _modes.vjp(fn, v, _modes.of(source))
+        value, pull_back = _modes.vjp(fn, v, _modes.supported(source))
         return pull_back(jnp.ones_like(value))[0]
 
     modes = modes_of(gradient, x, source)
@@ -130,13 +130,13 @@ def _of_likelihood(
 
 @_jit.jit
 def _compiled(
-    program: _program.Program, point: Tree, likelihood: bool, absolute: Any, as_errors: bool
+    program: _jaxprs.TracedFunction, point: Tree, likelihood: bool, absolute: Any, as_errors: bool
 ) -> Tree:
     def fn(x: jax.Array) -> jax.Array:
         return _flat.flatten(program(_flat.unflatten(x, point), None)).astype(x.dtype)
 
     x, eps = _flat.flatten(point), _tree.coarsest_eps((point, program.code.shapes))
-    with _program.highest_precision():
+    with _jaxprs.highest_precision():
         if likelihood:
             root, undetermined, invalid = _of_likelihood(fn, x, program, eps)
         else:
@@ -150,7 +150,7 @@ def _compiled(
 
 def _traced(
     residuals: Any, params: Tree, args: Any, likelihood: Any, absolute_sigma: Any
-) -> tuple[_program.Program, Tree, Tree]:
+) -> tuple[_jaxprs.TracedFunction, Tree, Tree]:
     """The checked function as it reads now, the parameters that vary, and the other leaves."""
     if not callable(residuals):
         raise TypeError(f"`residuals` must be a function of the parameters, got {residuals!r}.")
@@ -166,8 +166,8 @@ def _traced(
             "`params` is complex: make the real and imaginary parts separate parameters."
         )
     function = (_Likelihood if likelihood else _Residuals)(residuals, args, frozen)
-    with _program.highest_precision():
-        program = _program.trace(function, point, None)
+    with _jaxprs.highest_precision():
+        program = _jaxprs.trace(function, point, None)
     if not (likelihood or absolute_sigma) and getattr(program.code.shapes, "shape", None) == ():
         raise ValueError(
             "`residuals` returned a scalar. Return the residuals and not their sum of squares, or "

@@ -8,8 +8,8 @@ import pytest
 
 import optax_universal as ou
 from optax_universal import domains as d
-from optax_universal._compiler import _memory
 from optax_universal._trees import _reduce
+from optax_universal._xla import _memory
 from tests.common import METHODS, assert_close, least_squares, regression
 
 A, b = regression()

@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import optax_universal as ou
-from optax_universal._compiler import _one_kernel
+from optax_universal._xla import _one_kernel
 from tests.common import assert_close, least_squares, regression
 
 A, b = map(jnp.asarray, regression())

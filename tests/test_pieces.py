@@ -125,7 +125,7 @@ def game(**fields):
 
 
 def trial(advance=1.0, correction=0.5, travelled=0.5):
-    return game_step.Trial(*jnp.array([advance, correction, 0, 1, travelled, 1]))
+    return game_step.IterationNorms(*jnp.array([advance, correction, 0, 1, travelled, 1]))
 
 
 def test_the_step_of_a_game_aims_at_the_lipschitz_constant_above_a_floor():

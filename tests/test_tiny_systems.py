@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from optax_universal._compiler._tiny_systems import MOST_COLUMNS, MOST_ROWS, solve, upper_factor
+from optax_universal._xla._tiny_systems import MOST_COLUMNS, MOST_ROWS, solve, upper_factor
 
 
 def systems(size, lanes=3):

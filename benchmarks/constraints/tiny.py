@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks.speed.timing import Table, race, seconds
-from optax_universal._compiler import _tiny_systems as tiny
+from optax_universal._xla import _tiny_systems as tiny
 
 LANES, COLUMNS = 1000, (2, 4, 6, 8, 12)
 

@@ -74,7 +74,7 @@ def _descent_ascent(p: Problem, rates: jax.Array, key: jax.Array) -> Any:
     """Adam with cosine decay on the Lagrangian, and projected ascent with the same decay."""
     decay = optax.cosine_decay_schedule(1.0, STEPS)
     adam = optax.adam(lambda t: rates[0] * decay(t))
-    bounds = ascent.Bounds(jnp.asarray(p.lower, float), jnp.asarray(p.upper, float))
+    bounds = ascent.ConstraintBounds(jnp.asarray(p.lower, float), jnp.asarray(p.upper, float))
 
     def lagrangian(x: Any, multipliers: jax.Array, *batch: jax.Array) -> tuple[jax.Array, Any]:
         values = p.rows(x, *batch)

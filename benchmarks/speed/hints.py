@@ -15,14 +15,13 @@ import optax
 import optax_universal as ou
 from benchmarks.speed import drivers, models, sparse, updates, waiting
 from benchmarks.speed.timing import Table, least_squares, race, regression
-from optax_universal._compiler import (
-    _dependence,
-    _joining,
-    _lanes,
+from optax_universal._tracing import _dependence, _jaxprs
+from optax_universal._xla import (
+    _batching,
+    _concatenation,
     _linear,
     _memory,
     _one_kernel,
-    _program,
     _reductions,
 )
 
@@ -100,7 +99,7 @@ def _rows() -> Iterator[Row]:
         "_joining",
         "compiling `auto` for 80 small leaves",
         lambda: _compiling("auto", small),
-        [(_joining, "_MANY", math.inf)],
+        [(_concatenation, "_MANY", math.inf)],
     )
     yield Row("_reductions", "`auto` on 40 layers", lambda: _step("auto", large), plain_sums)
     yield Row(
@@ -113,7 +112,7 @@ def _rows() -> Iterator[Row]:
         "_lanes",
         "64 lanes of `unixgrad` on a simplex",
         _lanes_of_updates,
-        [(_lanes, "in_any_lane", jnp.asarray)],
+        [(_batching, "in_any_lane", jnp.asarray)],
     )
     yield Row("_one_kernel", "`auto` at 50 x 10", _small_run, [(_one_kernel, "_AVAILABLE", False)])
     yield Row("_linear", "a sparse logistic loss", _sparse_run, [(_linear, "_AVAILABLE", False)])
@@ -127,7 +126,7 @@ def _rows() -> Iterator[Row]:
         "_program, _keys, _rules, _primitives, _constants, _jit",
         "`minimize` of an equal lambda",
         _new_lambda,
-        [(_program, "_identities", _Forgetful())],
+        [(_jaxprs, "_identities", _Forgetful())],
     )
 
 

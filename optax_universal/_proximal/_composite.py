@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _modes, _program
+from optax_universal._tracing import _jaxprs, _modes
 from optax_universal._trees import _flat, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Box, Domain, L1Ball, L2Ball, Product, Unconstrained
@@ -103,7 +103,7 @@ def traced(domain: Domain, penalty: Penalty | None, params: Tree) -> tuple[Domai
     if not _tree.size(params):
         return domain, penalty
     like = _tree.working_shapes(params)
-    with _program.highest_precision():
+    with _jaxprs.highest_precision():
         return domain._traced(like), None if penalty is None else penalty._traced(like)
 
 
@@ -153,7 +153,7 @@ def prox(
 def has_jacobian(domain: Domain, penalty: Penalty | None, like: Tree) -> bool:
     """Whether the prox has a Jacobian in forward mode, which a user's may not."""
 
-    if not _program.programs((domain, penalty)):
+    if not _jaxprs.traced_functions((domain, penalty)):
         return True
 
     def flat_prox(terms: Any, x: jax.Array) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _program
 from optax_universal._proximal import _composite
+from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
@@ -55,5 +55,5 @@ def residual(domain: Domain, penalty: Penalty | None, x: Tree, grads: Tree) -> j
     """
     if penalty is None and isinstance(domain, Unconstrained):
         return _reduce.norm(grads)
-    step = _telling_step(*_program.stop_gradient((domain, penalty, x, grads)))
+    step = _telling_step(*_jaxprs.stop_gradient((domain, penalty, x, grads)))
     return _mapping(domain, penalty, x, grads, step)

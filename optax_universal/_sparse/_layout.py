@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _memory
 from optax_universal._trees._node import Node
+from optax_universal._xla import _memory
 
 # The lengths of piece to choose from. A longer one costs more padding, and fewer scatters.
 _WIDTHS = 1, 2, 4, 8, 16

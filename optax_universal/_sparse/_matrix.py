@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse
 
-from optax_universal._compiler import _linear
 from optax_universal._sparse._layout import Layout
 from optax_universal._sparse._selection import Selection
 from optax_universal._trees import _checks
+from optax_universal._xla import _linear
 
 
 @jax.tree_util.register_pytree_node_class
@@ -160,7 +160,7 @@ def _quick(
     return QuickMatrix(jax.device_put(Layout(data, indices, shape)), False, star_is_product)
 
 
-def quickened(x: Any) -> Any:
+def converted(x: Any) -> Any:
     """`x`, made quick if it is a sparse matrix that can be. Anything else passes."""
     if is_scipy(x):
         entries = x.tocoo()
@@ -218,7 +218,7 @@ def sparse_matrix(matrix: Any) -> sparse.BCOO:
             f"`matrix` must be SciPy sparse, a BCOO or a BCSR, got {type(matrix).__name__}. "
             "Use a dense array as it is, or convert it with scipy.sparse.csr_array."
         )
-    result = quickened(matrix)
+    result = converted(matrix)
     if not isinstance(result, QuickMatrix | QuickCompressed) and not _checks.is_concrete(matrix):
         raise TypeError(
             "`matrix` is traced, so its pattern cannot be read. Call `sparse_matrix` outside "

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from optax_universal._compiler import _joining
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
+from optax_universal._xla import _concatenation
 
 
 def _is_split(x: jax.Array) -> bool:
@@ -50,7 +50,7 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
 
 def pieces(array: jax.Array, shapes: Iterable[tuple[int, ...]]) -> list[jax.Array]:
     """The entries of `array`, in their order, as arrays of these `shapes`."""
-    return _joining.cut(array.ravel(), tuple(shapes))
+    return _concatenation.cut(array.ravel(), tuple(shapes))
 
 
 def probe(like: jax.Array, frequency: float = 1.0) -> jax.Array:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _reductions
-from optax_universal._compiler._reductions import Combine, Terms
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
+from optax_universal._xla import _reductions
+from optax_universal._xla._reductions import Combine, Terms
 
 
 def _add_up(parts: Iterable[jax.Array], like: Tree) -> jax.Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _lanes, _memory
+from optax_universal._xla import _batching, _memory
 
 Tree: TypeAlias = Any
 
@@ -125,7 +125,7 @@ def select(condition: Any, x: Tree, y: Tree) -> Tree:
 
 def select_rarely(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
     """`select(condition, x(), y)`, for an `x` that is seldom needed and then alone computed."""
-    return _lanes.rarely(condition, x, y)
+    return _batching.rarely(condition, x, y)
 
 
 def when(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
@@ -135,7 +135,7 @@ def when(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
     variable needs the old value of another that changes.
     """
     if _memory.is_large(y):
-        return _lanes.rarely(condition, lambda: _memory.in_turn(x()), y)
+        return _batching.rarely(condition, lambda: _memory.in_turn(x()), y)
     return select(condition, x(), y)
 
 

@@ -8,9 +8,9 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _memory
 from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal._xla import _memory
 from optax_universal.domains import _threshold
 from optax_universal.domains._base import Domain, on_floats, relative
 

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _program
+from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -177,7 +177,7 @@ class Domain(Node, abc.ABC):
             call = jax.tree_util.Partial(_call, self, name)
             # One that cannot take such points raises again if a run ever calls it.
             with contextlib.suppress(Exception):
-                programs[name] = _program.trace(call, *(examples[kind] for kind in signature))
+                programs[name] = _jaxprs.trace(call, *(examples[kind] for kind in signature))
         return self._replace(**programs) if programs else self
 
     def _defines(self, method: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Self
 import chex
 import jax
 
-from optax_universal._compiler import _program
+from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import function_node
 from optax_universal._trees._tree import Tree
@@ -42,7 +42,7 @@ class Projection(Domain):
         return _tree.scalar(self._diameter, params)
 
     def _traced(self, like: Tree) -> Self:
-        return super()._traced(like)._replace(fn=_program.trace(self.fn, like))
+        return super()._traced(like)._replace(fn=_jaxprs.trace(self.fn, like))
 
     @on_floats
     def project(self, x: Tree) -> Tree:

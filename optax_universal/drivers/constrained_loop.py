@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_universal._problem import gaps
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import certificate
 from optax_universal.drivers.constraints import ConstrainedStepper
-from optax_universal.drivers.loop import Loop, Run
+from optax_universal.drivers.loop import Loop, LoopState
 from optax_universal.drivers.solution import Solution, Status
 from optax_universal.methods.constrained import ascent
 
@@ -32,7 +32,7 @@ class ConstrainedLoop(Loop):
 
         if problem.has_exact_oracle:
             return sample(0)
-        return jax.lax.map(sample, jnp.arange(certificate.NOISE_SAMPLES)).mean(0)
+        return jax.lax.map(sample, jnp.arange(gaps.NOISE_SAMPLES)).mean(0)
 
     def reported(self, point: Tree) -> dict[str, Any]:
         return {"violation": self.stepper.constraints.bounds.violation(self.rows_at(point))}
@@ -40,7 +40,7 @@ class ConstrainedLoop(Loop):
     def is_sound(self, point: Tree, key: jax.Array | None) -> jax.Array:
         return _reduce.all_finite(self.stepper.constraints.linearised(point, key)[0])
 
-    def measure(self, run: Run, point: Tree) -> tuple[jax.Array, Any]:
+    def measure(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
         """No gap, and whether stationarity, feasibility and complementarity hold within `tol`."""
         problem, constraints, gap = (
             self.problem,
@@ -57,14 +57,14 @@ class ConstrainedLoop(Loop):
             grads = _tree.add_scaled(problem.oracle(point, key)[1], 1.0, pull_back(multipliers))
             return problem.residual(point, grads)
 
-        samples = 1 if problem.has_exact_oracle else certificate.NOISE_SAMPLES
+        samples = 1 if problem.has_exact_oracle else gaps.NOISE_SAMPLES
         error = jax.lax.map(stationarity, jnp.arange(samples)).mean()
         values = self.rows_at(point)
         slack = jnp.minimum(abs(constraints.bounds.residual(values, multipliers)), abs(multipliers))
         miss = jnp.maximum(constraints.bounds.violation(values), jnp.max(slack))
         return gap, jnp.maximum(error, miss) <= _tree.scalar(self.tol, point)
 
-    def finish(self, run: Run) -> Solution:
+    def finish(self, run: LoopState) -> Solution:
         solution = super().finish(run)
         values, bounds = self.rows_at(solution.params), self.stepper.constraints.bounds
         unmet = ascent.is_unmet(run.state.ascent, bounds, values)

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from optax_universal._compiler import _modes, _program
+from optax_universal._problem import constraint_parsing
+from optax_universal._problem.function import Loss, with_frozen
+from optax_universal._problem.minibatch import Minibatch
+from optax_universal._tracing import _jaxprs, _modes
 from optax_universal._trees import _bounds, _flat, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal.constraints import Nonlinear
-from optax_universal.drivers.function import Loss, with_frozen
-from optax_universal.drivers.minibatch import Minibatch
-from optax_universal.drivers.stepper import Sample, Stepper
+from optax_universal.drivers.stepper import OracleSample, Stepper
 from optax_universal.methods import constrained
-from optax_universal.methods.constrained.ascent import Bounds, PullBack
-from optax_universal.solver.constraints import given
+from optax_universal.methods.constrained.ascent import ConstraintBounds, PullBack
 
 NO_VALUES = (
     "With `constraints`, an `optimizer` gets gradients only, and cannot search along a line. Use "
@@ -39,8 +39,8 @@ def _without_key(block: Any, point: Tree, key: jax.Array | None) -> Tree:
 def _function(constraint: Any, loss: Loss, params: Tree) -> tuple[Any, Tree, Tree]:
     """The rows of one constraint as a function of a point and a key, and their bounds."""
     if not isinstance(constraint, Nonlinear):
-        ours = given.as_ours(constraint)
-        block = given.as_block(ours, params, (), loss.frozen)
+        ours = constraint_parsing.as_ours(constraint)
+        block = constraint_parsing.as_block(ours, params, (), loss.frozen)
         return Partial(_without_key, block), ours.lower, ours.upper
     fn = constraint.fn
     if isinstance(loss.fun, Minibatch) and not isinstance(fn, Minibatch):
@@ -62,21 +62,27 @@ class Constraints(Node):
     ) -> None:
         self.sampled, self.reported, sides = [], [], []
         for place, constraint in constraints.items():
-            with given.blaming(f"constraints[{place}]"), _program.highest_precision():
+            with constraint_parsing.blaming(f"constraints[{place}]"), _jaxprs.highest_precision():
                 fn, lower, upper = _function(constraint, loss, params)
-                sampled = reported = _program.trace(fn, params, key)
+                sampled = reported = _jaxprs.trace(fn, params, key)
                 if isinstance(loss.fun, Minibatch):
-                    reported = _program.trace(fn, params, None)
+                    reported = _jaxprs.trace(fn, params, None)
                 shapes = sampled.code.shapes
                 if jax.tree.map(np.shape, reported.code.shapes) != jax.tree.map(np.shape, shapes):
                     raise ValueError(
                         "`fn` returns a row for each example, and each batch has other examples. "
                         "Return means over the batch, or bind fixed examples to `fn` by a closure."
                     )
-                sides.append(given.checked_bounds(lower, upper, shapes, _tree.real_dtype(params)))
+                sides.append(
+                    constraint_parsing.checked_bounds(
+                        lower, upper, shapes, _tree.real_dtype(params)
+                    )
+                )
             self.sampled.append(sampled)
             self.reported.append(reported)
-        self.bounds = Bounds(*map(given.joined, zip(*sides, strict=True)))
+        self.bounds = ConstraintBounds(
+            *map(constraint_parsing.concatenated, zip(*sides, strict=True))
+        )
 
     @property
     def shapes(self) -> tuple[Tree, ...]:
@@ -93,7 +99,7 @@ class Constraints(Node):
             values = _flat.flatten([program(x, key) for program in programs])
             return values.astype(self.bounds.lower.dtype)
 
-        values, pull_back = _modes.vjp(rows, point, _modes.of(programs))
+        values, pull_back = _modes.vjp(rows, point, _modes.supported(programs))
         return values, lambda weights: jax.tree.map(jnp.conj, pull_back(weights)[0])
 
 
@@ -107,7 +113,7 @@ class ConstrainedStepper(Stepper):
     def period(self) -> int:
         return self.inner.period
 
-    def traced(self, loss: Loss | None, sample: Sample) -> "ConstrainedStepper":
+    def traced(self, loss: Loss | None, sample: OracleSample) -> "ConstrainedStepper":
         # The loss alone would mislead a line search on the Lagrangian.
         try:
             return self._replace(inner=self.inner.traced(None, sample))
@@ -123,7 +129,7 @@ class ConstrainedStepper(Stepper):
         dtype = self.constraints.bounds.lower.dtype
         return query, constrained.first_state(state, self.constraints.shapes, dtype)
 
-    def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
+    def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         rows = self.constraints.linearised(sample.point, sample.key)
         bounds = self.constraints.bounds
         grads, _, state = constrained.lagrangian_gradient(state, bounds, *rows, sample.grads)

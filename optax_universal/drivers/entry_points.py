@@ -7,9 +7,9 @@ import chex
 import jax
 import optax
 
+from optax_universal._problem.problem import Game, Inequality, Minimisation, game_operator
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.drivers.problem import Game, Inequality, Minimisation, game_operator
 from optax_universal.drivers.run import run
 from optax_universal.drivers.solution import Solution
 from optax_universal.methods.auto import auto

@@ -13,22 +13,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes, _one_kernel
+from optax_universal._problem import gaps
+from optax_universal._problem import history as histories
+from optax_universal._problem.gaps import LowerModel
+from optax_universal._problem.problem import Problem
+from optax_universal._problem.progress import Bar
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import certificate
-from optax_universal.drivers import history as histories
-from optax_universal.drivers.certificate import Plane
-from optax_universal.drivers.problem import Problem
-from optax_universal.drivers.progress import Bar
+from optax_universal._xla import _batching, _one_kernel
 from optax_universal.drivers.solution import Solution, Status
-from optax_universal.drivers.stepper import Sample, Stepper, new_evaluations
+from optax_universal.drivers.stepper import OracleSample, Stepper, new_evaluations
 from optax_universal.methods import state as method_state
 
 _RUNNING = int(Status.MAX_STEPS)
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """What is fixed when a run is compiled.
 
     Attributes:
@@ -60,12 +60,12 @@ class Plan(NamedTuple):
     progress: bool
 
 
-class Run(NamedTuple):
+class LoopState(NamedTuple):
     """Where the loop stands."""
 
     query: Tree
     state: Any
-    model: Plane | None
+    model: LowerModel | None
     # What to return if the function is not finite at the answer: the last query where it was,
     # if the optimizer steps back, and else the answer before the last step.
     fallback: Tree
@@ -81,7 +81,7 @@ class Loop:
         self,
         problem: Problem,
         stepper: Stepper,
-        plan: Plan,
+        plan: Schedule,
         tol: Any,
         record: Callable[[Tree], Any] | None,
     ) -> None:
@@ -92,7 +92,7 @@ class Loop:
 
     def keeps_model(self) -> bool:
         """Whether the run builds a lower model for its gap."""
-        return certificate.keeps_model(self.problem)
+        return gaps.keeps_model(self.problem)
 
     def is_sound(self, point: Tree, key: jax.Array | None) -> Any:
         """Whether whatever a step evaluates besides the oracle is finite."""
@@ -102,32 +102,32 @@ class Loop:
         """What the history holds of `point` besides its value."""
         return {}
 
-    def answer(self, run: Run) -> Tree:
+    def answer(self, run: LoopState) -> Tree:
         point = method_state.answer(run.state, run.query)
         if not self.plan.projects_answer:
             return point
         return _tree.cast_like(self.problem.domain.project(point), point)
 
-    def finite_answer(self, run: Run) -> tuple[Tree, jax.Array, jax.Array]:
+    def finite_answer(self, run: LoopState) -> tuple[Tree, jax.Array, jax.Array]:
         """The answer or else the fallback, its objective, and whether it is the answer."""
         point = self.answer(run)
         value = self.problem.objective(point)
         finite = _reduce.all_finite((value, point)) & ~method_state.has_strayed(run.state)
-        point, value = _lanes.rarely(
+        point, value = _batching.rarely(
             ~finite, lambda: (run.fallback, self.problem.objective(run.fallback)), (point, value)
         )
         return point, value, finite
 
-    def start(self, params: Tree) -> Run:
+    def start(self, params: Tree) -> LoopState:
         """A new run."""
         query, state = self.stepper.start(params)
         zero, running = jnp.int32(0), jnp.int32(_RUNNING)
         model = None
         if self.keeps_model():
-            model = Plane(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
-        return Run(query, state, model, query, zero, zero, running)
+            model = LowerModel(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
+        return LoopState(query, state, model, query, zero, zero, running)
 
-    def resumed(self, new: Run, resume: Solution) -> Run:
+    def resumed(self, new: LoopState, resume: Solution) -> LoopState:
         """The run that `resume` describes, which must be of the same kind as `new`."""
 
         def layout(tree: Tree) -> Any:
@@ -141,19 +141,25 @@ class Loop:
             )
         model = None if new.model is None else self._resumed_model(resume)
         query, state, fallback = resume.carry["query"], resume.state, resume.params
-        return Run(query, state, model, fallback, resume.steps, resume.evaluations, new.status)
+        return LoopState(
+            query, state, model, fallback, resume.steps, resume.evaluations, new.status
+        )
 
-    def _resumed_model(self, resume: Solution) -> Plane:
+    def _resumed_model(self, resume: Solution) -> LowerModel:
         """The saved model, unless the loss has changed, in which case it bounds nothing."""
         value, grads = self.oracle(resume.params, None)
-        fresh = certificate.tangent(resume.params, value, grads)
+        fresh = gaps.tangent(resume.params, value, grads)
         if "slope" not in resume.carry:
             return fresh
         now = _tree.scalar(value, grads) + self.problem.penalty_value(resume.params)
         same = jnp.abs(now - resume.value) <= 8 * jnp.finfo(now.dtype).eps * jnp.abs(now)
-        return _tree.select(same, Plane(resume.carry["slope"], resume.carry["intercept"]), fresh)
+        return _tree.select(
+            same, LowerModel(resume.carry["slope"], resume.carry["intercept"]), fresh
+        )
 
-    def step(self, run: Run, start: Tree, number: jax.Array, phase: int | None, wanted: Any) -> Run:
+    def step(
+        self, run: LoopState, start: Tree, number: jax.Array, phase: int | None, wanted: Any
+    ) -> LoopState:
         """Step `number` of a run from `start`. A running lane takes it if it is `wanted`."""
         key, steps_back = self.problem.key_at(number), self.plan.steps_back
         value, grads = self.oracle(run.query, key)
@@ -165,12 +171,14 @@ class Loop:
 
         # A logarithm has a finite gradient where it has no value. The optimizer sees only that.
         shown = jax.tree.map(lambda g: jnp.where(sound, g, jnp.nan), grads) if steps_back else grads
-        query, state = self.stepper.step(Sample(run.query, value, shown, key), run.state, phase)
+        query, state = self.stepper.step(
+            OracleSample(run.query, value, shown, key), run.state, phase
+        )
 
         model = run.model
         if model is not None and not hint:
             share = self.stepper.model_share(run.steps, query)
-            plane = certificate.tangent(run.query, value, grads)
+            plane = gaps.tangent(run.query, value, grads)
             first = run.steps < self.stepper.period
             model = _tree.average(model, plane, jnp.where(first, 1, share), run.steps)
         if steps_back:
@@ -179,7 +187,7 @@ class Loop:
         else:
             fallback = self.answer(run)
         evaluations = run.evaluations + new_evaluations(run.state, state)
-        moved = Run(query, state, model, fallback, run.steps + 1, evaluations, run.status)
+        moved = LoopState(query, state, model, fallback, run.steps + 1, evaluations, run.status)
 
         finite = sound & _reduce.all_finite(query)
         run = _tree.select(live & finite, moved, run)
@@ -193,16 +201,16 @@ class Loop:
         def fails() -> jax.Array:
             return ~(_reduce.all_finite(self.oracle(start, key)) & self.is_sound(start, key))
 
-        return _lanes.rarely(failed, fails, False)
+        return _batching.rarely(failed, fails, False)
 
-    def measure(self, run: Run, point: Tree) -> tuple[jax.Array, Any]:
+    def measure(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
         """The gap at `point`, and whether it passes the stopping test."""
         problem = self.problem
         if not problem.has_exact_oracle:
-            passes = self.tol is not None and certificate.noisy_residual(problem, point) <= self.tol
+            passes = self.tol is not None and gaps.noisy_residual(problem, point) <= self.tol
             return _tree.scalar(jnp.inf, point), passes
         value, grads = self.oracle(point, None)
-        gap = certificate.gap(
+        gap = gaps.gap(
             problem,
             point,
             value,
@@ -216,12 +224,12 @@ class Loop:
         error = jnp.where(gap < jnp.inf, gap, problem.residual(point, grads))
         return gap, (error <= _tree.scalar(self.tol, point)) & jnp.isfinite(value)
 
-    def test(self, run: Run) -> jax.Array:
+    def test(self, run: LoopState) -> jax.Array:
         """The status after a stopping test."""
         _, passes = self.measure(run, self.answer(run))
         return jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
 
-    def row(self, run: Run) -> dict[str, Any]:
+    def row(self, run: LoopState) -> dict[str, Any]:
         """One row of the history."""
         if self.plan.steps_back:
             point, value, _ = self.finite_answer(run)
@@ -230,7 +238,9 @@ class Loop:
             value = self.problem.objective(point)
         return histories.row(run.steps, value, point, self.record) | self.reported(point)
 
-    def iterate(self, run: Run, start: Tree, origin: jax.Array) -> tuple[Run, dict[str, Any]]:
+    def iterate(
+        self, run: LoopState, start: Tree, origin: jax.Array
+    ) -> tuple[LoopState, dict[str, Any]]:
         """Runs the loop. `origin` is the number of steps before it, the same in all lanes."""
         plan, first = self.plan, run.steps
         bodies = -(-(plan.skip + plan.steps) // plan.period)
@@ -278,7 +288,9 @@ class Loop:
             carry, _ = jax.lax.scan(lambda c, _: (body(c), None), carry, length=bodies)
         else:
             carry = jax.lax.while_loop(
-                lambda c: (c[0] < bodies) & _lanes.in_any_lane(c[1].status == _RUNNING), body, carry
+                lambda c: (c[0] < bodies) & _batching.any_in_batch(c[1].status == _RUNNING),
+                body,
+                carry,
             )
         index, run, history = carry
 
@@ -289,7 +301,7 @@ class Loop:
             history = jax.tree.map(lambda x: x[None], self.row(run))
         if bar is not None:
             shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * plan.period
-            ended = _lanes.in_any_lane(run.steps >= first)
+            ended = _batching.any_in_batch(run.steps >= first)
             bar.advance(taken_by(index) - shown, finished=True, after=ended)
         return run, history
 
@@ -308,7 +320,7 @@ class Loop:
             )
         return call(lambda: self.finish(run))._replace(history=history)
 
-    def finish(self, run: Run) -> Solution:
+    def finish(self, run: LoopState) -> Solution:
         """The answer of an ended run, with its value, gap and status."""
         point, value, finite = self.finite_answer(run)
         if self.plan.steps_back:

@@ -16,7 +16,7 @@ from optax_universal.methods.base import Method
 from optax_universal.penalties import Penalty
 
 
-class Setup(NamedTuple):
+class OptimizerSetup(NamedTuple):
     """A run's optimizer and the problem that it solves.
 
     Attributes:
@@ -67,13 +67,13 @@ def _check_fits(method: Method, is_minimisation: bool) -> None:
         )
 
 
-def _around(stepper: Stepper, method: Method) -> Setup:
+def _around(stepper: Stepper, method: Method) -> OptimizerSetup:
     """The run of a `method` that moves all the parameters."""
     traits = method.stays_feasible, method.steps_back, method.compares_values
-    return Setup(stepper, method.domain, method.penalty, *traits)
+    return OptimizerSetup(stepper, method.domain, method.penalty, *traits)
 
 
-def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> Setup:
+def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> OptimizerSetup:
     """An unwrapped method takes from the driver whichever of the two it lacks."""
     for name, given in (("domain", domain), ("penalty", penalty)):
         if given is not None:
@@ -91,7 +91,7 @@ def resolve(
     domain: Domain | None,
     penalty: Penalty | None,
     is_minimisation: bool,
-) -> Setup:
+) -> OptimizerSetup:
     """Combines the driver's arguments with what the optimizer already holds."""
     if optimizer is None:
         optimizer, domain, penalty = default(domain, penalty=penalty), None, None
@@ -123,4 +123,4 @@ def resolve(
     domain = Unconstrained() if domain is None else domain
     _composite.check(domain, None)
     stepper = OptaxStepper(optimizer, domain, projects=True)
-    return Setup(stepper, domain, None, wraps_ours=bool(found), hides_constraints=hidden)
+    return OptimizerSetup(stepper, domain, None, wraps_ours=bool(found), hides_constraints=hidden)

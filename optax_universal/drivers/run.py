@@ -9,25 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _jit, _program
-from optax_universal._compiler._keys import Static
+from optax_universal import _implicit
+from optax_universal._problem import arguments, constraint_parsing, gaps
+from optax_universal._problem.function import Loss
+from optax_universal._problem.leaves import with_frozen
+from optax_universal._problem.minibatch import Minibatch
+from optax_universal._problem.problem import Problem
+from optax_universal._tracing import _jaxprs, _jit
+from optax_universal._tracing._keys import Static
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.drivers import arguments, certificate, derivatives
 from optax_universal.drivers.constrained_loop import ConstrainedLoop
 from optax_universal.drivers.constraints import NO_VALUES, ConstrainedStepper, Constraints
-from optax_universal.drivers.function import Loss
-from optax_universal.drivers.leaves import with_frozen
-from optax_universal.drivers.loop import Loop, Plan
-from optax_universal.drivers.minibatch import Minibatch
-from optax_universal.drivers.optimizer_setup import Setup, resolve
-from optax_universal.drivers.problem import Problem
+from optax_universal.drivers.loop import Loop, Schedule
+from optax_universal.drivers.optimizer_setup import OptimizerSetup, resolve
 from optax_universal.drivers.solution import Solution
-from optax_universal.drivers.stepper import OwnStepper, Sample, Stepper
+from optax_universal.drivers.stepper import OracleSample, OwnStepper, Stepper
 from optax_universal.methods import state as method_state
 from optax_universal.penalties import Penalty
-from optax_universal.solver.constraints import given
 
 # A stopping test costs one exact gradient, so this many steps keep it to a tenth.
 _CHECK_EVERY = 10
@@ -35,7 +35,7 @@ _CHECK_EVERY = 10
 _NO_DERIVATIVE = "`minimize` with `constraints` has no derivative: use ou.solve, which has."
 
 
-def _checked_resume(resume: Any, setup: Setup, fn: Callable[[Tree], Any]) -> Solution:
+def _checked_resume(resume: Any, setup: OptimizerSetup, fn: Callable[[Tree], Any]) -> Solution:
     """`resume` with nothing in it but what the loop reads: of the history, only the names."""
     if not isinstance(resume, Solution):
         raise TypeError(f"`resume` must be a Solution, got {type(resume).__name__}.")
@@ -64,10 +64,10 @@ def _check_every(function: Loss, key: jax.Array | None) -> int:
     if isinstance(function.fun, Minibatch):
         epoch = function.fun.rows(function.args) // function.fun.batch_size
         return max(_CHECK_EVERY, epoch + epoch % 2)
-    return _CHECK_EVERY if key is None else certificate.NOISE_SAMPLES
+    return _CHECK_EVERY if key is None else gaps.NOISE_SAMPLES
 
 
-def _refusal(problem: Problem, setup: Setup, has_constraints: bool) -> str | None:
+def _refusal(problem: Problem, setup: OptimizerSetup, has_constraints: bool) -> str | None:
     """Why the solution cannot be differentiated implicitly, if it cannot."""
     if has_constraints:
         return _NO_DERIVATIVE
@@ -102,7 +102,7 @@ def _compiled(
     inputs = problem, stepper, params, resume, tol, record
     # No derivative enters a loop that is not unrolled, so that it saves nothing.
     fixed_problem, stepper, params, resume, tol, record = (
-        inputs if plan.unrolled else _program.stop_gradient(inputs)
+        inputs if plan.unrolled else _jaxprs.stop_gradient(inputs)
     )
     kind = ConstrainedLoop if isinstance(stepper, ConstrainedStepper) else Loop
     loop = kind(fixed_problem, stepper.sized(params), plan, tol, record)
@@ -112,8 +112,8 @@ def _compiled(
     if isinstance(given_stepper, ConstrainedStepper):
         # What the rows and their bounds depend on is refused too.
         whole = problem._replace(constraints=given_stepper.constraints)
-        return derivatives.attach(whole, solution, solution.value, refusal)[0]
-    point, value = derivatives.attach(problem, solution.params, solution.value, refusal)
+        return _implicit.attach(whole, solution, solution.value, refusal)[0]
+    point, value = _implicit.attach(problem, solution.params, solution.value, refusal)
     return solution._replace(params=point, value=value)
 
 
@@ -185,15 +185,15 @@ def run(
     setup.domain._check_not_empty(params)
     function = kind.function_type(fun, args, frozen)
     problem = kind(function, params, key, setup.domain, setup.penalty)
-    sample = Sample(params, problem.value_shape, params, key)
+    sample = OracleSample(params, problem.value_shape, params, key)
     stepper = setup.stepper
-    if places := given.by_place(constraints, None):
+    if places := constraint_parsing.by_place(constraints, None):
         if differentiate == "unrolled":
             raise ValueError(f"`differentiate` cannot be set. {_NO_DERIVATIVE}")
         if isinstance(stepper, OwnStepper) and stepper.method.needs_values:
             raise ValueError(NO_VALUES)
         stepper = ConstrainedStepper(stepper, Constraints(places, function, params, key))
-    with _program.highest_precision() if key is None else contextlib.nullcontext():
+    with _jaxprs.highest_precision() if key is None else contextlib.nullcontext():
         stepper = stepper.traced(function if kind.is_minimisation else None, sample)
     record = arguments.traced_record(record, frozen, params, bool(places))
     saved = None if resume is None else _checked_resume(resume, setup, on_params)
@@ -207,7 +207,7 @@ def run(
     records = 0 if record_every is None else (origin % record_every + steps) // record_every
     if record_every is not None and known_origin and _is_stand_in(earlier, origin, record_every):
         earlier = {}
-    plan = Plan(
+    plan = Schedule(
         steps=steps,
         period=period,
         skip=origin % period,

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
 
-from optax_universal._compiler import _program
+from optax_universal._problem.function import Loss
 from optax_universal._proximal import _composite
+from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.drivers.function import Loss
 from optax_universal.methods import state as method_state
 from optax_universal.methods import transformation
 from optax_universal.methods.base import Method
-from optax_universal.methods.joined import View
+from optax_universal.methods.concatenated import View
 
 
-class Sample(NamedTuple):
+class OracleSample(NamedTuple):
     """What the problem says at the query point, with the key of the step."""
 
     point: Tree
@@ -40,7 +40,7 @@ class Stepper(Node, abc.ABC):
         return 1
 
     @abc.abstractmethod
-    def traced(self, loss: Loss | None, sample: Sample) -> "Stepper":
+    def traced(self, loss: Loss | None, sample: OracleSample) -> "Stepper":
         """The stepper with the user's code as it reads now, for samples like `sample`.
 
         Only a minimisation has a `loss`.
@@ -55,7 +55,7 @@ class Stepper(Node, abc.ABC):
         """The first query and state."""
 
     @abc.abstractmethod
-    def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
+    def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         """The next query and state."""
 
     def model_share(self, steps: jax.Array, like: Tree) -> jax.Array:
@@ -77,11 +77,11 @@ class OwnStepper(Stepper):
     def period(self) -> int:
         return self.method.period
 
-    def traced(self, loss: Loss | None, sample: Sample) -> "OwnStepper":
+    def traced(self, loss: Loss | None, sample: OracleSample) -> "OwnStepper":
         params, key = sample.point, sample.key
         if loss is None or not (self.method.needs_values and self.method.needs_value_fn):
             return OwnStepper(self.method.traced(params))
-        values = _program.trace(loss, _tree.working_shapes(params), key, differentiated=False)
+        values = _jaxprs.trace(loss, _tree.working_shapes(params), key, differentiated=False)
         return OwnStepper(self.method.traced(params), values)
 
     def sized(self, params: Tree) -> "OwnStepper":
@@ -93,7 +93,7 @@ class OwnStepper(Stepper):
         query = transformation.next_query(self.method, state, 0)
         return _tree.cast_like(self.view.split(query), params), self.view.split_state(state)
 
-    def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
+    def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         method, loss, (point, value, grads, key) = self.method, self.loss, sample
         view = self.view
 
@@ -118,17 +118,17 @@ class OptaxStepper(Stepper):
     static_fields = ("projects",)
 
     # What `traced` puts in the optimizer's place.
-    init: _program.Program
-    update: _program.Program
+    init: _jaxprs.TracedFunction
+    update: _jaxprs.TracedFunction
 
     def __init__(self, optimizer: Any, domain: Domain, projects: bool) -> None:
         self.optimizer = optimizer
         self.domain = domain
         self.projects = projects
 
-    def traced(self, loss: Loss | None, sample: Sample) -> "OptaxStepper":
-        init = _program.trace(Partial(_init, self.optimizer), sample.point, differentiated=False)
-        update = _program.trace(
+    def traced(self, loss: Loss | None, sample: OracleSample) -> "OptaxStepper":
+        init = _jaxprs.trace(Partial(_init, self.optimizer), sample.point, differentiated=False)
+        update = _jaxprs.trace(
             Partial(_update, self.optimizer, loss), sample, init.code.shapes, differentiated=False
         )
         domain, _ = _composite.traced(self.domain, None, sample.point)
@@ -141,7 +141,7 @@ class OptaxStepper(Stepper):
         params = self._feasible(params)
         return params, self.init(params)
 
-    def step(self, sample: Sample, state: Any, phase: int | None) -> tuple[Tree, Any]:
+    def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         query, state = self.update(sample, state)
         return self._feasible(query) if self.projects else query, state
 
@@ -150,7 +150,9 @@ def _init(optimizer: Any, params: Tree) -> Any:
     return jax.tree.map(_strongly_typed, optimizer.init(params))
 
 
-def _update(optimizer: Any, loss: Loss | None, sample: Sample, state: Any) -> tuple[Tree, Any]:
+def _update(
+    optimizer: Any, loss: Loss | None, sample: OracleSample, state: Any
+) -> tuple[Tree, Any]:
     point, value, grads, key = sample
     extra = {}
     if loss is not None:

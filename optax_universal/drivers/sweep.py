@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optax_universal._compiler import _jit, _program
-from optax_universal._compiler._keys import Static
+from optax_universal._problem import data
+from optax_universal._problem.progress import Bar
+from optax_universal._tracing import _jaxprs, _jit
+from optax_universal._tracing._keys import Static
 from optax_universal._trees import _checks
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import data
-from optax_universal.drivers.progress import Bar
 from optax_universal.drivers.sweep_result import SweepResult
 
 
@@ -59,7 +59,7 @@ def _mesh(devices: Any) -> Mesh | None:
 
 
 @_jit.jit
-def _compiled(run: _program.Program, axes: list[jax.Array], fixed: Static) -> Tree:
+def _compiled(run: _jaxprs.TracedFunction, axes: list[jax.Array], fixed: Static) -> Tree:
     seeds, chunk_size, mesh, progress = fixed.value
     shape = (*(len(axis) for axis in axes), seeds)
     lanes, shards = math.prod(shape), 1 if mesh is None else mesh.size
@@ -140,7 +140,7 @@ def sweep(
         raise TypeError(f"`run` must be a function of a key and the grid's names, got {run!r}.")
     if not (grid is None or isinstance(grid, Mapping)):
         raise TypeError(f'`grid` must be a dict such as {{"radius": [1, 2]}}, got {grid!r}.')
-    args = data.quickened(args)
+    args = data.converted(args)
     axes = {name: _checked_axis(name, values) for name, values in (grid or {}).items()}
     seeds = _checks.count("seeds", seeds, 1)
     if chunk_size is not None:
@@ -151,7 +151,7 @@ def sweep(
         return run(jax.random.key(seed), *args, **dict(zip(axes, point, strict=True)))
 
     example = [axis[0] for axis in axes.values()]
-    program = _program.trace(
+    program = _jaxprs.trace(
         jax.tree_util.Partial(lane, run, args), np.int32(0), example, differentiated=False
     )
     results = _compiled(program, list(axes.values()), fixed)

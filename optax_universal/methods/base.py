@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _program
 from optax_universal._proximal import _composite
+from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -99,7 +99,7 @@ class Method(Node, abc.ABC):
         domain, penalty = _composite.traced(self.domain, self.penalty, params)
         method = self._replace(domain=domain, penalty=penalty)
         if callable(schedule := vars(self).get("learning_rate")):
-            return method._replace(learning_rate=_program.trace(schedule, np.int32(0)))
+            return method._replace(learning_rate=_jaxprs.trace(schedule, np.int32(0)))
         return method
 
     def sized(self, params: Tree) -> Self:

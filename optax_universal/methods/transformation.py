@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal._compiler import _jit, _lanes, _memory, _program
+from optax_universal._tracing import _jaxprs, _jit
 from optax_universal._trees import _checks, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
+from optax_universal._xla import _batching, _memory
 from optax_universal.methods.base import Method
-from optax_universal.methods.joined import View
+from optax_universal.methods.concatenated import View
 from optax_universal.methods.state import MethodState
 from optax_universal.methods.watch import watch
 
@@ -128,16 +129,16 @@ def _mended(method: Method, iterates: Any, count: jax.Array) -> Any:
         return {name: method.domain._mend(mean) for name, mean in means.items()}
 
     due = count % _MEND_PERIOD == _MEND_PERIOD - 1
-    return iterates._replace(**_lanes.rarely(due, mend, means))
+    return iterates._replace(**_batching.rarely(due, mend, means))
 
 
 def _prepared(method: Method, grads: Tree, state: MethodState) -> MethodState:
-    with _program.highest_precision():
+    with _jaxprs.highest_precision():
         return state._replace(iterates=method.prepared(grads, state.iterates))
 
 
 def _stepped(method: Method, grads: Tree, state: MethodState, phase: int | None) -> MethodState:
-    with _program.highest_precision():
+    with _jaxprs.highest_precision():
         clock = method.clock(state.count, state.iterates[0], phase)
         iterates = method.step(grads, state.iterates, clock)
     # At the end of its range the count alternates, which keeps the phase going.
@@ -163,7 +164,7 @@ def next_query(method: Method, state: MethodState, phase: int | None = None) -> 
 
 
 def _is_float(x: Any) -> bool:
-    return _program.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+    return _jaxprs.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
 
 
 def _is_none(x: Any) -> bool:
@@ -237,10 +238,10 @@ def _step(
         # A branch for each phase reads and writes only what that phase needs.
         now = jnp.where(outside, -1, state.count % method.period)
         for phase in range(method.period):
-            state = _lanes.rarely(now == phase, functools.partial(stepped, state, phase), state)
+            state = _batching.rarely(now == phase, functools.partial(stepped, state, phase), state)
     # A gradient from outside the domain could set the step size for the whole run, so the
     # first update of such a start only moves to its projection.
-    state = _lanes.rarely(
+    state = _batching.rarely(
         outside, lambda: start_state(method, params)._replace(peak=state.peak), state
     )
     query = next_query(method, state)
@@ -260,7 +261,7 @@ def _loss(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, 
         return value, None
     names = list(inspect.signature(value_fn).parameters)[1:]
     named = {name: extra_args[name] for name in names if name in extra_args}
-    return value, _program.trace(functools.partial(value_fn, **named), like, differentiated=False)
+    return value, _jaxprs.trace(functools.partial(value_fn, **named), like, differentiated=False)
 
 
 def _update(

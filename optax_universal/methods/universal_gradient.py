@@ -38,7 +38,7 @@ class UniversalGradientIterates(NamedTuple):
         return self.best
 
 
-class _Trial(NamedTuple):
+class _Backtracking(NamedTuple):
     point: Tree
     value: jax.Array
     accepted: jax.Array
@@ -59,16 +59,18 @@ class UniversalGradient(LineSearch):
     def step(
         self, grads: Tree, iterates: UniversalGradientIterates, clock: Clock
     ) -> UniversalGradientIterates:
-        def attempt(last: _Trial) -> _Trial:
+        def attempt(last: _Backtracking) -> _Backtracking:
             smoothness = self.in_range(2 * last.smoothness)
             point = self.descend(self.point, 1 / smoothness, grads)
-            return _Trial(point, *self.test(point, grads, smoothness), smoothness, last.number + 1)
+            return _Backtracking(
+                point, *self.test(point, grads, smoothness), smoothness, last.number + 1
+            )
 
         x, best, best_value, smoothness, evaluations = iterates
         trial = jax.lax.while_loop(
             lambda last: ~last.accepted & (last.number < _MAX_TRIALS),
             attempt,
-            _Trial(x, best_value, jnp.asarray(False), smoothness / 2, jnp.int32(0)),
+            _Backtracking(x, best_value, jnp.asarray(False), smoothness / 2, jnp.int32(0)),
         )
         # A search that runs out stays put and goes on next step. A NaN gradient shows.
         taken = trial.accepted | ~_reduce.all_finite(grads)

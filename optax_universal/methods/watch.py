@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal._xla import _batching
 from optax_universal.methods.base import Method
 from optax_universal.methods.state import MethodState
 
@@ -42,5 +42,5 @@ def watch(method: Method, state: MethodState, params: Tree) -> tuple[MethodState
         return peak, state.strayed | (away & looks), away & (state.count == 0) & ~looks
 
     due = is_look(state.count) | is_look(state.count + 1)
-    peak, strayed, outside = _lanes.rarely(due, compare, (state.peak, state.strayed, False))
+    peak, strayed, outside = _batching.rarely(due, compare, (state.peak, state.strayed, False))
     return state._replace(peak=peak, strayed=strayed), outside

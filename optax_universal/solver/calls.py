@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _host_calls, _jit, _program
-from optax_universal._compiler._host_calls import Fixed
-from optax_universal._compiler._keys import Static
+from optax_universal import _implicit
+from optax_universal._problem.constraint_function import ConstraintFunction, MatrixBlock
+from optax_universal._problem.problem import Problem
+from optax_universal._problem.progress import Bar
+from optax_universal._tracing import _host_calls, _jaxprs, _jit
+from optax_universal._tracing._host_calls import Fixed
+from optax_universal._tracing._keys import Static
 from optax_universal._trees import _checks, _flat
 from optax_universal._trees._tree import Tree
-from optax_universal.drivers import derivatives
-from optax_universal.drivers.problem import Problem
-from optax_universal.drivers.progress import Bar
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Status
 from optax_universal.solver import gap, host_loop, traced_loop
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints import bounds
-from optax_universal.solver.constraints.rows import MatrixBlock, Rows
 from optax_universal.solver.evaluation import diagnosis
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.recorder import Recorder
@@ -49,7 +49,7 @@ class _Ending(NamedTuple):
     """What turns an answer into a `Result`. It has the `rows` if their Jacobian is not formed."""
 
     setup: Setup
-    rows: Rows | None
+    rows: ConstraintFunction | None
     shapes: Any
     box_place: Static
 
@@ -96,7 +96,7 @@ def widened(call: Call) -> Call:
     """
     plan, terms = call.setup.plan, call.setup.terms
     has_matrices = plan.is_small or plan.curvature is Curvature.GAUSS_NEWTON
-    is_possible = not _program.programs(terms) and jax.default_backend() != "tpu"
+    is_possible = not _jaxprs.traced_functions(terms) and jax.default_backend() != "tpu"
     blocks = () if call.oracle.rows is None else call.oracle.rows.blocks
     if plan.linear and not all(isinstance(block, MatrixBlock) for block in blocks):
         return call
@@ -112,7 +112,7 @@ def on_host(
     call: Call, callback: Callable[[Result], Any] | None, progress: bool, has_aux: bool
 ) -> tuple[Result, Tree]:
     """The `Result` and the arrays of `aux`, for concrete values."""
-    run, ending, bar = host_loop.Run(*call[:4]), _Ending.of(call), Bar(None, "step")
+    run, ending, bar = host_loop.HostRun(*call[:4]), _Ending.of(call), Bar(None, "step")
     shown, to_result = 0, Fixed(ending).bind(_result, run.effort)
 
     def so_far(final: bool) -> tuple[Result, Tree]:
@@ -121,7 +121,7 @@ def on_host(
             at, aux = run.evaluation(found.request)
         return to_result(found, at)._replace(history=run.history(found)), aux
 
-    def watch(run: host_loop.Run) -> Any:
+    def watch(run: host_loop.HostRun) -> Any:
         nonlocal shown
         if progress:
             bar.advance_now(run.steps - shown)
@@ -139,7 +139,7 @@ def on_host(
     return result._with_cause(_cause(call, run)), aux
 
 
-def _cause(call: Call, run: host_loop.Run) -> str:
+def _cause(call: Call, run: host_loop.HostRun) -> str:
     """What was not finite, if that may be why the run has failed."""
     request = run.unmended or (run.last if run.status == Status.NON_FINITE else None)
     if request is None or run.status not in (Status.NON_FINITE, Status.STALLED):
@@ -167,17 +167,17 @@ def is_concrete(call: Call) -> bool:
 def traced(call: Call, problem: Problem, progress: bool, has_aux: bool) -> tuple[Result, Tree]:
     """The same under a JAX transformation, with the derivatives of the solution of `problem`."""
     # No derivative enters the loop, so that it saves nothing.
-    still, rows = _program.stop_gradient(call), call.oracle.rows
+    still, rows = _jaxprs.stop_gradient(call), call.oracle.rows
     setup, oracle, multipliers, recorder, *_ = still
-    with _program.highest_precision():
+    with _jaxprs.highest_precision():
         found, history = traced_loop.run(setup, oracle, multipliers, recorder, progress)
         at = evaluate(oracle, found.request)[0] if gap.exists(setup) else None
         result = _result(_Ending.of(still)._replace(box_place=Static(None)), found, at)
         if rows is None:
-            point, value = derivatives.attach(problem, found.params, found.value, None)
+            point, value = _implicit.attach(problem, found.params, found.value, None)
         else:
             solution = found.params, found.multipliers, found.value, _has_solution(found.status)
-            point, multipliers, value = derivatives.attach_constrained(problem, rows, *solution)
+            point, multipliers, value = _implicit.attach_constrained(problem, rows, *solution)
             result = result._replace(multipliers=_flat.unflatten(multipliers, rows.shapes))
         result = result._replace(params=point, value=value, history=history)
         if call.box_place.value is not None:

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_universal._problem import gaps
+from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.domains import Box
-from optax_universal.drivers import certificate
 from optax_universal.solver import merit
-from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation
 
@@ -30,7 +30,7 @@ def _repaired(box: Any, like: Any, slope: jax.Array, turn: jax.Array) -> jax.Arr
     return 2 * needed + jnp.finfo(needed.dtype).eps * jnp.where(needed > 0, 4, 0)
 
 
-def transposed(rows: Rows | None, point: Any, at: Evaluation) -> Any:
+def transposed(rows: ConstraintFunction | None, point: Any, at: Evaluation) -> Any:
     """The product with the transposed Jacobian at `point`. `rows` serves if `at` has no matrix."""
     if rows is None:
         return lambda y: y @ at.jacobian
@@ -38,7 +38,9 @@ def transposed(rows: Rows | None, point: Any, at: Evaluation) -> Any:
     return lambda y: _flat.flatten(pull_back(y))
 
 
-def of(setup: Setup, rows: Rows | None, point: Any, multipliers: Any, at: Evaluation) -> jax.Array:
+def of(
+    setup: Setup, rows: ConstraintFunction | None, point: Any, multipliers: Any, at: Evaluation
+) -> jax.Array:
     """The objective at `point`, which has the evaluation `at`, minus a lower bound.
 
     For any multipliers the bound is the least that the Lagrangian's tangent takes on the domain.
@@ -46,7 +48,7 @@ def of(setup: Setup, rows: Rows | None, point: Any, multipliers: Any, at: Evalua
     (domain, penalty, _), like = setup.terms, _tree.working(point)
 
     def descent(slope: jax.Array) -> jax.Array:
-        return certificate.descent(domain, penalty, like, _flat.unflatten(slope, like))
+        return gaps.descent(domain, penalty, like, _flat.unflatten(slope, like))
 
     def checked(total: jax.Array) -> jax.Array:
         return jnp.where(jnp.isnan(total), jnp.inf, jnp.maximum(total, 0))

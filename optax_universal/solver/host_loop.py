@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler._host_calls import Effort, Fixed
+from optax_universal._problem.constraint_function import ConstraintFunction
+from optax_universal._tracing._host_calls import Effort, Fixed
 from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
-from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.phases import linear_program, review
@@ -95,13 +95,17 @@ def _kinks(setup: Setup, packed: Any, memory: Any, at: Evaluation) -> tuple[Repl
     return _reply(setup, state, model), kept
 
 
-def _blank_for_program(fixed: tuple[Setup, Rows], packed: Any, at: Evaluation) -> Any:
+def _blank_for_program(fixed: tuple[Setup, ConstraintFunction], packed: Any, at: Evaluation) -> Any:
     state = packed[0]
     return linear_program.begun(*fixed, state, _taken(fixed[0], state, at))
 
 
 def _program(
-    fixed: tuple[Setup, Rows], packed: Any, memory: Any, at: Evaluation, pause: jax.Array
+    fixed: tuple[Setup, ConstraintFunction],
+    packed: Any,
+    memory: Any,
+    at: Evaluation,
+    pause: jax.Array,
 ) -> tuple[Reply, Any]:
     state, model = packed
     at = _taken(fixed[0], state, at)
@@ -120,7 +124,7 @@ def _latest(setup: Setup, packed: Any) -> Answer:
 _STEPS = {Phase.DESCENT: _descend, Phase.FLAT: _flat, Phase.RAY: _ray}
 
 
-class Run:
+class HostRun:
     """A run that has started.
 
     Attributes:
@@ -226,7 +230,7 @@ class Run:
             return {}
         return self._recorder.bind(Recorder.finished, self.effort)(self.columns, found)
 
-    def finish(self, watch: Callable[["Run"], Any] | None) -> bool:
+    def finish(self, watch: Callable[["HostRun"], Any] | None) -> bool:
         """Runs to the end, or until `watch` gives true after a step. Returns whether it did."""
         most = int(self.setup.tols.max_steps)
         while self.status == RUNNING and self.steps < most:

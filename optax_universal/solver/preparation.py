@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from optax_universal._compiler import _dependence, _modes, _program
-from optax_universal._compiler._keys import Static
-from optax_universal._compiler._program import Program
+from optax_universal._problem import arguments, constraint_parsing
+from optax_universal._problem.constraint_function import ConstraintFunction
+from optax_universal._problem.function import Loss
+from optax_universal._problem.leaves import with_frozen
+from optax_universal._problem.minibatch import Minibatch
+from optax_universal._problem.problem import Minimisation
 from optax_universal._proximal import _composite
+from optax_universal._tracing import _dependence, _jaxprs, _modes
+from optax_universal._tracing._jaxprs import TracedFunction
+from optax_universal._tracing._keys import Static
 from optax_universal._trees import _checks, _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Unconstrained
-from optax_universal.drivers import arguments
-from optax_universal.drivers.function import Loss
-from optax_universal.drivers.leaves import with_frozen
-from optax_universal.drivers.minibatch import Minibatch
-from optax_universal.drivers.problem import Minimisation
 from optax_universal.drivers.result import Result
 from optax_universal.methods.quasi_newton.curvature import FULL
 from optax_universal.methods.quasi_newton.model import Terms
 from optax_universal.solver import calls
-from optax_universal.solver.constraints import bounds, given
-from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.constraints import bounds
 from optax_universal.solver.evaluation.oracle import Oracle
 from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.recorder import Recorder
@@ -44,15 +44,17 @@ def _is_affordable(modes: _modes.Modes, variables: int, results: int, entries: i
     return max(variables, passes) <= DENSE_VARIABLES and variables * results <= entries
 
 
-def _plan(function: Program, is_fit: bool, rows: Rows | None, terms: Terms) -> Plan:
+def _plan(
+    function: TracedFunction, is_fit: bool, rows: ConstraintFunction | None, terms: Terms
+) -> Plan:
     n, m = _flat.length(terms.like), 0 if rows is None else sum(rows.counts)
     result, eps = function.code.shapes[0], _tree.coarsest_eps(terms.like)
-    dense = m > 0 and _is_affordable(_modes.of(rows), n, m, ROW_ENTRIES)
+    dense = m > 0 and _is_affordable(_modes.supported(rows), n, m, ROW_ENTRIES)
     dense = dense and _composite.has_jacobian(terms.domain, terms.penalty, terms.like)
     curvature, linear = Curvature.BFGS, False
     if is_fit:
         if (dense or not m) and _is_affordable(
-            _modes.of(function), n, result.size, RESIDUAL_ENTRIES
+            _modes.supported(function), n, result.size, RESIDUAL_ENTRIES
         ):
             curvature = Curvature.GAUSS_NEWTON
     elif rows is not None and all(rows.affine):
@@ -77,7 +79,7 @@ def _residual_vector(result: Any, dtype: Any) -> jax.Array:
 
 def _traced(
     fun: Callable[..., Any], params: Tree, frozen: Tree, args: Any, is_fit: bool, has_aux: bool
-) -> tuple[Program, Callable[[Any], Any]]:
+) -> tuple[TracedFunction, Callable[[Any], Any]]:
     """The user's function as `Oracle` takes it, and what puts `aux` together from its arrays."""
     name, joins = "residuals" if is_fit else "fun", []
 
@@ -87,7 +89,7 @@ def _traced(
             if not (isinstance(result, tuple | list) and len(result) == 2):
                 raise TypeError(f"With `has_aux=True`, `{name}` must return a pair (result, aux).")
             result, aux = result
-        arrays, join = _program.split(aux)
+        arrays, join = _jaxprs.split(aux)
         joins.append(join)
         if is_fit:
             return _residual_vector(result, _tree.real_dtype(point)), arrays
@@ -97,8 +99,8 @@ def _traced(
             )
         return jnp.asarray(_checks.scalar_result(name, result)), arrays
 
-    with _program.highest_precision():
-        return _program.trace(Partial(call, fun, args, frozen), params), joins[0]
+    with _jaxprs.highest_precision():
+        return _jaxprs.trace(Partial(call, fun, args, frozen), params), joins[0]
 
 
 def _loss(oracle: Oracle, point: Tree) -> jax.Array:
@@ -132,14 +134,14 @@ def run(
     if not (callback is None or callable(callback)):
         raise TypeError(f"`callback` must be a function of a Result, got {callback!r}.")
     args = arguments.checked_data(fun, args, None)
-    constraints = given.by_place(constraints, multipliers)
+    constraints = constraint_parsing.by_place(constraints, multipliers)
     params, frozen = arguments.split_params(
-        params, lambda p: (fun(p, *args), given.results(constraints, p, args))
+        params, lambda p: (fun(p, *args), constraint_parsing.results(constraints, p, args))
     )
     place = bounds.place_in(constraints) if domain is None and penalty is None else None
     if place is not None:
         domain = bounds.as_box(constraints.pop(place), params, f"constraints[{place}]")
-    elif given.is_scipy(domain, "Bounds"):
+    elif constraint_parsing.is_scipy(domain, "Bounds"):
         domain = bounds.as_box(domain, params, "domain")
     domain = Unconstrained() if domain is None else domain
     _composite.check(domain, penalty)
@@ -147,13 +149,15 @@ def run(
 
     terms = Terms(*_composite.traced(domain, penalty, params), params)
     function, join = _traced(fun, params, frozen, args, squares is not None, has_aux)
-    rows = given.as_rows(constraints, params, args, frozen) if constraints else None
+    rows = (
+        constraint_parsing.as_function(constraints, params, args, frozen) if constraints else None
+    )
     shapes = () if rows is None else rows.shapes
     rows = rows if _tree.size(shapes) else None
     plan = _plan(function, squares is not None, rows, terms)
     setup = Setup(plan, terms, rows, Tolerances.of(tol, max_steps, plan, _tree.real_dtype(params)))
     if rows is not None:
-        multipliers = given.first_multipliers(multipliers, constraints, rows, params)
+        multipliers = constraint_parsing.first_multipliers(multipliers, constraints, rows, params)
     recorder = None
     if not (record is None and record_every is None):
         recorder = Recorder(

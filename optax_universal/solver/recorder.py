@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_universal._problem import history
 from optax_universal._trees import _checks
 from optax_universal._trees._node import Node
-from optax_universal.drivers import history
 from optax_universal.solver.answer import Answer
 
 Columns = dict[str, Any]

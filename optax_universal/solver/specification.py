@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._proximal import _composite, _joined
+from optax_universal._proximal import _composite, _concatenated
 from optax_universal._trees import _checks, _flat, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
@@ -138,7 +138,7 @@ class Setup(Node):
         if self.plan.wide:
             like, lower, upper, tols = widened((like, self.lower, self.upper, self.tols))
             setup = self._replace(lower=lower, upper=upper, tols=tols)
-        return setup._replace(terms=Terms(*_joined.flattened(domain, penalty, like)))
+        return setup._replace(terms=Terms(*_concatenated.flattened(domain, penalty, like)))
 
 
 def widened(tree: Tree) -> Tree:

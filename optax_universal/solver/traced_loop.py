@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
+from optax_universal._problem.progress import Bar
 from optax_universal._trees import _tree
-from optax_universal.drivers.progress import Bar
+from optax_universal._xla import _batching
 from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
@@ -24,7 +24,7 @@ from optax_universal.solver.state import RUNNING, Phase, State
 _BAR_EVERY = 10
 
 
-class _Carry(NamedTuple):
+class _LoopCarry(NamedTuple):
     state: State
     memories: dict[Phase, Any]
     columns: Columns
@@ -36,7 +36,7 @@ def _in_phase(wanted: jax.Array, step: Any, state: State, memory: Any) -> tuple[
         new, memory = step(state, memory)
         return _tree.select(wanted, new, state), memory
 
-    return jax.lax.cond(_lanes.in_any_lane(wanted), taken, lambda *same: same, state, memory)
+    return jax.lax.cond(_batching.any_in_batch(wanted), taken, lambda *same: same, state, memory)
 
 
 def run(
@@ -55,7 +55,7 @@ def run(
         at, _ = evaluate(oracle, machine.request(setup, state))
         memories[Phase.LINEAR_PROGRAM] = linear_program.begun(given, rows, state, at)
 
-    def step(carry: _Carry) -> _Carry:
+    def step(carry: _LoopCarry) -> _LoopCarry:
         state, memories, columns, ticks = carry.state, dict(carry.memories), *carry[2:]
         live, phase = machine.goes_on(setup, state), state.phase
         at, _ = evaluate(oracle, machine.request(setup, state), given)
@@ -69,25 +69,25 @@ def run(
 
             state, memories[name] = _in_phase(live & (phase == name), take, state, memories[name])
         due = live & (state.phase == Phase.REVIEW) & (state.status == RUNNING)
-        state = _lanes.rarely(due, lambda: review.step(setup, state), state)
+        state = _batching.rarely(due, lambda: review.step(setup, state), state)
         if recorder is not None:
             due = live & (state.steps % recorder.every == 0)
 
             def write(columns: Columns) -> Columns:
                 return recorder.written(columns, answer.of(setup, state, like, latest=True), due)
 
-            columns = jax.lax.cond(_lanes.in_any_lane(due), write, lambda same: same, columns)
+            columns = jax.lax.cond(_batching.any_in_batch(due), write, lambda same: same, columns)
         if progress:
             jax.lax.cond(
                 (ticks + 1) % _BAR_EVERY == 0, lambda: bar.advance(_BAR_EVERY), lambda: None
             )
-        return _Carry(state, memories, columns, ticks + 1)
+        return _LoopCarry(state, memories, columns, ticks + 1)
 
     columns = {} if recorder is None else recorder.blank(answer.of(setup, state, like))
     end = jax.lax.while_loop(
-        lambda carry: _lanes.in_any_lane(machine.goes_on(setup, carry.state)),
+        lambda carry: _batching.any_in_batch(machine.goes_on(setup, carry.state)),
         step,
-        _Carry(state, memories, columns, jnp.int32(0)),
+        _LoopCarry(state, memories, columns, jnp.int32(0)),
     )
     if progress:
         bar.advance(end.ticks % _BAR_EVERY, finished=True)

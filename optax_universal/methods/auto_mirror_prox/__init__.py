@@ -62,7 +62,7 @@ class AutoMirrorProx(Method):
             return guards.cut_short(it, moved, advance)._replace(hint=grads)
 
         def second() -> Iterates:
-            trial = step_size.Trial(
+            trial = step_size.IterationNorms(
                 advance=blocks.distance(it.weights, it.point, it.anchor),
                 correction=blocks.distance(it.weights, it.point, moved),
                 surprise=blocks.size(it.weights, _tree.sub(grads, it.hint)),
@@ -78,7 +78,12 @@ class AutoMirrorProx(Method):
 
 
 def _accepted(
-    blocks: Blocks, it: Iterates, end: Tree, grads: Tree, trial: step_size.Trial, clock: Clock
+    blocks: Blocks,
+    it: Iterates,
+    end: Tree,
+    grads: Tree,
+    trial: step_size.IterationNorms,
+    clock: Clock,
 ) -> Iterates:
     """What follows from an iteration that led to `end`, with the second operator `grads`."""
     it = restart.included(it, trial, clock.count // 2)

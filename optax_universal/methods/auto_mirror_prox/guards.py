@@ -32,7 +32,7 @@ def cut_short(it: AutoMirrorProxIterates, x: Tree, advance: jax.Array) -> AutoMi
     return it._replace(point=_tree.mix(it.anchor, x, cut))
 
 
-def is_harmful(it: AutoMirrorProxIterates, trial: step_size.Trial) -> jax.Array:
+def is_harmful(it: AutoMirrorProxIterates, trial: step_size.IterationNorms) -> jax.Array:
     """Whether an iteration may have led away from the solution by more than the floor allows.
 
     Its squared distance grows by at most `correction**2 - advance**2`. Accepting such growth
@@ -44,7 +44,7 @@ def is_harmful(it: AutoMirrorProxIterates, trial: step_size.Trial) -> jax.Array:
     return unstable | (trial.correction > REACH * jnp.maximum(trial.advance, it.radius))
 
 
-def dropped(it: AutoMirrorProxIterates, trial: step_size.Trial) -> AutoMirrorProxIterates:
+def dropped(it: AutoMirrorProxIterates, trial: step_size.IterationNorms) -> AutoMirrorProxIterates:
     """The iterates to try the iteration again with a shorter step."""
     return step_size.slowed(it, jnp.maximum(trial.factor(), HARSHEST))._replace(point=it.anchor)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _tree
 from optax_universal.methods.auto_mirror_prox.iterates import AutoMirrorProxIterates, Epoch
-from optax_universal.methods.auto_mirror_prox.step_size import Trial
+from optax_universal.methods.auto_mirror_prox.step_size import IterationNorms
 
 # An epoch ends when its residual is this part of the last one's, or it is this part of the run.
 # Both are PDLP's.
@@ -16,7 +16,9 @@ MARGIN = 4.0
 ROUNDING_FLOOR = 16.0
 
 
-def included(it: AutoMirrorProxIterates, trial: Trial, count: jax.Array) -> AutoMirrorProxIterates:
+def included(
+    it: AutoMirrorProxIterates, trial: IterationNorms, count: jax.Array
+) -> AutoMirrorProxIterates:
     """The epoch and its mean with an accepted iteration in them."""
     epoch, eta = it.epoch, it.step_size
     length = epoch.length + 1
@@ -33,18 +35,18 @@ def included(it: AutoMirrorProxIterates, trial: Trial, count: jax.Array) -> Auto
     )
 
 
-def _residual(epoch: Epoch, trial: Trial) -> jax.Array:
+def _residual(epoch: Epoch, trial: IterationNorms) -> jax.Array:
     """The mean gradient mapping, to which the steps add up. For a linear F it is the mean's."""
     return trial.travelled / _tree.nonzero(epoch.mean_step) / epoch.length
 
 
-def is_over(it: AutoMirrorProxIterates, trial: Trial, t: jax.Array) -> jax.Array:
+def is_over(it: AutoMirrorProxIterates, trial: IterationNorms, t: jax.Array) -> jax.Array:
     """Whether the epoch ends with iteration `t`. One iteration has no mean to restart from."""
     gained = _residual(it.epoch, trial) < DECAY * it.last_residual
     return (it.epoch.length > 1) & (gained | (it.epoch.length >= SHARE * t))
 
 
-def rescaled(it: AutoMirrorProxIterates, trial: Trial) -> AutoMirrorProxIterates:
+def rescaled(it: AutoMirrorProxIterates, trial: IterationNorms) -> AutoMirrorProxIterates:
     """The radius fitted to the epoch, and the root in proportion."""
     info = jnp.finfo(it.radius.dtype)
     radius = jnp.fmin(MARGIN * it.epoch.reach, it.radius)
@@ -53,7 +55,7 @@ def rescaled(it: AutoMirrorProxIterates, trial: Trial) -> AutoMirrorProxIterates
     return it._replace(radius=radius, root=root)
 
 
-def from_the_mean(it: AutoMirrorProxIterates, trial: Trial) -> AutoMirrorProxIterates:
+def from_the_mean(it: AutoMirrorProxIterates, trial: IterationNorms) -> AutoMirrorProxIterates:
     """A new epoch."""
     return it._replace(
         anchor=it.average,

@@ -22,7 +22,7 @@ FLOOR = 0.75
 LONGEST = 1e3
 
 
-class Trial(NamedTuple):
+class IterationNorms(NamedTuple):
     """The measures of one iteration, `x = prox(y - eta M)` and `y' = prox(y - eta g)`.
 
     Attributes:
@@ -58,7 +58,7 @@ def seeded(it: AutoMirrorProxIterates, size: jax.Array) -> AutoMirrorProxIterate
     return _tree.select((it.root == 0) & (size > 0), first, it)
 
 
-def adapted(it: AutoMirrorProxIterates, trial: Trial) -> AutoMirrorProxIterates:
+def adapted(it: AutoMirrorProxIterates, trial: IterationNorms) -> AutoMirrorProxIterates:
     """The radius, the root and the step size after an accepted iteration."""
     it = it._replace(
         radius=jnp.maximum(it.radius, trial.travelled), root=jnp.hypot(it.root, trial.surprise)

@@ -12,7 +12,7 @@ import optax
 from optax_universal._trees import _bounds, _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.constrained import ascent
-from optax_universal.methods.constrained.ascent import Ascent, Bounds, PullBack
+from optax_universal.methods.constrained.ascent import Ascent, ConstraintBounds, PullBack
 
 __all__ = ["Ascent", "ConstrainedState", "constrained"]
 
@@ -42,7 +42,11 @@ def first_state(inner_state: optax.OptState, rows: Tree, dtype: Any) -> Constrai
 
 
 def lagrangian_gradient(
-    state: ConstrainedState, bounds: Bounds, values: jax.Array, pull_back: PullBack, grads: Tree
+    state: ConstrainedState,
+    bounds: ConstraintBounds,
+    values: jax.Array,
+    pull_back: PullBack,
+    grads: Tree,
 ) -> tuple[Tree, jax.Array, ConstrainedState]:
     """`grads` with the rows' part added, the multipliers in it, and the state after dual ascent."""
     floats = jax.tree.map(lambda g: g if _is_float(g) else None, grads)
@@ -172,7 +176,7 @@ def constrained(
 
         point = jax.tree.map(lambda x: x if _is_float(x) else None, params)
         values, pull_back, tree = jax.vjp(rows, point, has_aux=True)
-        bounds = Bounds(*map(jnp.asarray, _bounds.checked(lower, upper, tree, dtype)))
+        bounds = ConstraintBounds(*map(jnp.asarray, _bounds.checked(lower, upper, tree, dtype)))
         state = _fitted(state, implied, tree)
         grads, used, state = lagrangian_gradient(
             state, bounds, values, lambda weights: pull_back(weights)[0], updates

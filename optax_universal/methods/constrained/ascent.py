@@ -61,7 +61,7 @@ class Ascent(NamedTuple):
     overlap: jax.Array
 
 
-class Bounds(NamedTuple):
+class ConstraintBounds(NamedTuple):
     """The rows' bounds, which may be infinite."""
 
     lower: jax.Array
@@ -115,7 +115,12 @@ def _random_slopes(pull_back: PullBack, values: jax.Array, like: Tree, count: ja
 
 
 def _measured(
-    it: Ascent, bounds: Bounds, values: jax.Array, slopes: jax.Array, grads: Tree, share: jax.Array
+    it: Ascent,
+    bounds: ConstraintBounds,
+    values: jax.Array,
+    slopes: jax.Array,
+    grads: Tree,
+    share: jax.Array,
 ) -> Ascent:
     """`it` with this step's `share` in its typical sizes."""
 
@@ -136,7 +141,7 @@ def _measured(
 
 
 def step(
-    it: Ascent, bounds: Bounds, values: jax.Array, pull_back: PullBack, grads: Tree
+    it: Ascent, bounds: ConstraintBounds, values: jax.Array, pull_back: PullBack, grads: Tree
 ) -> tuple[Tree, jax.Array, Ascent]:
     """The gradient of the Lagrangian, the multipliers in it, and the variables after the step.
 
@@ -168,7 +173,7 @@ def step(
     return pull_back(used), used, _tree.select(finite, new, it)
 
 
-def is_unmet(it: Ascent, bounds: Bounds, values: jax.Array) -> jax.Array:
+def is_unmet(it: Ascent, bounds: ConstraintBounds, values: jax.Array) -> jax.Array:
     """Whether some row misses a bound, in `values` and lately, by more than sampling explains."""
     miss = jnp.minimum(abs(bounds.excess(values)), abs(bounds.excess(it.mean_values)))
     part = jnp.minimum(SIGNIFICANT / jnp.sqrt(it.count.astype(miss.dtype)), BLATANT)

@@ -15,7 +15,7 @@ ACCURACY = 1e-2
 KEPT = 0.5
 
 
-class _Point(NamedTuple):
+class _Candidate(NamedTuple):
     """A feasible point, the move to it, the Hessian times that, and a bound on the model there.
 
     `residual` is as in `Proposal`, in the model's units.
@@ -28,27 +28,29 @@ class _Point(NamedTuple):
     residual: jax.Array
 
 
-class _Run(NamedTuple):
-    here: _Point
-    best: _Point
+class _SpectralState(NamedTuple):
+    here: _Candidate
+    best: _Candidate
     step: jax.Array
     unsolved: jax.Array
     steps: jax.Array
 
 
-def _guess(model: Model, hessian: Product, inverse: Product, cancelled: jax.Array) -> _Point:
+def _guess(model: Model, hessian: Product, inverse: Product, cancelled: jax.Array) -> _Candidate:
     """The quasi-Newton step along the gradient mapping, which is exact once the zeros are found."""
     aim = inverse(cancelled - model.grads) - cancelled
     end, added = model.prox(aim)
     move = aim + added
     pull, residual = hessian(move), model.grads - added
-    return _Point(end, move, pull, model.slope(end, residual @ move) + move @ pull / 2, residual)
+    return _Candidate(
+        end, move, pull, model.slope(end, residual @ move) + move @ pull / 2, residual
+    )
 
 
 def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Proposal:
     """The lowest point of `model` that at most `steps` steps find."""
 
-    def advance(run: _Run) -> _Run:
+    def advance(run: _SpectralState) -> _SpectralState:
         here, step = run.here, run.step
         descent = -step * (model.grads + here.pull)
         end, added = model.prox(here.move + descent, step)
@@ -56,18 +58,20 @@ def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Pro
         pull = hessian(change)
         squared, bend = change @ change, change @ pull
         height = here.height + bend / 2 - squared / step
-        new = _Point(end, here.move + change, here.pull + pull, height, model.grads - added / step)
+        new = _Candidate(
+            end, here.move + change, here.pull + pull, height, model.grads - added / step
+        )
         best = _tree.select(height < run.best.height, new, run.best)
         kept = height < KEPT * best.height
         unsolved = (squared / step**2 > -ACCURACY * best.height) & (bend > 0)
         step = jnp.minimum(squared / _tree.nonzero(bend), jnp.where(kept, jnp.inf, step / 2))
-        return _Run(_tree.select(kept, new, here), best, step, unsolved, run.steps + 1)
+        return _SpectralState(_tree.select(kept, new, here), best, step, unsolved, run.steps + 1)
 
     _, cancelled = model.prox(-model.grads)
     guess, zero = _guess(model, hessian, inverse, cancelled), _tree.scalar(0, model.x)
-    origin = _Point(model.x, 0 * model.x, 0 * model.x, zero, model.grads - cancelled)
+    origin = _Candidate(model.x, 0 * model.x, 0 * model.x, zero, model.grads - cancelled)
     start = _tree.select(guess.height < 0, guess, origin)
-    run = _Run(start, start, zero + 1, jnp.asarray(True), jnp.int32(0))
+    run = _SpectralState(start, start, zero + 1, jnp.asarray(True), jnp.int32(0))
     best = jax.lax.while_loop(lambda r: r.unsolved & (r.steps < steps), advance, run).best
     bend = best.move @ best.pull
     slope = model.slope(best.end, best.height - bend / 2)

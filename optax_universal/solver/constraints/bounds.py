@@ -6,23 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_universal._problem import constraint_parsing
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Box
-from optax_universal.solver.constraints import given
 
 
 def place_in(constraints: dict[int, Any]) -> int | None:
     """The place of the first `Bounds`, if there is one."""
-    return next((place for place, c in constraints.items() if given.is_scipy(c, "Bounds")), None)
+    return next(
+        (place for place, c in constraints.items() if constraint_parsing.is_scipy(c, "Bounds")),
+        None,
+    )
 
 
 def as_box(bounds: Any, params: Tree, name: str) -> Box:
     """The argument `name`, whose `bounds` are for the parameters as one vector, as a domain."""
     leaves, structure = jax.tree.flatten(params)
     vector = jax.ShapeDtypeStruct((_tree.size(params),), float)
-    with given.blaming(name):
-        sides = given.checked_bounds(bounds.lb, bounds.ub, vector, _tree.real_dtype(params))
+    with constraint_parsing.blaming(name):
+        sides = constraint_parsing.checked_bounds(
+            bounds.lb, bounds.ub, vector, _tree.real_dtype(params)
+        )
     cuts = np.cumsum([x.size for x in leaves[:-1]], dtype=int)
     shaped = (map(np.reshape, np.split(side, cuts), map(np.shape, leaves)) for side in sides)
     return Box(*(jax.tree.unflatten(structure, side) for side in shaped))

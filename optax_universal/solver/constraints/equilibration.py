@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
+from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.solver import merit
-from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import State
 
@@ -19,7 +19,7 @@ PASSES = 3
 POWER_ROUNDS, POWER_MARGIN = 30, 1.05
 
 
-class Scales(NamedTuple):
+class Equilibration(NamedTuple):
     """A unit for each variable and a weight for each row. They scale J to `weights * J * units`."""
 
     units: jax.Array
@@ -30,21 +30,25 @@ class Scales(NamedTuple):
         return _reduce.norm(x / self.units), _reduce.norm(y / self.weights)
 
 
-def _balanced(rows: Rows, point: Tree, scales: Scales, order: int = 2) -> Scales:
+def _balanced(
+    rows: ConstraintFunction, point: Tree, scales: Equilibration, order: int = 2
+) -> Equilibration:
     """The scales with each row and each column divided by the root of its norm."""
     units, weights = scales
     down = units * rows.column_norms(point, weights, order)
     across = weights * rows.row_norms(point, units, order)
-    return Scales(units / jnp.sqrt(_tree.nonzero(down)), weights / jnp.sqrt(_tree.nonzero(across)))
+    return Equilibration(
+        units / jnp.sqrt(_tree.nonzero(down)), weights / jnp.sqrt(_tree.nonzero(across))
+    )
 
 
-def equilibrated(rows: Rows, point: Tree, even: bool) -> Scales:
+def equilibrated(rows: ConstraintFunction, point: Tree, even: bool) -> Equilibration:
     """Scales that even out the Jacobian's norms. The units are all 1 if they must be `even`.
 
     The rows are normalised first, so that their own scale has no effect.
     """
     units = jnp.ones_like(_flat.flatten(point))
-    scales = Scales(units, 1 / _tree.nonzero(rows.row_norms(point, units)))
+    scales = Equilibration(units, 1 / _tree.nonzero(rows.row_norms(point, units)))
     return (
         scales
         if even
@@ -52,7 +56,9 @@ def equilibrated(rows: Rows, point: Tree, even: bool) -> Scales:
     )
 
 
-def normalised(rows: Rows, point: Tree, scales: Scales, even: bool) -> Scales:
+def normalised(
+    rows: ConstraintFunction, point: Tree, scales: Equilibration, even: bool
+) -> Equilibration:
     """Scales near these in which the Jacobian's spectral norm is at most 1.
 
     A pass with sums of absolute values ensures that (Pock and Chambolle, 2011), but is far too
@@ -71,10 +77,10 @@ def normalised(rows: Rows, point: Tree, scales: Scales, even: bool) -> Scales:
 
     probe = jax.random.uniform(jax.random.key(0), units.shape, units.dtype, -1, 1)
     norm = jnp.sqrt(_reduce.norm(jax.lax.fori_loop(0, POWER_ROUNDS, power, probe)))
-    return Scales(units, weights / _tree.nonzero(POWER_MARGIN * norm))
+    return Equilibration(units, weights / _tree.nonzero(POWER_MARGIN * norm))
 
 
-def _geometric(entries: jax.Array) -> Scales:
+def _geometric(entries: jax.Array) -> Equilibration:
     """The scales that bring the logarithms of the nonzero `entries` nearest to zero.
 
     This is the scaling of Curtis and Reid (1972). Its result does not depend on the first units.
@@ -86,7 +92,9 @@ def _geometric(entries: jax.Array) -> Scales:
     ridge = 1 + jnp.finfo(entries.dtype).eps ** 0.5
     factor = jax.scipy.linalg.cho_factor(jnp.diag(ridge * degrees) - shares @ present)
     columns = jax.scipy.linalg.cho_solve(factor, shares @ jnp.sum(logs, 1) - jnp.sum(logs, 0))
-    return Scales(jnp.exp(columns), jnp.exp(-(jnp.sum(logs, 1) + present @ columns) / counts))
+    return Equilibration(
+        jnp.exp(columns), jnp.exp(-(jnp.sum(logs, 1) + present @ columns) / counts)
+    )
 
 
 def units(state: State, curvatures: jax.Array) -> jax.Array:
@@ -95,10 +103,12 @@ def units(state: State, curvatures: jax.Array) -> jax.Array:
     own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
     entries = jnp.concatenate([abs(at.jacobian), own])
 
-    def balance(_: Any, scales: Scales) -> Scales:
+    def balance(_: Any, scales: Equilibration) -> Equilibration:
         scaled = scales.weights[:, None] * entries * scales.units[None]
         peaks = jnp.max(scaled, axis=0), jnp.max(scaled, axis=1)
-        return Scales(*(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True)))
+        return Equilibration(
+            *(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True))
+        )
 
     return jax.lax.fori_loop(0, PASSES, balance, _geometric(entries)).units
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._compiler import _modes
-from optax_universal._compiler._host_calls import Effort, Fixed
+from optax_universal._tracing import _modes
+from optax_universal._tracing._host_calls import Effort, Fixed
 from optax_universal._trees import _flat
 from optax_universal.solver.evaluation.oracle import Oracle
 
@@ -28,7 +28,9 @@ def _flags(fn: Callable[[jax.Array], jax.Array], x: jax.Array, modes: _modes.Mod
 
 def _all_flags(oracle: Oracle, x: jax.Array) -> list[Any]:
     def of(part: Any, pick: Callable[[Any], Any] = lambda result: result) -> Any:
-        return _flags(lambda v: _flat.flatten(pick(part(oracle.tree(v)))), x, _modes.of(part))
+        return _flags(
+            lambda v: _flat.flatten(pick(part(oracle.tree(v)))), x, _modes.supported(part)
+        )
 
     blocks = () if oracle.rows is None else oracle.rows.blocks
     return [of(oracle.function, lambda pair: pair[0]), *map(of, blocks)]

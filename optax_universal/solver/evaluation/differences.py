@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
 from optax_universal._trees import _tree
+from optax_universal._xla import _batching
 from optax_universal.methods.quasi_newton import units
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 
@@ -80,4 +80,4 @@ def mended(
 
     count = jnp.sum(jnp.any(~jnp.isfinite(jacobian), axis=0))
     needed = is_broken(values, jacobian) & (count <= MOST_VARIABLES)
-    return _lanes.rarely(needed, with_differences, jacobian)
+    return _batching.rarely(needed, with_differences, jacobian)

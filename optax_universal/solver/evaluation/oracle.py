@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes, _modes
-from optax_universal._compiler._program import Program
+from optax_universal._problem.constraint_function import ConstraintFunction
+from optax_universal._tracing import _modes
+from optax_universal._tracing._jaxprs import TracedFunction
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
+from optax_universal._xla import _batching
 from optax_universal.solver import merit
-from optax_universal.solver.constraints.rows import Rows
 from optax_universal.solver.evaluation import differences
 from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.specification import Curvature, Plan, Setup
@@ -33,9 +34,9 @@ class Oracle(Node):
     def __init__(
         self,
         plan: Plan,
-        function: Program,
+        function: TracedFunction,
         squares: SumOfSquares | None,
-        rows: Rows | None,
+        rows: ConstraintFunction | None,
         params: Tree,
     ) -> None:
         self.plan, self.function, self.squares = plan, function, squares
@@ -52,18 +53,18 @@ class Oracle(Node):
 
 
 def _loss_and_gradient(oracle: Oracle, x: jax.Array) -> tuple[jax.Array, jax.Array, Tree]:
-    modes = _modes.of(oracle.function)
+    modes = _modes.supported(oracle.function)
     loss, pull_back, aux = _modes.vjp(lambda v: oracle.loss(oracle.tree(v)), x, modes, has_aux=True)
     return loss.astype(x.dtype), pull_back(jnp.ones_like(loss))[0], aux
 
 
 def _at_openings(request: Request, measure: Callable[[], Tree]) -> Tree:
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(measure))
-    return _lanes.rarely(request.opening, measure, zeros)
+    return _batching.rarely(request.opening, measure, zeros)
 
 
 def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
-    x, kind, modes = request.x, oracle.plan.curvature, _modes.of(oracle.function)
+    x, kind, modes = request.x, oracle.plan.curvature, _modes.supported(oracle.function)
     if kind is Curvature.GAUSS_NEWTON:
         residuals, jacobian, aux = _modes.jacobian(
             lambda v: oracle.function(oracle.tree(v)), x, modes, has_aux=True
@@ -79,7 +80,9 @@ def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
     return Evaluation(loss, gradient, _at_openings(request, jax.jit(hessian))), aux
 
 
-def _with_rows(oracle: Oracle, rows: Rows, request: Request, at: Evaluation) -> Evaluation:
+def _with_rows(
+    oracle: Oracle, rows: ConstraintFunction, request: Request, at: Evaluation
+) -> Evaluation:
     x, point = request.x, oracle.tree(request.x)
     if oracle.plan.dense:
         values, jacobian = rows.with_jacobian(x, oracle.tree)

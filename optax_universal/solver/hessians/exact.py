@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
 from optax_universal._trees import _tree
+from optax_universal._xla import _batching
 from optax_universal.methods.quasi_newton.model import Model
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver.constraints import equilibration
@@ -72,7 +72,7 @@ class Exact(NamedTuple):
             matrix=self.matrix + jnp.where(poor & pair.usable & (bend > 0), change, 0)
         )
         opening = state.opening != Opening.NONE
-        return _lanes.rarely(opening, lambda: Exact.of(setup, state, hessian), updated)
+        return _batching.rarely(opening, lambda: Exact.of(setup, state, hessian), updated)
 
     def dense(
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array

@@ -20,7 +20,7 @@ from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 from optax_universal.solver.subproblems import linearised, quadratic_program
 from optax_universal.solver.subproblems.factorisation import triangular
-from optax_universal.solver.subproblems.quadratic_program import Iterate, Program
+from optax_universal.solver.subproblems.quadratic_program import Iterate, QuadraticProgram
 from optax_universal.solver.tolerances import RESOLUTION, Levels
 
 # A step is serious if it delivers this part of the predicted reduction.
@@ -124,11 +124,11 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
     units = units if setup.terms.take_units else jnp.full_like(units, jnp.max(units))
     root, used = jnp.sqrt(bundle.length), jnp.isfinite(bundle.errors)
     # The prox sees the objective in its own unit, and the program sees it over `length`.
-    prox = linearised.Prox(Model(setup.terms, x, 0 * x, root * units))
+    prox = linearised.StepProx(Model(setup.terms, x, 0 * x, root * units))
     matrix = jnp.where(used[:, None], bundle.gradients @ basis, 0)
     matrix = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=-1)
     norms, height = _reduce.row_norms(matrix), jnp.append(0 * x, 1)
-    program = Program(
+    program = QuadraticProgram(
         jnp.diag(1 - height),
         height,
         matrix / norms[:, None],

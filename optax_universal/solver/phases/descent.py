@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
 from optax_universal._trees import _tree
+from optax_universal._xla import _batching
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton import search, trial
 from optax_universal.methods.quasi_newton.search import Search
@@ -196,7 +196,7 @@ def _with_known_curvature(
 
     # The subproblem of a quadratic program is solved inexactly, and one more step refines it.
     due = idle & ((state.idle > 0) | isinstance(hessian, GaussNewton))
-    return _counted(state, idle)._replace(stationary=_lanes.rarely(due, stationary, due))
+    return _counted(state, idle)._replace(stationary=_batching.rarely(due, stationary, due))
 
 
 class _Resizing(NamedTuple):
@@ -206,7 +206,7 @@ class _Resizing(NamedTuple):
     length: jax.Array
     factor: jax.Array
     idle: jax.Array
-    outcome: sampling.Outcome
+    outcome: sampling.SamplingOutcome
     attempts: jax.Array
 
 
@@ -231,7 +231,7 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
         tested = state._replace(multipliers=solved.multipliers) if setup.plan.dense else state
         factor = sampling.length_factor(state, solved.proposal, length)
         idle |= last.idle
-        outcome = _lanes.rarely(
+        outcome = _batching.rarely(
             goes_on(last) & (state.is_sampling | (idle & ready)),
             lambda: sampling.outcome(setup, tested, solved.proposal),
             undecided,
@@ -239,7 +239,7 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
         return _Resizing(solved, length, factor, idle, outcome, last.attempts + 1)
 
     no, length = jnp.asarray(False), state.search.length
-    undecided = sampling.Outcome(no, no, no, no)
+    undecided = sampling.SamplingOutcome(no, no, no, no)
     first = _Resizing(Solved.blank(setup, state), length, 1 + 0 * length, no, undecided, code(0))
     solved, length, _, idle, found, _ = jax.lax.while_loop(goes_on, resized, first)
 
@@ -248,7 +248,9 @@ def _with_sampling(setup: Setup, state: State, hessian: Bfgs, fall: jax.Array) -
     taken = jnp.where(samples, state.sampling.taken + 1, 0)
     state = state._replace(sampling=state.sampling._replace(taken=taken))
     state = _with_trial(setup, state, solved, length)
-    state = sampling.concluded(setup, state, sampling.Outcome(*(samples & flag for flag in found)))
+    state = sampling.concluded(
+        setup, state, sampling.SamplingOutcome(*(samples & flag for flag in found))
+    )
     # A certificate outlasts the steps that bear it out.
     kept = state.stationary & (idle | (fall <= state.sampling.target))
     return state._replace(stationary=jnp.where(samples, found.passed, kept))

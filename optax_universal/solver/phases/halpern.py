@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Terms
 from optax_universal.solver.constraints import equilibration
-from optax_universal.solver.constraints.equilibration import Scales
-from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.constraints.equilibration import Equilibration
 
 # The step is this part of the longest that converges.
 MARGIN = 0.98
@@ -25,7 +25,7 @@ SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.5, 0.36
 ADAPTATION, RESTING = 0.5, 0.03
 
 
-class Pair(NamedTuple):
+class PrimalDual(NamedTuple):
     """A point and multipliers, with the rows there and the gradient of the Lagrangian.
 
     Those two are affine in the first two, so a mean of pairs needs no product with the matrix.
@@ -45,12 +45,12 @@ class Steps(NamedTuple):
       scales: the units and the weights, in which the matrix has a norm just below 1.
     """
 
-    boosts: Scales
-    scales: Scales
+    boosts: Equilibration
+    scales: Equilibration
     balance: jax.Array
 
 
-class Epoch(NamedTuple):
+class HalpernEpoch(NamedTuple):
     """The iterates since a restart.
 
     Attributes:
@@ -63,17 +63,17 @@ class Epoch(NamedTuple):
     """
 
     steps: Steps
-    anchor: Pair
-    pair: Pair
-    image: Pair
+    anchor: PrimalDual
+    pair: PrimalDual
+    image: PrimalDual
     length: jax.Array
     first: jax.Array
     error: jax.Array
 
     @staticmethod
-    def at(pair: Pair, steps: Steps) -> "Epoch":
+    def at(pair: PrimalDual, steps: Steps) -> "HalpernEpoch":
         zero = jnp.zeros_like(steps.balance)
-        return Epoch(steps, pair, pair, pair, zero, zero, zero)
+        return HalpernEpoch(steps, pair, pair, pair, zero, zero, zero)
 
     def is_over(self, earlier: jax.Array, count: jax.Array) -> jax.Array:
         """Whether to restart after `count` steps of the run. The error was `earlier`, or 0."""
@@ -89,7 +89,9 @@ class Halpern:
       scales: those that even out the matrix. They are found unless they are given.
     """
 
-    def __init__(self, cost: jax.Array, terms: Terms, rows: Rows, scales: Scales | None) -> None:
+    def __init__(
+        self, cost: jax.Array, terms: Terms, rows: ConstraintFunction, scales: Equilibration | None
+    ) -> None:
         self.cost, self.terms, self.rows = cost, terms, rows
         self.even = not terms.take_units
         self.scales = scales or equilibration.equilibrated(rows, terms.like, self.even)
@@ -103,26 +105,28 @@ class Halpern:
         """The product of the transposed matrix with `y`."""
         return self._transposed(y)[0]
 
-    def _steps(self, boosts: Scales, balance: Any) -> Steps:
-        boosted = Scales(*map(jnp.multiply, self.scales, boosts))
+    def _steps(self, boosts: Equilibration, balance: Any) -> Steps:
+        boosted = Equilibration(*map(jnp.multiply, self.scales, boosts))
         units, weights = equilibration.normalised(self.rows, self.terms.like, boosted, self.even)
-        return Steps(boosts, Scales(MARGIN * units, weights), balance)
+        return Steps(boosts, Equilibration(MARGIN * units, weights), balance)
 
-    def begun(self, x: jax.Array, y: jax.Array) -> Epoch:
+    def begun(self, x: jax.Array, y: jax.Array) -> HalpernEpoch:
         """The first epoch, whose balance is the size of the cost over that of the bounds.
 
         A function may hold its bounds as offsets. If all are zero their size is taken as 1, since
         a start near the origin says nothing of the problem's.
         """
-        steps = self._steps(Scales(jnp.ones_like(x), jnp.ones_like(y)), None)
+        steps = self._steps(Equilibration(jnp.ones_like(x), jnp.ones_like(y)), None)
         bounds = jnp.maximum(*(jnp.abs(b) for b in self.rows.finite_bounds()))
         units, weights = steps.scales
         sides = _reduce.norm((weights * bounds, weights * self.values(0 * x)))
         size = jnp.hypot(_tree.nonzero(sides), _reduce.norm(x / units))
         steps = steps._replace(balance=_tree.nonzero(_reduce.norm(units * self.cost)) / size)
-        return Epoch.at(Pair(x, y, self.values(x), self.cost + self.transposed(y)), steps)
+        return HalpernEpoch.at(
+            PrimalDual(x, y, self.values(x), self.cost + self.transposed(y)), steps
+        )
 
-    def _image(self, pair: Pair, steps: Steps) -> Pair:
+    def _image(self, pair: PrimalDual, steps: Steps) -> PrimalDual:
         """One step of PDHG."""
         units, weights = steps.scales.units / jnp.sqrt(steps.balance), steps.scales.weights
         x = self.terms.prox(pair.x - units * (units * pair.grads), units)
@@ -132,9 +136,9 @@ class Halpern:
             for bound in (self.rows.upper, self.rows.lower)
         )
         y = jnp.clip(0, above, below)
-        return Pair(x, y, values, self.cost + self.transposed(y))
+        return PrimalDual(x, y, values, self.cost + self.transposed(y))
 
-    def advanced(self, epoch: Epoch) -> Epoch:
+    def advanced(self, epoch: HalpernEpoch) -> HalpernEpoch:
         """The epoch after a step: the reflection in the image, drawn towards the anchor."""
         image, (_, scales, balance) = self._image(epoch.pair, epoch.steps), epoch.steps
         move = _tree.sub(image, epoch.pair)
@@ -149,7 +153,7 @@ class Halpern:
             error=error,
         )
 
-    def restarted(self, epoch: Epoch) -> Epoch:
+    def restarted(self, epoch: HalpernEpoch) -> HalpernEpoch:
         """A new epoch at the image, with longer steps for what has moved far in this one."""
         move, old = _tree.sub(epoch.image, epoch.anchor), epoch.steps
 
@@ -159,9 +163,9 @@ class Halpern:
             aim = jnp.where(usual > 0, moves / _tree.nonzero(usual) + RESTING, boosts)
             return boosts * (aim / boosts) ** ADAPTATION
 
-        boosts = Scales(*map(boosted, old.boosts, move[:2], self.scales))
+        boosts = Equilibration(*map(boosted, old.boosts, move[:2], self.scales))
         steps = self._steps(boosts._replace(units=old.boosts.units) if self.even else boosts, None)
         primal, dual = steps.scales.lengths(move.x, move.y)
         aim = jnp.where((primal > 0) & (dual > 0), dual / _tree.nonzero(primal), old.balance)
         balance = old.balance * (aim / old.balance) ** ADAPTATION
-        return Epoch.at(epoch.image, steps._replace(balance=balance))
+        return HalpernEpoch.at(epoch.image, steps._replace(balance=balance))

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _lanes
+from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _reduce, _tree
+from optax_universal._xla import _batching
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton.model import Terms
 from optax_universal.solver import certificates
-from optax_universal.solver.constraints.equilibration import Scales
-from optax_universal.solver.constraints.rows import Rows
+from optax_universal.solver.constraints.equilibration import Equilibration
 from optax_universal.solver.phases import bookkeeping
-from optax_universal.solver.phases.halpern import Epoch, Halpern, Pair, Steps
+from optax_universal.solver.phases.halpern import Halpern, HalpernEpoch, PrimalDual, Steps
 from optax_universal.solver.specification import Plan, Setup, widened
 from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
 from optax_universal.solver.tolerances import RESOLVED, Feasibility
@@ -36,7 +36,7 @@ SWAMPED = 10.0
 GOING, OPTIMAL, SPENT, HOPELESS = range(4)
 
 
-class Memory(NamedTuple):
+class PdhgState(NamedTuple):
     """What the phase keeps.
 
     Attributes:
@@ -49,9 +49,9 @@ class Memory(NamedTuple):
       was_stuck: whether rounding has stopped the steps before.
     """
 
-    scales: Scales
+    scales: Equilibration
     offset: jax.Array
-    epoch: Epoch
+    epoch: HalpernEpoch
     first: Steps
     terms: jax.Array
     reach: jax.Array
@@ -69,10 +69,12 @@ def pause(plan: Plan, steps: Any, record_every: int | None) -> Any:
     return steps + (min if isinstance(left, int) else jnp.minimum)(left, most)
 
 
-class _Program:
+class _LinearProgram:
     """The problem of `setup` and `rows`, with the costs and the scales that `memory` holds."""
 
-    def __init__(self, setup: Setup, rows: Rows, cost: jax.Array, scales: Any = None) -> None:
+    def __init__(
+        self, setup: Setup, rows: ConstraintFunction, cost: jax.Array, scales: Any = None
+    ) -> None:
         domain, penalty, like = setup.terms
         like = _tree.working(like)
         if setup.plan.wide:
@@ -82,19 +84,19 @@ class _Program:
         self.terms = Terms(domain, penalty, like)
         self.method = Halpern(cost, self.terms, rows, scales)
 
-    def value(self, memory: Memory, x: jax.Array) -> jax.Array:
+    def value(self, memory: PdhgState, x: jax.Array) -> jax.Array:
         return memory.offset + self.cost @ x + self.terms.value(x)
 
-    def answer(self, epoch: Epoch) -> Pair:
+    def answer(self, epoch: HalpernEpoch) -> PrimalDual:
         """The image. With nothing to minimise, multipliers of zero suit any feasible point."""
         idle = jnp.all(self.cost == 0) & (self.terms.penalty is None)
         image = epoch.image
         return _tree.select(idle, image._replace(y=0 * image.y, grads=0 * image.grads), image)
 
-    def row_terms(self, pair: Pair) -> jax.Array:
+    def row_terms(self, pair: PrimalDual) -> jax.Array:
         return self.rows.row_norms(self.terms.like, pair.x) + jnp.abs(pair.values)
 
-    def is_optimal(self, memory: Memory) -> jax.Array:
+    def is_optimal(self, memory: PdhgState) -> jax.Array:
         """The KKT conditions, with the gradient mapping of a step as long as x is large."""
         (x, y, values, grads), (units, weights) = self.answer(memory.epoch), self.method.scales
         tol, product = self.setup.tols.row_tol, grads - self.cost
@@ -110,7 +112,7 @@ class _Program:
             self.setup, x / units, units * residual, slope, negligible
         )
 
-    def _looks_hopeless(self, memory: Memory) -> jax.Array:
+    def _looks_hopeless(self, memory: PdhgState) -> jax.Array:
         """Whether the violation is at a floor, or the epoch's move is a ray of descent."""
         (units, weights), small, epoch = self.method.scales, self.eps**RAY, memory.epoch
         x, project = epoch.image.x, self.terms._replace(penalty=None).prox
@@ -125,14 +127,14 @@ class _Program:
         unbounded = inside & (fall > small**0.5 * length * _reduce.norm(units * self.cost))
         return infeasible | unbounded | ~_reduce.all_finite(epoch.image)
 
-    def _is_stuck(self, epoch: Epoch) -> jax.Array:
+    def _is_stuck(self, epoch: HalpernEpoch) -> jax.Array:
         """Whether the steps are lost in rounding."""
         image, scales = epoch.image, epoch.steps.scales
         move = _tree.sub(image, epoch.anchor)
         moves, sizes = (jnp.stack(scales.lengths(p.x, p.y)) for p in (move, image))
         return jnp.all(moves <= self.eps**RESOLVED * sizes) | (epoch.error > SWAMPED * epoch.first)
 
-    def _restarted(self, memory: Memory) -> Memory:
+    def _restarted(self, memory: PdhgState) -> PdhgState:
         """Lopsided step sizes magnify rounding, so a stuck run tries its first ones once more."""
         stuck, epoch = self._is_stuck(memory.epoch), self.method.restarted(memory.epoch)
         outcome = jnp.where(stuck & memory.was_stuck, code(SPENT), code(GOING))
@@ -144,7 +146,7 @@ class _Program:
             outcome=jnp.where(self._looks_hopeless(memory), code(HOPELESS), outcome),
         )
 
-    def looked_at(self, memory: Memory, steps: jax.Array) -> Memory:
+    def looked_at(self, memory: PdhgState, steps: jax.Array) -> PdhgState:
         """The memory after the tests at the end of a period, and any restart."""
         over, epoch = memory.epoch.is_over(memory.error, steps), memory.epoch
         memory = memory._replace(
@@ -159,15 +161,17 @@ class _Program:
             (outcome == GOING) & over, lambda: self._restarted(memory), memory
         )
 
-    def run(self, memory: Memory, steps: jax.Array, end: jax.Array) -> tuple[Memory, jax.Array]:
+    def run(
+        self, memory: PdhgState, steps: jax.Array, end: jax.Array
+    ) -> tuple[PdhgState, jax.Array]:
         """The memory and the count once the steps have reached `end`, or an outcome."""
 
-        def period(carry: tuple[Memory, jax.Array]) -> tuple[Memory, jax.Array]:
+        def period(carry: tuple[PdhgState, jax.Array]) -> tuple[PdhgState, jax.Array]:
             memory, steps = carry
             count = jnp.minimum(PERIOD - steps % PERIOD, end - steps)
             epoch = jax.lax.fori_loop(0, count, lambda _, e: self.method.advanced(e), memory.epoch)
             memory, steps = memory._replace(epoch=epoch), steps + count
-            return _lanes.rarely(
+            return _batching.rarely(
                 steps % PERIOD == 0, lambda: self.looked_at(memory, steps), memory
             ), steps
 
@@ -176,12 +180,12 @@ class _Program:
         )
 
 
-def begun(setup: Setup, rows: Rows, state: State, at: Evaluation) -> Memory:
+def begun(setup: Setup, rows: ConstraintFunction, state: State, at: Evaluation) -> PdhgState:
     """The memory at the start, which has the evaluation `at`."""
-    x, program = state.trial, _Program(setup, rows, at.gradient)
+    x, program = state.trial, _LinearProgram(setup, rows, at.gradient)
     epoch = program.method.begun(x, state.multipliers)
     sound = _reduce.all_finite((at.loss, at.gradient, rows.excess(at.rows), state.multipliers))
-    return Memory(
+    return PdhgState(
         scales=program.method.scales,
         offset=at.loss - at.gradient @ x,
         epoch=epoch,
@@ -195,10 +199,15 @@ def begun(setup: Setup, rows: Rows, state: State, at: Evaluation) -> Memory:
 
 
 def step(
-    setup: Setup, rows: Rows, state: State, memory: Memory, at: Evaluation, pause: jax.Array
-) -> tuple[State, Memory]:
+    setup: Setup,
+    rows: ConstraintFunction,
+    state: State,
+    memory: PdhgState,
+    at: Evaluation,
+    pause: jax.Array,
+) -> tuple[State, PdhgState]:
     """The state after the evaluation `at` of the trial point, and the steps until `pause`."""
-    flat, program = setup.flattened(), _Program(setup, rows, at.gradient, memory.scales)
+    flat, program = setup.flattened(), _LinearProgram(setup, rows, at.gradient, memory.scales)
     point, start = bookkeeping.evaluated(flat, state, at), state.recovery.x
     before, state = state.steps, bookkeeping.noted(flat, state, point, jnp.asarray(True))
     state = state.ended(Status.CONVERGED, (memory.outcome == OPTIMAL) & jnp.isfinite(point.value))

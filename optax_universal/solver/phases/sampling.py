@@ -32,7 +32,7 @@ LEEWAY = 30.0
 FAILURES = 3
 
 
-class Outcome(NamedTuple):
+class SamplingOutcome(NamedTuple):
     """What the samples amount to.
 
     Attributes:
@@ -157,7 +157,7 @@ def _needs_new_centre(state: State, model: Minorant) -> jax.Array:
     return at_floor & is_better & samples.smooth & (samples.error > 0)
 
 
-def outcome(setup: Setup, state: State, proposal: Proposal) -> Outcome:
+def outcome(setup: Setup, state: State, proposal: Proposal) -> SamplingOutcome:
     """What the samples so far amount to."""
     model, samples = minorant(setup, state, proposal), state.sampling
     gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
@@ -168,7 +168,7 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> Outcome:
     shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.taken > 0)
     failed = ~passed & (spent | shown | ~jnp.all(jnp.isfinite(proposal.point)))
     noisy = samples.smooth & certificates.may_be_rounding(setup, state, model)
-    return Outcome(passed, failed, passed | failed | _needs_new_centre(state, model), noisy)
+    return SamplingOutcome(passed, failed, passed | failed | _needs_new_centre(state, model), noisy)
 
 
 def _left(setup: Setup, state: State) -> State:
@@ -208,7 +208,7 @@ def _after_failure(setup: Setup, state: State) -> State:
     )
 
 
-def concluded(setup: Setup, state: State, found: Outcome) -> State:
+def concluded(setup: Setup, state: State, found: SamplingOutcome) -> State:
     """The state that goes on sampling, or has left off as it has `found`."""
     noisy_at = jnp.where(found.noisy, state.iterate.value, state.sampling.noisy_at)
     state = state._replace(sampling=state.sampling._replace(noisy_at=noisy_at))

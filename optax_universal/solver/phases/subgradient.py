@@ -32,7 +32,7 @@ PATIENCE = 1000
 FORGETTING = 4.0
 
 
-class Plane(NamedTuple):
+class AggregateCut(NamedTuple):
     """The state of `auto`, and the mean of its tangents.
 
     Attributes:
@@ -67,17 +67,19 @@ def _method(setup: Setup) -> Auto:
     return Auto(setup.terms.domain, setup.terms.penalty)
 
 
-def blank(setup: Setup, state: State) -> Plane:
+def blank(setup: Setup, state: State) -> AggregateCut:
     x = state.trial
     start = transformation.start_state(_method(setup), _flat.unflatten(x, setup.terms.like))
     # With a short radius it would crawl among the kinks that stopped the descent.
     radius = jnp.maximum(start.iterates.radius, _reduce.norm(x))
     start = start._replace(iterates=start.iterates._replace(radius=radius))
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-    return Plane(start, zeros, zero, zeros, x, jnp.zeros(2, x.dtype), zero + jnp.inf, state.steps)
+    return AggregateCut(
+        start, zeros, zero, zeros, x, jnp.zeros(2, x.dtype), zero + jnp.inf, state.steps
+    )
 
 
-def _minorant(setup: Setup, state: State, plane: Plane, here: Sample) -> Minorant:
+def _minorant(setup: Setup, state: State, plane: AggregateCut, here: Sample) -> Minorant:
     """The plane as evidence, with the gradient mapping of a step as large as the value."""
     sizes = jnp.maximum(plane.sizes, state.scales.slopes)
     sizes = jnp.where(sizes > 0, sizes, _tree.nonzero(jnp.max(sizes)))
@@ -88,7 +90,9 @@ def _minorant(setup: Setup, state: State, plane: Plane, here: Sample) -> Minoran
     return Minorant(plane.slope, plane.error, sizes, end, (here.x - end) / units / units)
 
 
-def step(setup: Setup, state: State, plane: Plane, at: Evaluation) -> tuple[State, Plane]:
+def step(
+    setup: Setup, state: State, plane: AggregateCut, at: Evaluation
+) -> tuple[State, AggregateCut]:
     """The state and the plane after the evaluation `at` of the trial point."""
     plane = _tree.select_rarely(state.opening != Opening.NONE, lambda: blank(setup, state), plane)
     point, like = bookkeeping.evaluated(setup, state, at), setup.terms.like

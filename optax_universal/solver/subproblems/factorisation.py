@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _tiny_systems
+from optax_universal._xla import _tiny_systems
 
 
 def triangular(matrix: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import RUNNING, Phase, State
 from optax_universal.solver.subproblems import quadratic_program
-from optax_universal.solver.subproblems.quadratic_program import Iterate, Program
+from optax_universal.solver.subproblems.quadratic_program import Iterate, QuadraticProgram
 
 # The first penalty parameter of the quadratic program is ε to this power: 2e6, or 600 in float32.
 # A model that may be singular starts from 1, which lets many rows change their state in one step.
@@ -28,7 +28,7 @@ class Linearisation(NamedTuple):
 
     Attributes:
       multipliers: a guess of them.
-      softness: that of `Program`, which is zero for a row that must hold.
+      softness: that of `QuadraticProgram`, which is zero for a row that must hold.
     """
 
     matrix: jax.Array
@@ -74,7 +74,7 @@ def evened(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Arr
     return model, hessian * jnp.outer(ratio, ratio)
 
 
-class Prox(NamedTuple):
+class StepProx(NamedTuple):
     """The prox of a `model`, for steps from x. The bounds of a box take no rounding from x."""
 
     model: Model
@@ -137,9 +137,9 @@ def minimum(
     # Nothing can be done for a row with no gradient, and it must not hold up the others.
     flat = norms == 0
     lower, upper = jnp.where(flat, -jnp.inf, rows.lower), jnp.where(flat, jnp.inf, rows.upper)
-    norms, prox = _tree.nonzero(norms), Prox(model)
+    norms, prox = _tree.nonzero(norms), StepProx(model)
     eps = float(jnp.finfo(norms.dtype).eps)
-    program = Program(
+    program = QuadraticProgram(
         hessian,
         model.grads,
         matrix / norms[:, None],

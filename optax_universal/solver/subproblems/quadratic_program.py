@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_universal._compiler import _tiny_systems
 from optax_universal._trees import _tree
+from optax_universal._xla import _tiny_systems
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 
 # The penalty parameter is at most ε to this power, which leaves the Newton matrix some digits.
@@ -35,7 +35,7 @@ ACCURACY = 1e-4
 Prox = Callable[[jax.Array, jax.Array], jax.Array]
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimise `gradient @ u + u @ hessian @ u / 2 + h(u)`, with `lower <= matrix @ u <= upper`.
 
     Attributes:
@@ -78,7 +78,7 @@ class Iterate(NamedTuple):
     rho: jax.Array
 
 
-def _estimates(qp: Program, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple[Any, Any]:
+def _estimates(qp: QuadraticProgram, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple[Any, Any]:
     """The next `y` and `v`, at a step `u` that gives these `rows`."""
     inactive = -at.y / at.rho
     y = at.rho * (jnp.clip(inactive, rows - qp.upper, rows - qp.lower) - inactive)
@@ -86,7 +86,7 @@ def _estimates(qp: Program, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple
     return y / (1 + at.rho * qp.softness), v
 
 
-def _newton(qp: Program, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
+def _newton(qp: QuadraticProgram, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
     """The inner problem's Newton direction, its slope, the slope's rounding, and a gradient.
 
     The last is that of the quadratic part.
@@ -137,7 +137,7 @@ def _line_search(
     return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < digits), step, start)[2:4]
 
 
-class _Carry(NamedTuple):
+class _NewtonCarry(NamedTuple):
     """`at` is the centre of the inner problem, `u` its iterate, and `residual` the last one."""
 
     at: Iterate
@@ -148,7 +148,7 @@ class _Carry(NamedTuple):
     steps: jax.Array
 
 
-def _step(qp: Program, carry: _Carry) -> _Carry:
+def _step(qp: QuadraticProgram, carry: _NewtonCarry) -> _NewtonCarry:
     """A Newton step, and an update of the multipliers if it solves the inner problem."""
     at, u, eps = carry.at, carry.u, float(jnp.finfo(carry.u.dtype).eps)
     direction, first, noise, smooth = _newton(qp, at, u)
@@ -181,13 +181,13 @@ def _step(qp: Program, carry: _Carry) -> _Carry:
     most = jnp.where(stagnant, limit, jnp.clip(qp.noisy_penalty, at.rho, limit))
     rho = jnp.where(residual > ENOUGH * carry.residual, jnp.minimum(growth * at.rho, most), at.rho)
     at, residual = _tree.select(solved, (Iterate(u, y, v, rho), residual), (at, carry.residual))
-    return _Carry(at, u, residual, solved & accurate, solved & done, carry.steps + 1)
+    return _NewtonCarry(at, u, residual, solved & accurate, solved & done, carry.steps + 1)
 
 
-def solve(qp: Program, start: Iterate, steps: Any) -> tuple[Iterate, jax.Array]:
+def solve(qp: QuadraticProgram, start: Iterate, steps: Any) -> tuple[Iterate, jax.Array]:
     """Where at most so many Newton `steps` lead from `start`, and whether that is the solution."""
     start = start._replace(rho=jnp.minimum(start.rho, qp.noisy_penalty))
     no, unknown = jnp.asarray(False), jnp.full_like(start.rho, jnp.inf)
-    carry = _Carry(start, start.u, unknown, no, no, jnp.int32(0))
+    carry = _NewtonCarry(start, start.u, unknown, no, no, jnp.int32(0))
     end = jax.lax.while_loop(lambda c: ~c.done & (c.steps < steps), lambda c: _step(qp, c), carry)
     return end.at, end.accurate

@@ -1,0 +1,1 @@
+"""The problem statement that drivers and the solver both take, and what both report."""

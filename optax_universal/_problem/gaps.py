@@ -1,0 +1,117 @@
+"""Proven bounds on the error, from planes that lie below a convex function."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._problem.problem import Problem
+from optax_universal._proximal import _composite
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain
+from optax_universal.penalties import Penalty
+
+# The samples behind a stopping test on a function that can only be evaluated with noise.
+NOISE_SAMPLES = 256
+
+
+class LowerModel(NamedTuple):
+    """`intercept + <slope, y>`: a weighted mean of tangents, so a lower model of the loss.
+
+    At a kink the tangent at the answer is a poor model however close the answer is. The
+    mean of the tangents from both sides is a good one.
+    """
+
+    slope: Tree
+    intercept: jax.Array
+
+
+def tangent(point: Tree, value: jax.Array, grads: Tree) -> LowerModel:
+    """The plane that touches the loss at `point`."""
+    point = _tree.working(point)
+    slope = _tree.cast_like(grads, point)
+    return LowerModel(slope, _tree.scalar(value, point) - _reduce.dot(slope, point))
+
+
+def has_gap(problem: Problem) -> bool:
+    """Whether a bound can be proven."""
+    return problem.has_exact_oracle and problem.domain.has_linear_minimizer
+
+
+def keeps_model(problem: Problem) -> bool:
+    """Whether the run's own gradients are tangents, and so can build a `LowerModel`."""
+    return problem.is_minimisation and problem.key is None and has_gap(problem)
+
+
+def _fall(slope: Tree, x: Tree, y: Tree) -> jax.Array:
+    """A bound on `<slope, x - y>` that rounding cannot make too small."""
+    return _reduce.total_at_most(_tree.products(slope, _tree.sub(x, y)))
+
+
+def descent(domain: Domain, penalty: Penalty | None, x: Tree, slope: Tree) -> jax.Array:
+    """A bound on how far `<slope, y> + penalty(y)` can fall from `y = x` in the domain."""
+    if penalty is None:
+        return _fall(slope, x, domain.linear_minimizer(slope))
+    # A long prox step ends at some u with a known subgradient, (x - u) / step, of the whole
+    # sum there. That plane is below the sum, and exact as the step grows.
+    step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_reduce.norm(slope))
+    u = _composite.prox(domain, penalty, _tree.add_scaled(x, -step, slope), _tree.scalar(step, x))
+    pull = _tree.scale(1 / step, _tree.sub(x, u))
+    return (
+        _fall(slope, x, u) + penalty._excess(x, u) + _fall(pull, u, domain.linear_minimizer(pull))
+    )
+
+
+def gap(
+    problem: Problem,
+    point: Tree,
+    value: jax.Array,
+    grads: Tree,
+    model: LowerModel | None,
+    steps: jax.Array,
+    feasible: bool,
+) -> jax.Array:
+    """The better of the tangent's (Frank-Wolfe) bound and the model's, or infinity.
+
+    Args:
+      problem: the problem.
+      point: the answer.
+      value: the loss there, without the penalty.
+      grads: the operator there.
+      model: the run's lower model, if it keeps one.
+      steps: the number of tangents in the model.
+      feasible: whether `point` is known to lie in the domain.
+    """
+    if not has_gap(problem):
+        return _tree.scalar(jnp.inf, point)
+    x = _tree.working(point)
+    grads, value = _tree.cast_like(grads, x), _tree.scalar(value, x)
+    bound = jnp.maximum(descent(problem.domain, problem.penalty, x, grads), 0)
+    if model is not None:
+        height = _reduce.dot(model.slope, x)
+        fall = descent(problem.domain, problem.penalty, x, model.slope)
+        modelled = value - (model.intercept + height) + fall
+        # Unlike the tangent's bound this one subtracts values, so it allows for their
+        # rounding, and for the drift of a long mean.
+        drift = jnp.finfo(value.dtype).eps * jnp.sqrt(_tree.scalar(steps, x))
+        sizes = jnp.abs(value) + jnp.abs(model.intercept) + jnp.abs(height) + jnp.abs(fall)
+        modelled += (2 * _tree.coarsest_eps(point) + drift) * sizes
+        # A model above the loss shows that the loss is not convex.
+        bound = jnp.where((steps > 0) & (modelled >= 0), jnp.minimum(bound, modelled), bound)
+    if not feasible:
+        # Outside the domain the loss can undercut the optimum, which must not pass as 0.
+        bound += _reduce.norm(_tree.sub(x, problem.domain.project(x))) * jnp.maximum(
+            _reduce.norm(grads), 1
+        )
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+
+
+def noisy_residual(problem: Problem, point: Tree) -> jax.Array:
+    """The mean residual over fresh samples. One sample could be small by luck."""
+
+    def sample(total: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
+        _, grads = problem.oracle(point, problem.reporting_key(index))
+        return total + problem.residual(point, grads) / NOISE_SAMPLES, None
+
+    return jax.lax.scan(sample, _tree.scalar(0, point), jnp.arange(NOISE_SAMPLES))[0]

@@ -1,0 +1,77 @@
+"""Hints for XLA on the CPU, where a kernel has one output and repeats the work on its inputs.
+
+No function here changes a result, and other platforms see none of them. This can go when the
+CPU's compiler weighs repeated work against memory traffic by itself.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_universal._tracing import Tree
+
+# From this many entries on, passes over memory cost more than branches and barriers.
+_LARGE = 1 << 15
+
+
+def is_large(tree: Tree) -> bool:
+    """Whether the work on `tree` is bound by memory traffic."""
+    return sum(np.size(x) for x in jax.tree.leaves(tree)) >= _LARGE
+
+
+def apart(fn: Callable[..., Tree], *args: Any) -> Tree:
+    """`fn(*args)`, compiled with no knowledge of how `args` came about.
+
+    A barrier would say so, but JAX 0.10 drops barriers before it fuses. It keeps a branch.
+    """
+    fn = jax.jit(fn)
+
+    def never(*args: Any) -> Tree:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fn, *args))
+
+    def in_a_branch(*args: Any) -> Tree:
+        return jax.lax.cond(jax.lax.optimization_barrier(True), fn, never, *args)
+
+    return jax.lax.platform_dependent(*args, cpu=in_a_branch, default=fn)
+
+
+def _opaque(x: Any) -> jax.Array:
+    """`x`, as a value that the CPU's compiler knows nothing of."""
+    return jax.lax.platform_dependent(x, cpu=jax.lax.optimization_barrier, default=jnp.asarray)
+
+
+def in_turn(results: Tree) -> Tree:
+    """The `results` of a branch, tied so that a later branch on them waits for this one.
+
+    XLA copies a buffer that one branch overwrites and another reads, unless the first depends on
+    the second. The first integer among the results, a count, makes it so by seeming to change.
+    """
+    counts = [x for x in jax.tree.leaves(results) if jnp.issubdtype(x.dtype, jnp.integer)]
+    return jax.tree.map(lambda x: jnp.maximum(x, 0) if counts and x is counts[0] else x, results)
+
+
+def in_order(fields: Any, old: Any, order: Sequence[str], write_only: Sequence[str]) -> Any:
+    """`fields`, a named tuple of trees, tied so that they can overwrite the `old` ones.
+
+    XLA copies a buffer that one kernel overwrites and another reads, unless the first depends on
+    the second. So each field in `order` is made to depend on the one before it. A `write_only`
+    field is made to depend on its old value, or XLA would not give it that one's place.
+    """
+
+    def after(name: str, earlier: Tree) -> Any:
+        new = getattr(fields, name)
+        if new is getattr(old, name) or earlier is None:
+            return fields
+        select = functools.partial(jax.lax.select, _opaque(True))
+        return fields._replace(**{name: jax.tree.map(select, new, earlier)})
+
+    for name in write_only:
+        fields = after(name, getattr(old, name))
+    for before, name in itertools.pairwise(order):
+        fields = after(name, getattr(fields, before))
+    return fields
