@@ -323,7 +323,7 @@ def test_keep_feasible_is_ignored_on_an_equality():
 
 WITHOUT_INTERFACES = """
 import sys, jax, optax, scipy.sparse, jax.experimental.sparse, jax.interpreters.batching
-del jax.interpreters.batching.primitive_batchers
+del jax.interpreters.batching.fancy_primitive_batchers
 sys.modules["jax.experimental.xla_metadata"] = None
 import optax_universal as ou
 X = ou.sparse_matrix(scipy.sparse.diags_array([1.0, 2.0]))
@@ -336,3 +336,26 @@ assert abs(jax.vmap(fit)(jax.numpy.ones((2, 2))) - jax.numpy.array([1, 0.5])).ma
 
 def test_interfaces_that_jax_may_drop_are_not_needed():
     subprocess.run([sys.executable, "-c", WITHOUT_INTERFACES], check=True)
+
+
+# JAX marks some interfaces for deletion without a warning, so those are deleted here.
+WITHOUT_DEPRECATED = """
+import warnings, chex, jax, optax, scipy.sparse, jax.extend.core, jax.interpreters.batching
+vars(jax.interpreters.batching).pop("primitive_batchers", None)
+if vars(jax.extend.core).get("ClosedJaxpr") is jax.extend.core.Jaxpr:
+    del jax.extend.core.ClosedJaxpr
+warnings.simplefilter("error", DeprecationWarning)
+import optax_universal as ou
+X, ones = ou.sparse_matrix(scipy.sparse.diags_array([1.0, 2.0])), jax.numpy.ones((2, 2))
+assert "linear_product" in str(jax.make_jaxpr(lambda x: X @ x)(ones[0]))
+def loss(x, y):
+    return ((X @ (jax.nn.relu(x + 9) - 9) - y) ** 2).sum()
+def fit(y):
+    return ou.minimize(loss, ones[0], optax.sgd(0.2), args=(y,), steps=50).params
+assert abs(jax.vmap(jax.jacrev(fit))(ones) - jax.numpy.diag(1 / (X @ ones[0]))).max() < 1e-4
+assert abs(ou.solve(loss, ones[0], args=(ones[0],)).params[1] - 0.5) < 1e-4
+"""
+
+
+def test_no_deprecated_interface_is_used():
+    subprocess.run([sys.executable, "-c", WITHOUT_DEPRECATED], check=True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from optax_universal._tracing import _compat
 from optax_universal._tracing._jaxprs import TracedFunction
 
 # Operations that are linear in their floats. An index or a condition that depends on the point is
@@ -47,7 +48,7 @@ def _of_equation(equation: core.JaxprEqn, inputs: list[float]) -> list[float]:
     elif not any(inputs):
         degree = 0
     elif name == "jit":
-        return _of_program(equation.params["jaxpr"].jaxpr, inputs)
+        return _of_program(_compat.unwrapped(equation.params["jaxpr"]), inputs)
     elif not all(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in results):
         degree = math.inf
     elif name in _LINEAR or (name == "div" and inputs[1] == 0):

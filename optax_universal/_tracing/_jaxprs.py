@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from optax_universal._tracing import Tree, _constants, _explicit, _keys, _primitives, _rules
+from optax_universal._tracing import Tree, _compat, _explicit, _keys, _primitives, _rules
 
 _NUMERIC = jax.Array, np.ndarray, np.number, int, float, complex
 
@@ -81,7 +81,7 @@ class _Code:
         self, program: core.Jaxpr, examples: Tree, results: Tree, rules: _rules.Rules, key: Hashable
     ) -> None:
         self._constants = len(program.constvars)
-        self._program = _constants.as_arguments(program)
+        self._program = _compat.constants_as_arguments(program)
         self.arguments: Any = jax.tree.structure(examples)
         self.results: Any = jax.tree.structure(results)
         self.shapes = results
@@ -187,7 +187,7 @@ def trace(fn: Callable[..., Any], *examples: Tree, differentiated: bool = True) 
     traced, results = jax.make_jaxpr(lambda held, args: join(held)(*args), return_shape=True)(
         held, examples
     )
-    program = traced.jaxpr
+    program = _compat.unwrapped(traced)
     key, rules = _keys.summarise(program, _is_input)
     rules_key: Hashable = ()
     derivative = None

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from optax_universal._tracing import _primitives
+from optax_universal._tracing import _compat, _primitives
 
 # A larger device array is compared by identity, to save copying it to the host.
 _LARGEST_COPY = 1024
@@ -87,7 +87,7 @@ def summarise_closed(program: Any, batched: bool = False) -> Summary:
     """`summarise`, with the values of any constants that are attached to `program`."""
     summary = None if batched else _nested.get(program)
     if summary is None:
-        key, rules = summarise(getattr(program, "jaxpr", program), batched=batched)
+        key, rules = summarise(_compat.unwrapped(program), batched=batched)
         constants = tuple(map(value_key, getattr(program, "consts", ())))
         summary = Summary(Static((key, constants)), rules)
         if not batched:
@@ -144,7 +144,7 @@ def summarise(
             return type(x).__name__, x
         if isinstance(x, tuple | list):
             return tuple(map(setting, x))
-        if isinstance(x, _primitives.PROGRAM):
+        if isinstance(x, _compat.JAXPR_TYPES):
             summary = summarise_closed(x, batched)
             held.update(*summary.rules.values())
             return summary.key

@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-# Newer versions of JAX have one class for both.
-PROGRAM = core.Jaxpr, getattr(core, "ClosedJaxpr", core.Jaxpr)
+from optax_universal._tracing._compat import JAXPR_TYPES
+
 CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 CUSTOM_CALLS = CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP
 # What JAX's upgrade flags put in the place of those, and of `checkpoint`. It hides its programs.
@@ -45,7 +45,7 @@ def is_data(value: Any) -> bool:
     """Whether a parameter of an equation is plain data or a program, and so hides no function."""
     if isinstance(value, tuple | list):
         return all(map(is_data, value))
-    return value is None or isinstance(value, (int, float, str, np.dtype, *PROGRAM))
+    return value is None or isinstance(value, (int, float, str, np.dtype, *JAXPR_TYPES))
 
 
 def has_rule(equation: core.JaxprEqn) -> bool:
@@ -75,7 +75,7 @@ def as_function(
 
 def programs_in(value: Any) -> Iterator[Any]:
     """The programs in one parameter of an equation."""
-    if isinstance(value, PROGRAM):
+    if isinstance(value, JAXPR_TYPES):
         yield value
     elif isinstance(value, tuple | list):
         for item in value:

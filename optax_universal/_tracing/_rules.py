@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from optax_universal._tracing import _keys, _primitives
+from optax_universal._tracing import _compat, _keys, _primitives
 
 # `Summary.rules`.
 Rules: TypeAlias = dict[int, frozenset[str]]
@@ -142,7 +142,8 @@ def _two_orders(program: core.Jaxpr, place: int, rules: Rules) -> Hashable:
         # It may still have a derivative by fewer operands, so it equals nothing else.
         return object()
     key, inner = _keys.summarise_closed(first)
-    second = (_by_any_mode(first.jaxpr, i, inner, _floats(first.eqns[i])) for i in inner)
+    jaxpr = _compat.unwrapped(first)
+    second = (_by_any_mode(jaxpr, i, inner, _floats(first.eqns[i])) for i in inner)
     return key, *(None if x is None else _keys.summarise_closed(x).key for x in second)
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
+from optax_universal._tracing import _compat
 from optax_universal._xla import _optional
 
 
@@ -71,11 +71,11 @@ def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, form: _Form) -> tuple[
     return _product.bind(x, *operands, form=form), 0
 
 
-_product = core.Primitive("linear_product")
+_product = _compat.Primitive("linear_product")
 
 
 def _register() -> None:
-    from jax.interpreters import ad, batching, mlir
+    from jax.interpreters import ad, mlir
 
     # The rules above use these, so their loss must show now.
     _ = ad.Zero, ad.instantiate_zeros
@@ -84,7 +84,7 @@ def _register() -> None:
     mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
     ad.primitive_jvps[_product] = _jvp
     ad.primitive_transposes[_product] = _transpose
-    batching.primitive_batchers[_product] = _batch
+    _compat.register_batching_rule(_product, _batch)
 
 
 _AVAILABLE = _optional.registered(_register)

@@ -15,9 +15,8 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.extend import core
 
-from optax_universal._tracing import Tree, _constants
+from optax_universal._tracing import Tree, _compat
 from optax_universal._xla import _optional
 
 _RELEASE = "0.10.2"
@@ -57,10 +56,10 @@ def _is_matrix_times_vector(equation: Any) -> bool:
     )
 
 
-def _is_plain(equation: core.JaxprEqn) -> bool:
+def _is_plain(equation: _compat.JaxprEqn) -> bool:
     """Whether XLA generates the code for `equation` itself, and on one thread."""
     name = equation.primitive.name
-    inner = (e for program in core.jaxprs_in_params(equation.params) for e in program.eqns)
+    inner = (e for program in _compat.jaxprs_in_params(equation.params) for e in program.eqns)
     if name == "dot_general":
         return _is_matrix_times_vector(equation)
     if name in _CALLS:
@@ -71,7 +70,7 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
 
 
 def _evaluate(*inputs: Any, program: Any) -> list[Any]:
-    return core.jaxpr_as_fun(program)(*inputs)
+    return _compat.jaxpr_as_fun(program)(*inputs)
 
 
 def _marked(*inputs: Any, program: Any) -> list[Any]:
@@ -97,23 +96,23 @@ def _lower_for_cpu(ctx: Any, *inputs: Any, program: Any) -> Any:
 
 
 def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, program: Any) -> tuple[Any, list[int]]:
-    results = jax.vmap(core.jaxpr_as_fun(program), tuple(axes))(*inputs)
+    results = jax.vmap(_compat.jaxpr_as_fun(program), tuple(axes))(*inputs)
     return results, [0] * len(results)
 
 
-_call = core.Primitive("one_kernel")
+_call = _compat.Primitive("one_kernel")
 
 
 def _register() -> None:
     from jax.experimental.xla_metadata import set_xla_metadata  # noqa: F401
-    from jax.interpreters import batching, mlir
+    from jax.interpreters import mlir
 
     _call.multiple_results = True
     _call.def_impl(_evaluate)
     _call.def_abstract_eval(lambda *_, program: program.out_avals)
     mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
     mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
-    batching.primitive_batchers[_call] = _batch
+    _compat.register_batching_rule(_call, _batch)
 
 
 _AVAILABLE = jaxlib.__version__ == _RELEASE and _optional.registered(_register)
@@ -125,10 +124,10 @@ def call(fn: Callable[[], Tree]) -> Tree:
     if not _AVAILABLE or more_libraries:
         return fn()
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    program = traced.jaxpr
+    program = _compat.unwrapped(traced)
     if program.effects or not all(map(_is_plain, program.eqns)):
         results = jax.core.eval_jaxpr(program, traced.consts)
     else:
-        opened = core.ClosedJaxpr(_constants.as_arguments(program), ())
+        opened = _compat.closed(_compat.constants_as_arguments(program))
         results = _call.bind(*traced.consts, program=opened)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
