@@ -20,7 +20,7 @@ def parse(parser: argparse.ArgumentParser, tables: Collection[str]) -> argparse.
 def print_tables(package: str, modules: Mapping[str, str], options: argparse.Namespace) -> None:
     """Prints the chosen tables. Each is a function in its module, and takes options by name.
 
-    A module is imported only for a table that runs, so that each table needs only its own peers.
+    A module is imported only for a table that runs, so that each needs only its own baselines.
     """
     for name in options.tables:
         table = getattr(importlib.import_module(f"{package}.{modules[name]}"), name)

@@ -32,10 +32,10 @@ class QuadraticProgram(NamedTuple):
         return matrix, lower, upper
 
     def violation(self, x: Any) -> float:
-        """The most by which a bound is missed, relative to that bound if it is larger than 1."""
+        """The largest violation of a bound, relative to that bound if it is larger than 1."""
         matrix, lower, upper = self.stacked()
-        nearest = np.clip(rows := matrix @ x, lower, upper)
-        return float(np.max(abs(rows - nearest) / np.maximum(1, abs(nearest))))
+        nearest = np.clip(values := matrix @ x, lower, upper)
+        return float(np.max(abs(values - nearest) / np.maximum(1, abs(nearest))))
 
 
 def read(file: pathlib.Path) -> QuadraticProgram:

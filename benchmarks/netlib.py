@@ -46,7 +46,7 @@ def read(file: pathlib.Path) -> LinearProgram:
 
 
 def as_game(program: LinearProgram) -> tuple[Callable[..., Any], ou.domains.Domain]:
-    """The Lagrangian and its domain, if each row is an equality or has one bound."""
+    """The Lagrangian and its domain, if each constraint is an equality or has one bound."""
     A, (low, high) = program.matrix.toarray(), program.row_bounds
     side = np.where(np.isfinite(low), low, high)
     signs = np.where(np.isfinite(high), -np.inf, 0), np.where(np.isfinite(low), np.inf, 0)

@@ -25,7 +25,7 @@ def _case(loss: Any, start: Any, objective: Any, same: list[Any], **terms: Any) 
 
 
 def quadratic(rng: np.random.Generator, x: cp.Variable) -> Case:
-    """quadratic with condition 1e4, rows in mixed units"""
+    """quadratic with condition 1e4, constraints in mixed units"""
     Q = np.linalg.qr(rng.normal(size=(N, N)))[0] * np.geomspace(1, 100, N)
     c = 10 * rng.normal(size=N)
     A = rng.normal(size=(N // 2, N)) * 10 ** rng.uniform(-2, 2, (N // 2, 1))

@@ -22,13 +22,13 @@ LOSSES = {
 
 
 def _solver(loss: Any, variables: int) -> Any:
-    """Within the unit box, with a tenth as many rows, half of them equalities."""
-    rng, rows = np.random.default_rng(0), variables // 10
+    """Within the unit box, with a tenth as many constraints, half of them equalities."""
+    rng, count = np.random.default_rng(0), variables // 10
     A = scipy.sparse.random_array(
-        (rows, variables), density=ROW_ENTRIES / variables, rng=rng, data_sampler=rng.normal
+        (count, variables), density=ROW_ENTRIES / variables, rng=rng, data_sampler=rng.normal
     )
     upper = A @ rng.uniform(size=variables)
-    limits = ou.constraints.Linear(A, np.where(np.arange(rows) % 2, upper, -np.inf), upper)
+    limits = ou.constraints.Linear(A, np.where(np.arange(count) % 2, upper, -np.inf), upper)
     terms = dict(args=(rng.normal(size=variables),), domain=ou.domains.Box(0, 1))
     return functools.partial(ou.solve, loss, np.zeros(variables), constraints=limits, **terms)
 
@@ -39,7 +39,7 @@ def _step_seconds(solve: Any) -> float:
 
 
 def growth() -> Table:
-    """1e5 variables and 1e4 sparse rows, compiling included, and a step at ten times both"""
+    """1e5 variables and 1e4 sparse constraints, with compiling, and a step at ten times both"""
     table = [["loss", "status", "steps", "seconds", "violation", "gap / value", "step at 1e6"]]
     for name, loss in LOSSES.items():
         solve = _solver(loss, VARIABLES)

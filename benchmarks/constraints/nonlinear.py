@@ -17,26 +17,28 @@ from benchmarks.solve.cutest import Problem, problems
 from benchmarks.speed.timing import Table, race, seconds
 
 VIOLATION, ACCURACY = 1e-5, 1e-4
-PEER_ITERATIONS, PEER_TOL = 1000, 1e-10
+BASELINE_ITERATIONS, BASELINE_TOL = 1000, 1e-10
 # Where it is timed SLSQP has its default tolerance, which is enough for `ACCURACY`.
 TIMED_TOL = 1e-6
 STARTS = 1000
-# In float32 a row may miss by 3e-6 times its terms, and those of problem 71 come to 100.
+# In float32 a violation may be 3e-6 times the constraint's terms, which come to 100 in problem 71.
 SINGLE_VIOLATION = 3e-4
 # The optima of these convex problems are -log(log(10)) and 1/4. sif2jax gives lower values.
 MISPRINTED = "HS34", "HS35MOD"
 
 
 def _ours(p: Problem, start: Any) -> ou.Result:
-    rows = ou.constraints.Nonlinear(p.rows, 0, (0, np.inf))
-    return ou.solve(p.loss, start, domain=p.bounds and ou.domains.Box(*p.bounds), constraints=rows)
+    limits = ou.constraints.Nonlinear(p.constraints, 0, (0, np.inf))
+    return ou.solve(
+        p.loss, start, domain=p.bounds and ou.domains.Box(*p.bounds), constraints=limits
+    )
 
 
-def _slsqp(p: Problem, tol: float = PEER_TOL) -> Callable[[Any], Any]:
+def _slsqp(p: Problem, tol: float = BASELINE_TOL) -> Callable[[Any], Any]:
     both, limits = jax.jit(jax.value_and_grad(p.loss)), []
     for place, kind in enumerate(("eq", "ineq")):
-        if (rows := lambda x, place=place: p.rows(x)[place])(p.start).size:
-            limits.append({"type": kind, "fun": jax.jit(rows), "jac": jax.jit(jax.jacfwd(rows))})
+        if (fn := lambda x, place=place: p.constraints(x)[place])(p.start).size:
+            limits.append({"type": kind, "fun": jax.jit(fn), "jac": jax.jit(jax.jacfwd(fn))})
     return functools.partial(
         scipy.optimize.minimize,
         lambda x: tuple(map(np.array, both(x))),
@@ -44,13 +46,13 @@ def _slsqp(p: Problem, tol: float = PEER_TOL) -> Callable[[Any], Any]:
         method="SLSQP",
         bounds=p.bounds and scipy.optimize.Bounds(*p.bounds),
         constraints=limits,
-        options={"maxiter": PEER_ITERATIONS, "ftol": tol},
+        options={"maxiter": BASELINE_ITERATIONS, "ftol": tol},
     )
 
 
 def _value(p: Problem, x: Any, violation: float = VIOLATION) -> float:
     """The loss at `x`, or infinity if that is not feasible."""
-    (equal, unequal), (low, high) = p.rows(x := jnp.asarray(x)), p.bounds or (x, x)
+    (equal, unequal), (low, high) = p.constraints(x := jnp.asarray(x)), p.bounds or (x, x)
     feasible = np.all(np.r_[abs(equal), -unequal, low - x, x - high] <= violation)
     return float(np.nan_to_num(p.loss(x), nan=np.inf)) if feasible else np.inf
 
@@ -86,8 +88,8 @@ def on_cutest(data: pathlib.Path, match: str = "") -> Table:
 
 
 def _from_starts(precision: str) -> Iterator[list[str]]:
-    loss, start, bounds, rows, _ = small_problems.hs71(small_problems.unedited)
-    p, rng = Problem("HS71", loss, start, bounds, rows, None), np.random.default_rng(0)
+    loss, start, bounds, constraints, _ = small_problems.hs71(small_problems.unedited)
+    p, rng = Problem("HS71", loss, start, bounds, constraints, None), np.random.default_rng(0)
     shape, float64 = (STARTS, start.size), precision == "float64"
     near, anywhere = (
         np.clip(start * rng.uniform(0.9, 1.1, shape), *bounds),

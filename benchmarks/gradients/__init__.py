@@ -1,1 +1,1 @@
-"""Gradients to a given accuracy: `auto` against tuned peers."""
+"""Gradients to a given accuracy: `auto` against tuned baselines."""

@@ -21,7 +21,7 @@ FLOOR = 50
 PARTS = {"development": suite.development, "held-out": suite.held_out}
 
 
-def rivals(problem: Problem, cache: pathlib.Path | None) -> dict[str, Any]:
+def baselines(problem: Problem, cache: pathlib.Path | None) -> dict[str, Any]:
     """Everything that does not depend on `auto`: the optimum and the other methods' counts."""
     here = pathlib.Path(__file__).parent
     sources = ("contenders.py", "optimum.py", "problem.py", "race.py")
@@ -44,7 +44,7 @@ def rivals(problem: Problem, cache: pathlib.Path | None) -> dict[str, Any]:
 
 
 def ratio(ours: float, theirs: float) -> float:
-    """A peer that never finishes counts as the budget. `auto` gets no such help."""
+    """A baseline that never finishes counts as the budget. `auto` gets no such help."""
     return max(ours, FLOOR) / min(max(theirs, FLOOR), race.BUDGET)
 
 
@@ -59,11 +59,11 @@ def _row(*cells: str) -> None:
 def report(problems: list[Problem], cache: pathlib.Path | None) -> None:
     """One table, and its geometric means."""
     others = [*contenders.PARAMETER_FREE, "L-BFGS-B"]
-    _row("problem", "kind", "`auto`", "best tuned peer", "ratio", *others, "float32 error")
+    _row("problem", "kind", "`auto`", "best tuned baseline", "ratio", *others, "float32 error")
     _row(*["---"] * (6 + len(others)))
     ratios: dict[str, list[float]] = {kind: [] for kind in TARGETS}
     for problem in sorted(problems, key=lambda p: list(TARGETS).index(p.kind)):
-        found = rivals(problem, cache)
+        found = baselines(problem, cache)
         ours = race.race(problem, found["optimum"], contenders.auto).gradients
         tuned, label = found["tuned"]
         best = min(tuned, *(found[name] for name in contenders.PARAMETER_FREE))
@@ -95,7 +95,9 @@ def main() -> None:
     parser.add_argument("--data", type=pathlib.Path, help="a folder of LIBSVM files")
     parser.add_argument("--part", choices=PARTS, help="run one of the two sets")
     parser.add_argument("--match", default="", help="run the problems with this in their name")
-    parser.add_argument("--cache", type=pathlib.Path, help="a folder for optima and peers' counts")
+    parser.add_argument(
+        "--cache", type=pathlib.Path, help="a folder for optima and baselines' counts"
+    )
     options = parser.parse_args()
     if options.data is not None and not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")

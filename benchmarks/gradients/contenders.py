@@ -1,6 +1,6 @@
 """The methods in the race, each as a function of a problem and a learning rate.
 
-The tuned peers take the exact prox of the set and the penalty in their own metric, which
+The tuned baselines take the exact prox of the set and the penalty in their own metric, which
 is the form in which they converge. The parameter-free ones are Optax's, projected, with
 the penalty's subgradient added to the gradient.
 """

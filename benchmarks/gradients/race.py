@@ -62,20 +62,20 @@ def race(
     error, grid = _relative_error(problem, optimum), jnp.asarray(rates)
     seeds = jnp.arange(SEEDS if problem.kind == "noisy" else 1)
 
-    def lanes(fn: Callable[..., Any]) -> Callable[..., Any]:
+    def over_grid(fn: Callable[..., Any]) -> Callable[..., Any]:
         return jax.vmap(jax.vmap(fn, (None, 0, 0)), (0, None, 0))
 
     def leg(loop: Any) -> Any:
         t, carry, met = loop
         until = jnp.minimum(t + 1 + t // 32, int(min(budget, BUDGET)))
 
-        def lane(rate: Any, seed: Any, carry: Any) -> Any:
+        def run_one(rate: Any, seed: Any, carry: Any) -> Any:
             carry = jax.lax.fori_loop(
                 t, until, _advance(problem, build(problem, rate), seed), carry
             )
             return carry, jnp.stack([error(x) <= TARGETS[problem.kind] for x in carry[2]])
 
-        carry, now = lanes(lane)(grid, seeds, carry)
+        carry, now = over_grid(run_one)(grid, seeds, carry)
         return until, carry, met | now
 
     def winners(met: jax.Array) -> jax.Array:
@@ -99,9 +99,9 @@ def race(
 
 
 def best_tuned(problem: Problem, optimum: float) -> tuple[float, str]:
-    """The count of the best peer at its best rate, and their description."""
+    """The count of the best baseline at its best rate, and their description."""
     best, label = math.inf, "none"
-    # A short first round keeps a hopeless peer from using the whole budget.
+    # A short first round keeps a baseline that fails from using the whole budget.
     for budget in (1000, BUDGET):
         for names, build, powers in contenders.TUNED:
             finish = race(problem, optimum, build, [2.0**p for p in powers], min(best, budget))
@@ -139,7 +139,7 @@ def lbfgs(problem: Problem, optimum: float) -> float | None:
 
 
 def float32_error(problem: Problem, optimum: float) -> float | None:
-    """The relative error of `auto` after the whole budget in float32, with exact gradients."""
+    """The relative error of `auto` after the whole budget in float32, with no noise."""
     if problem.kind == "noisy":
         return None
     method = contenders.auto(problem, None)

@@ -1,4 +1,4 @@
-"""The problems. The constants of `auto` were not fitted to those in `held_out`."""
+"""The problems. `development` is from the tuning set of `auto`, and `held_out` is its test set."""
 
 from __future__ import annotations
 

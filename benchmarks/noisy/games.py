@@ -42,12 +42,12 @@ def _games() -> Iterator[Game]:
         lambda w, q, s: abs(w / s - 1),
     )
 
-    rows, target = np.linalg.qr(rng.normal(size=(10, 4)))[0].T, rng.normal(size=10)
-    best = target - np.maximum(rows @ target, 0) @ rows
+    normals, target = np.linalg.qr(rng.normal(size=(10, 4)))[0].T, rng.normal(size=10)
+    best = target - np.maximum(normals @ target, 0) @ normals
 
     def four_bounds(x: jax.Array, y: jax.Array, key: jax.Array, s: float) -> jax.Array:
         noise = normal(key, (14,))
-        return jnp.sum((x / s - target + noise[4:]) ** 2) + y @ (rows @ x + 0.3 * s * noise[:4])
+        return jnp.sum((x / s - target + noise[4:]) ** 2) + y @ (normals @ x + 0.3 * s * noise[:4])
 
     yield Game(
         "four noisy bounds",

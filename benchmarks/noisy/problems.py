@@ -51,14 +51,14 @@ def _squares(w: jax.Array, A: jax.Array, b: jax.Array, *_: Any) -> jax.Array:
 def _false_alarms(name: str, A: np.ndarray, b: np.ndarray, bound: float) -> Problem:
     """Neyman-Pearson classification: the loss on the positives, with a bound on the negatives'."""
 
-    def missed(w: jax.Array, A: jax.Array, positive: jax.Array, _: jax.Array) -> jax.Array:
+    def positives_loss(w: jax.Array, A: jax.Array, positive: jax.Array, _: jax.Array) -> jax.Array:
         return jnp.mean(positive * jax.nn.softplus(-A @ w)) + RIDGE * w @ w / 2
 
     def alarms(w: jax.Array, A: jax.Array, _: jax.Array, negative: jax.Array) -> jax.Array:
         return jnp.mean(negative * jax.nn.softplus(A @ w))
 
     table = A, _share(b > 0), _share(b <= 0)
-    return Problem(name, missed, alarms, -np.inf, bound, np.zeros(A.shape[1]), table)
+    return Problem(name, positives_loss, alarms, -np.inf, bound, np.zeros(A.shape[1]), table)
 
 
 def _covariances(w: jax.Array, A: jax.Array, _: jax.Array, groups: jax.Array) -> jax.Array:

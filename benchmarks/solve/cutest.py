@@ -24,7 +24,7 @@ class Problem(NamedTuple):
     """Minimise `loss` from `start`, within `bounds` if there are any.
 
     Attributes:
-      rows: the constraints, as a vector that must be zero and one that must not be negative.
+      constraints: their values, as a vector that must be zero and one that must not be negative.
       published: the optimal value, where the package gives one.
     """
 
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     loss: Callable[[Any], Any]
     start: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None
-    rows: Callable[[Any], tuple[Any, Any]] | None
+    constraints: Callable[[Any], tuple[Any, Any]] | None
     published: Any
 
 
@@ -46,7 +46,7 @@ def _folders() -> Iterator[tuple[str, pathlib.Path]]:
         yield name, folder
 
 
-def _rows(source: Any, x: Any) -> tuple[Any, ...]:
+def _constraints(source: Any, x: Any) -> tuple[Any, ...]:
     return tuple(ravel_pytree(part)[0].astype(x.dtype) for part in source.constraint(x))
 
 
@@ -69,6 +69,6 @@ def problems(
             bounds = tuple(np.array(side, float) for side in bounds)
             start = np.clip(start, *bounds)
         loss = lambda x, p=source: p.objective(x, p.args)  # noqa: E731
-        rows = functools.partial(_rows, source) if constrained else None
+        constraints = functools.partial(_constraints, source) if constrained else None
         published = source.expected_objective_value if constrained else None
-        yield Problem(name, loss, start, bounds, rows, published)
+        yield Problem(name, loss, start, bounds, constraints, published)

@@ -13,7 +13,7 @@ import scipy.optimize
 import optax_universal as ou
 from benchmarks import caches
 from benchmarks.gradients import contenders, race, suite
-from benchmarks.gradients.__main__ import rivals
+from benchmarks.gradients.__main__ import baselines
 from benchmarks.gradients.optimum import optimal_value
 from benchmarks.gradients.problem import TARGETS, Problem
 from benchmarks.solve import cutest
@@ -27,7 +27,7 @@ MEMORIES = {"L-BFGS-B": 10, "L-BFGS-B, memory 30": 30}
 # The default `tol`. A run stops promptly within this factor of the steps that first reached it,
 # plus a few for the test of optimality.
 TOL, PROMPT_FACTOR, PROMPT_STEPS = 1e-12, 1.5, 10
-TUNED_PEERS = pathlib.Path(__file__).with_name("tuned_peers.toml")
+TUNED_BASELINES = pathlib.Path(__file__).with_name("tuned_baselines.toml")
 
 
 def _within_budget(values: list[float]) -> np.ndarray:
@@ -107,12 +107,12 @@ def on_cutest(data: pathlib.Path, match: str = "") -> Table:
     return [*table, [label, f"{len(hits)} ({len(hits) / len(ends):.0%})", str(sum(hits)), ""]]
 
 
-def _optimum_and_peer(problem: Problem, cache: pathlib.Path | None) -> tuple[float, float]:
-    """The optimal value and the best peer's count. Without a cache that is the stored count."""
-    stored = tomllib.loads(TUNED_PEERS.read_text())
+def _optimum_and_baseline(problem: Problem, cache: pathlib.Path | None) -> tuple[float, float]:
+    """The optimal value and the best baseline's count. Without a cache that is the stored count."""
+    stored = tomllib.loads(TUNED_BASELINES.read_text())
     if cache is None and problem.name in stored:
         return optimal_value(problem), stored[problem.name]
-    found = rivals(problem, cache)
+    found = baselines(problem, cache)
     counts = found["tuned"][0], *(found[name] for name in contenders.PARAMETER_FREE)
     return found["optimum"], min(race.BUDGET, *counts)
 
@@ -120,14 +120,14 @@ def _optimum_and_peer(problem: Problem, cache: pathlib.Path | None) -> tuple[flo
 def on_convex_problems(
     data: pathlib.Path | None = None, cache: pathlib.Path | None = None, match: str = ""
 ) -> Table:
-    """The gradient benchmark's exact problems: evaluations, and those over the best tuned peer's"""
-    table = [["problem", "variables", "`solve`", "peer", "ratio", "ends at", "with the error"]]
+    """Deterministic convex problems: evaluations, and those over the best tuned baseline's"""
+    table = [["problem", "variables", "`solve`", "baseline", "ratio", "ends at", "with the error"]]
     for label, part in ("development", suite.development), ("held out", suite.held_out):
         ratios = []
         for problem in caches.bounded(
             p for p in part(data) if p.kind != "noisy" and match in p.name
         ):
-            (optimum, peer), start = _optimum_and_peer(problem, cache), problem.start
+            (optimum, baseline), start = _optimum_and_baseline(problem, cache), problem.start
             terms = contenders.domain_of(problem), contenders.penalty_of(problem)
             result = ou.solve(
                 problem.loss_on, start, domain=terms[0], penalty=terms[1], record_every=1
@@ -135,10 +135,11 @@ def on_convex_problems(
             errors = np.asarray(result.history["value"]) - optimum
             errors /= float(problem.value(start)) - optimum
             ours = _first_below(errors, TARGETS[problem.kind])
-            ratios.append(max(ours, FLOOR) / max(peer, FLOOR))
+            ratios.append(max(ours, FLOOR) / max(baseline, FLOOR))
             converged = result.status == ou.Status.CONVERGED
             end = f"{result.steps:,}" if converged else ou.Status(int(result.status)).name
-            cells = f"{ours:,}", f"{peer:,.0f}", f"{ratios[-1]:.2f}", end, f"{abs(errors[-1]):.0e}"
+            cells = [f"{ours:,}", f"{baseline:,.0f}", f"{ratios[-1]:.2f}"]
+            cells += [end, f"{abs(errors[-1]):.0e}"]
             table.append([problem.name, str(start.size), *cells])
             print(f"<!-- {table[-1]} -->", flush=True)
         if ratios:

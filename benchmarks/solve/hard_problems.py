@@ -18,7 +18,7 @@ from optax_universal.constraints import Nonlinear
 MAX_STEPS = 3000
 # The relative error of a right value: far above the default `tol`, even that of float32.
 ACCURACY = 1e-4
-# A volume, and factors on the loss and on the row, so that no unit is near 1 in all of them.
+# A volume, and factors on the loss and on the constraint, so that no unit is near 1 in all.
 SCALES = (1e3, 1.0, 1.0), (1e-3, 1.0, 1.0), (1e9, 1.0, 1.0), (1e3, 1e6, 1e-6)
 # Units for eight variables, which span the digits of float32.
 UNITS = 10.0 ** np.arange(-4, 4)
@@ -162,27 +162,27 @@ def _containers(volume: float, cost: float, unit: float) -> Iterator[Problem]:
     def can(x: jax.Array) -> jax.Array:
         return cost * 2 * np.pi * x[0] * x.sum()
 
-    row, least = Nonlinear(lambda x: unit * x.prod(), size), cost * 6 * volume ** (2 / 3)
+    constraint, least = Nonlinear(lambda x: unit * x.prod(), size), cost * 6 * volume ** (2 / 3)
     for start in [20, 20, 20], [1, 1, 1], [0.1, 5, 100], [300, 200, 1], [0, 0, 0]:
-        yield _problem(f"box {name}", least, box, start, domain=domain, constraints=row)
-    row = Nonlinear(lambda x: unit * np.pi * x[0] ** 2 * (x[1] + x[2]), size, size)
+        yield _problem(f"box {name}", least, box, start, domain=domain, constraints=constraint)
+    constraint = Nonlinear(lambda x: unit * np.pi * x[0] ** 2 * (x[1] + x[2]), size, size)
     least = cost * 6 * np.pi * (volume / 2 / np.pi) ** (2 / 3)
     for start in [10, 5, 5], [1, 0.5, 0.5], [0.1, 25, 25], [100, 0.05, 0.05], [0, 0, 0]:
-        yield _problem(f"can {name}", least, can, start, domain=domain, constraints=row)
+        yield _problem(f"can {name}", least, can, start, domain=domain, constraints=constraint)
 
 
-def _flat_rows(unit: float) -> Iterator[Problem]:
+def _flat_constraints(unit: float) -> Iterator[Problem]:
     """The nearest point outside a quartic surface. The end of each axis is a local minimum."""
     axes = unit * np.array([6, 3, 4.5])
-    row = Nonlinear(lambda x: jnp.sum((x / axes) ** 4), 1.0)
-    terms = dict(domain=ou.domains.NonNegative(), constraints=row)
+    constraint = Nonlinear(lambda x: jnp.sum((x / axes) ** 4), 1.0)
+    terms = dict(domain=ou.domains.NonNegative(), constraints=constraint)
     for start in [0.1] * 3, [0, 0, 0], [1e-3, 2e-3, 1e-3], [10] * 3, [1, 0.01, 0.01]:
         yield _problem(
             f"quartic {unit:g}", axes**2, lambda x: x @ x, unit * np.array(start), **terms
         )
 
 
-def _rows_56(x: jax.Array) -> jax.Array:
+def _constraints_56(x: jax.Array) -> jax.Array:
     sines = jnp.sin(x[3:]) ** 2
     return jnp.append(x[:3] - 4.2 * sines[:3], x[0] + 2 * x[1] + 2 * x[2] - 7.2 * sines[3])
 
@@ -193,7 +193,7 @@ def _loss_100(x: jax.Array) -> jax.Array:
     return first + 7 * f**2 + g**4 - 4 * f * g - 10 * f - 8 * g
 
 
-def _rows_100(x: jax.Array) -> jax.Array:
+def _constraints_100(x: jax.Array) -> jax.Array:
     a, b, c, d, e, f, g = x
     return jnp.array(
         [
@@ -205,40 +205,40 @@ def _rows_100(x: jax.Array) -> jax.Array:
     )
 
 
-def _rows_of_waechter(x: jax.Array) -> jax.Array:
-    """Two copies of the rows of Wächter and Biegler's example, on which line searches stall."""
+def _constraints_of_waechter(x: jax.Array) -> jax.Array:
+    """Two copies of Wächter and Biegler's constraints, on which line searches stall."""
     return jnp.append(x[:2] ** 2 - x[2:4] - 1, x[:2] - x[4:6] - 0.5)
 
 
-def _four_rows() -> Iterator[Problem]:
+def _four_constraints() -> Iterator[Problem]:
     """Seven variables. HS stands for the collection of Hock and Schittkowski."""
     rng, inf = np.random.default_rng(0), np.full(7, np.inf)
     free, signs = ou.domains.Box(-inf, inf), ou.domains.Box(np.r_[-inf[:2], np.zeros(5)], inf)
     start_56 = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
     for spread in 0.0, 0.03, 0.1, 0.2, 0.3:
         start = (start_56 + spread * rng.normal(size=7)).round(4)
-        terms = dict(domain=free, constraints=Nonlinear(_rows_56, 0.0, 0.0))
+        terms = dict(domain=free, constraints=Nonlinear(_constraints_56, 0.0, 0.0))
         yield _problem("HS56", -3.456, lambda x: -x[:3].prod(), start, **terms)
         start = (np.array([1, 2, 0, 4, 0, 1, 1]) + 30 * spread * rng.normal(size=7)).round(2)
-        terms = dict(domain=free, constraints=Nonlinear(_rows_100, upper=0.0))
+        terms = dict(domain=free, constraints=Nonlinear(_constraints_100, upper=0.0))
         yield _problem("HS100", 680.6300573, _loss_100, start, **terms)
-    terms = dict(domain=signs, constraints=Nonlinear(_rows_of_waechter, 0.0, 0.0))
+    terms = dict(domain=signs, constraints=Nonlinear(_constraints_of_waechter, 0.0, 0.0))
     for first in [2, 3], [0.3, 10], [0.1, 0.2]:
         start = np.r_[first, np.ones(5)]
         yield _problem("Wächter", 2, lambda x: x[0] + x[1] + x[6], start, **terms)
     for seed in range(4):
-        yield from _kinked_rows(seed, free)
+        yield from _kinked_constraints(seed, free)
 
 
-def _kinked_rows(seed: int, domain: Any) -> Iterator[Problem]:
+def _kinked_constraints(seed: int, domain: Any) -> Iterator[Problem]:
     args, z = _regression(7, seed), cp.Variable(7)
     normals, residuals = np.random.default_rng(seed).normal(size=(2, 7)), args[0] @ z - args[1]
     limits = cp.norm1(z) <= 2, cp.sum_squares(z) <= 1, normals @ z <= 0.1
-    row = Nonlinear(
+    constraint = Nonlinear(
         lambda x, *_: jnp.append(jnp.array([abs(x).sum() - 2, x @ x - 1]), normals @ x - 0.1),
         upper=0.0,
     )
-    terms = dict(domain=domain, constraints=row)
+    terms = dict(domain=domain, constraints=constraint)
     least = minimum(cp.norm1(residuals), *limits)
     yield _problem(f"l1 in an l1 ball {seed}", least, _absolute, np.zeros(7), args=args, **terms)
     least, args = minimum(cp.sum_squares(residuals), *limits), (*args, 0.0)
@@ -253,7 +253,7 @@ def _largest_as_a_row() -> Iterator[Problem]:
         least = minimum(cp.sum(z), cp.norm_inf(matrix @ z - target) <= upper)
         terms = dict(args=(matrix, target), constraints=Nonlinear(_largest, upper=upper))
         yield _problem(
-            f"a maximum as a row {seed}", least, lambda x, *_: x.sum(), np.zeros(8), **terms
+            f"a maximum as a constraint {seed}", least, lambda x, *_: x.sum(), np.zeros(8), **terms
         )
 
 
@@ -262,8 +262,8 @@ def rows() -> Iterator[Problem]:
     for scales in SCALES:
         yield from _containers(*scales)
     for unit in 1.0, 1e-3, 1e4:
-        yield from _flat_rows(unit)
-    yield from _four_rows()
+        yield from _flat_constraints(unit)
+    yield from _four_constraints()
     yield from _largest_as_a_row()
 
 
@@ -281,18 +281,20 @@ def _brown_dennis(x: jax.Array) -> jax.Array:
 
 
 def fits() -> Iterator[Problem]:
-    """`least_squares` with robust losses, large residuals, plateaus and a curved row."""
+    """`least_squares` with robust losses, large residuals, plateaus and a curved constraint."""
     fit = functools.partial(_problem, solver=ou.least_squares)
     times = np.linspace(0, 8, 40)
     y = _growth([200, 0.5], times, 0, np.exp) + 3 * np.random.default_rng(0).standard_t(2, 40)
     losses = ("linear", 1.0), ("soft_l1", 0.1), ("soft_l1", 5.0), ("huber", 0.3), ("cauchy", 5.0)
     for loss, scale in losses:
         options = dict(loss=loss, f_scale=scale)
-        peer = scipy.optimize.least_squares(
+        baseline = scipy.optimize.least_squares(
             _growth, [200, 0.5], args=(times, y, np.exp), ftol=1e-14, xtol=1e-14, **options
         )
         for start in [190, 0.5], [100, 0.75], [1, 1]:
-            yield fit(f"{loss} {scale:g}", peer.cost, _growth, start, args=(times, y), **options)
+            yield fit(
+                f"{loss} {scale:g}", baseline.cost, _growth, start, args=(times, y), **options
+            )
     for height, start in itertools.product((300, 3e7), ([1e-3, 1e-3], [0, 0], [1, 1])):
         # An observation at time zero of the opposite error leaves residuals of a known size.
         at, errors = np.r_[0, times[:-1]], np.r_[1, -1, np.zeros(38)] * height / 100
@@ -304,6 +306,6 @@ def fits() -> Iterator[Problem]:
     for seed, radius in itertools.product(range(2), (0.05, 0.5)):
         matrix, target = _regression(4, seed)
         least = minimum(cp.sum_squares(matrix @ z - target) / 2, cp.norm(z) <= radius)
-        row = Nonlinear(lambda x, *_: x @ x, upper=radius**2)
-        terms = dict(args=(matrix, target), constraints=row)
+        constraint = Nonlinear(lambda x, *_: x @ x, upper=radius**2)
+        terms = dict(args=(matrix, target), constraints=constraint)
         yield fit(f"ball {seed} {radius}", least, lambda x, A, b: A @ x - b, np.zeros(4), **terms)

@@ -48,7 +48,7 @@ def _ball_and_planes(x: jax.Array, _: Any, normals: Any, units: Any) -> jax.Arra
 
 
 def rows() -> Iterator[Problem]:
-    """A smooth loss in 400 variables, in a ball and on 20 planes, which may miss it."""
+    """A smooth loss in 400 variables, in a ball and on 20 planes, which may not meet it."""
     z = cp.Variable(400)
     for seed, spread, reach in itertools.product(range(3), (0, 3), (0.3, 0.98, 1.5)):
         rng = np.random.default_rng(seed)
@@ -56,10 +56,10 @@ def rows() -> Iterator[Problem]:
         normals = rng.normal(size=(20, z.size)) + rng.normal(size=z.size)
         nearest = normals.T @ rng.normal(size=20)
         offsets = normals @ nearest * reach * 10 / np.linalg.norm(nearest)
-        row = Nonlinear(
+        constraint = Nonlinear(
             _ball_and_planes, units * np.r_[-np.inf, offsets], units * np.r_[100, offsets]
         )
-        terms = dict(args=(slopes, normals, units), constraints=row)
+        terms = dict(args=(slopes, normals, units), constraints=constraint)
         call = functools.partial(ou.solve, _softplus, np.zeros(z.size), **terms)
         name = f"planes at {reach} radii, spread {spread}, {seed}"
         if reach > 1:
@@ -82,8 +82,10 @@ def programs() -> Iterator[Problem]:
         prices, stocks = -rng.uniform(1, 10, z.size), rng.uniform(10, 100, 60)
         uses[:, 0] = uses[:, 0] if bounded else -uses[:, 1]
         columns, lines = (10 ** rng.uniform(-spread, spread, n) for n in (z.size, 60))
-        row = Linear(lines[:, None] * uses * columns, upper=lines * stocks)
-        terms = dict(args=(prices * columns,), domain=ou.domains.NonNegative(), constraints=row)
+        constraint = Linear(lines[:, None] * uses * columns, upper=lines * stocks)
+        terms = dict(
+            args=(prices * columns,), domain=ou.domains.NonNegative(), constraints=constraint
+        )
         call = functools.partial(ou.solve, _cost, np.zeros(z.size), **terms)
         name = f"production, spread {spread}, {seed}"
         if bounded:

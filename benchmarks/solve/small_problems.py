@@ -15,13 +15,13 @@ class SmallProblem(NamedTuple):
     """Minimise `fun` from `start`, or half its sum of squares if it `gives_residuals`.
 
     Attributes:
-      rows: the constraints, as a vector that must be zero and one that must not be negative.
+      constraints: their values, as a vector that must be zero and one that must not be negative.
     """
 
     fun: Callable[[Any], Any]
     start: np.ndarray
     bounds: tuple[Any, Any] | None = None
-    rows: Callable[[Any], tuple[Any, Any]] | None = None
+    constraints: Callable[[Any], tuple[Any, Any]] | None = None
     gives_residuals: bool = False
 
 

@@ -119,19 +119,19 @@ def _skglm(case: Case, target: float) -> Callable[[], Any]:
 
 
 def costly_gradients() -> Table:
-    """Gradients of a millisecond or more: time to a relative error of 1e-6, over each peer's"""
-    peers = ["auto", "L-BFGS-B", "skglm"]
-    table, ratios = [["problem", "`solve`'s ms", "its steps", "ends at", *peers]], []
+    """Gradients of a millisecond or more: time to a relative error of 1e-6, over each baseline's"""
+    baselines = ["auto", "L-BFGS-B", "skglm"]
+    table, ratios = [["problem", "`solve`'s ms", "its steps", "ends at", *baselines]], []
     for case in _costly_cases():
         calls, steps, target = _runs(case)
         calls["L-BFGS-B"] = _lbfgsb(case, target)
         if case.kind == "l1":
             calls["skglm"] = _skglm(case, target)
         times = race(calls, 2)
-        ratios.append({peer: times["solve"] / times[peer] for peer in peers if peer in times})
-        cells = [f"{ratios[-1][peer]:.2f}" if peer in times else "" for peer in peers]
+        ratios.append({name: times["solve"] / times[name] for name in baselines if name in times})
+        cells = [f"{ratios[-1][name]:.2f}" if name in times else "" for name in baselines]
         counts = str(steps["solve"]), str(steps["end"])
         table.append([case.name, _milliseconds(times["solve"]), *counts, *cells])
         print(f"<!-- {table[-1]} -->", flush=True)
-    means = [geometric_mean(row[peer] for row in ratios if peer in row) for peer in peers]
+    means = [geometric_mean(row[name] for row in ratios if name in row) for name in baselines]
     return [*table, ["geometric mean", "", "", "", *(f"{mean:.2f}" for mean in means)]]

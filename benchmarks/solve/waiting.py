@@ -42,9 +42,11 @@ def ours(p: SmallProblem) -> Solver:
     driver = ou.least_squares if p.gives_residuals else ou.solve
 
     def run(start: Any) -> jax.Array:
-        rows = ou.constraints.Nonlinear(p.rows, 0, (0, np.inf)) if p.rows else ()
+        constraints = (
+            ou.constraints.Nonlinear(p.constraints, 0, (0, np.inf)) if p.constraints else ()
+        )
         domain = p.bounds and ou.domains.Box(*p.bounds)
-        return driver(p.fun, start, domain=domain, constraints=rows).value
+        return driver(p.fun, start, domain=domain, constraints=constraints).value
 
     return run
 
@@ -55,9 +57,9 @@ def scipys(p: SmallProblem) -> Solver:
         residuals, jacobian = jax.jit(p.fun), jax.jit(jax.jacfwd(p.fun))
         return lambda start: scipy.optimize.least_squares(residuals, start, jacobian).cost
     both, limits = jax.jit(jax.value_and_grad(p.fun)), []
-    for place, kind in enumerate(("eq", "ineq") if p.rows else ()):
-        rows = lambda x, place=place: p.rows(x)[place]  # noqa: E731
-        limits.append({"type": kind, "fun": jax.jit(rows), "jac": jax.jit(jax.jacfwd(rows))})
+    for place, kind in enumerate(("eq", "ineq") if p.constraints else ()):
+        fn = lambda x, place=place: p.constraints(x)[place]  # noqa: E731
+        limits.append({"type": kind, "fun": jax.jit(fn), "jac": jax.jit(jax.jacfwd(fn))})
     minimize = functools.partial(
         scipy.optimize.minimize,
         lambda x: tuple(map(np.array, both(x))),

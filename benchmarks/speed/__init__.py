@@ -1,1 +1,1 @@
-"""Speed and memory, as ratios to peers measured in the same run."""
+"""Speed and memory, as ratios to baselines measured in the same run."""

@@ -41,63 +41,62 @@ def projected_gradient(steps: int, **options: Any) -> Callable[..., Any]:
 
 
 def step_cost() -> Table:
-    """The time of a step of `minimize` over a peer's"""
-    table = [["least squares", "peer", "peer's µs", *METHODS]]
+    """The time of a step of `minimize` over a baseline's"""
+    table = [["least squares", "baseline", "baseline's µs", *METHODS]]
     for shape, steps in ((50, 10), 20_000), ((500, 100), 4000), ((2000, 500), 300):
-        peers = {"bare gradient descent": gradient_descent(steps)}
+        baselines = {"bare gradient descent": gradient_descent(steps)}
         if shape == (50, 10):
-            peers = {
+            baselines = {
                 "JAXopt, defaults": projected_gradient(steps),
                 "JAXopt, given a step size": projected_gradient(steps, stepsize=0.1),
             }
-        runs, data = peers | {name: ours(name, steps) for name in METHODS}, regression(*shape)
+        runs, data = baselines | {name: ours(name, steps) for name in METHODS}, regression(*shape)
         times = race({k: functools.partial(jax.jit(run), *data) for k, run in runs.items()}, 15)
-        for peer in peers:
-            ratios = (f"{times[name] / times[peer]:.2f}" for name in METHODS)
-            table.append(
-                ["{} x {}".format(*shape), peer, f"{times[peer] / steps * 1e6:.1f}", *ratios]
-            )
+        for baseline in baselines:
+            ratios = (f"{times[name] / times[baseline]:.2f}" for name in METHODS)
+            microseconds = f"{times[baseline] / steps * 1e6:.1f}"
+            table.append(["{} x {}".format(*shape), baseline, microseconds, *ratios])
     return table
 
 
-def _lane(name: str, steps: int) -> Callable[..., Any]:
+def _sweep_run(name: str, steps: int) -> Callable[..., Any]:
     return lambda key, x, A, b, radius: ours(name, steps)(x, A, b, radius).params
 
 
 def sweep_gain() -> Table:
-    """How many times faster a 256-lane sweep at 500 x 100 is than single compiled runs"""
+    """How many times faster a sweep of 256 runs at 500 x 100 is than single compiled runs"""
     *data, radius = regression(500, 100)
     radii, gains = [radius * (1 + i / 256) for i in range(256)], []
-    lanes = {name: _lane(name, 500) for name in METHODS}
-    lanes["bare gradient descent"] = lambda key, x, A, b, radius: gradient_descent(500)(
+    runs = {name: _sweep_run(name, 500) for name in METHODS}
+    runs["bare gradient descent"] = lambda key, x, A, b, radius: gradient_descent(500)(
         x + radius, A, b, radius
     )
-    for lane in lanes.values():
-        single = functools.partial(jax.jit(lane), None, *data)
+    for run in runs.values():
+        single = functools.partial(jax.jit(run), None, *data)
         calls = {
             "single": lambda single=single: [single(r) for r in radii],
-            "sweep": lambda lane=lane: ou.sweep(lane, {"radius": radii}, args=tuple(data)).results,
+            "sweep": lambda run=run: ou.sweep(run, {"radius": radii}, args=tuple(data)).results,
         }
         times = race(calls, 6)
         gains.append(f"{times['single'] / times['sweep']:.1f}")
-    return [list(lanes), gains]
+    return [list(runs), gains]
 
 
 def growth() -> Table:
     """The factor on the time and the memory of `auto` at ten times the size"""
 
-    def measure(steps: int = 200, columns: int = 1000, lanes: int = 16) -> tuple[float, int]:
+    def measure(steps: int = 200, columns: int = 1000, runs: int = 16) -> tuple[float, int]:
         x, A, b, radius = regression(200, columns)
-        radii = jax.numpy.full(lanes, radius)
-        runs = jax.jit(jax.vmap(ours("auto", steps), (None, None, None, 0)))
-        program = runs.lower(x, A, b, radii).compile()
-        memory = program.memory_analysis()
-        return race({"": lambda: program(x, A, b, radii)}, 3)[""], (
+        radii = jax.numpy.full(runs, radius)
+        batched = jax.jit(jax.vmap(ours("auto", steps), (None, None, None, 0)))
+        compiled = batched.lower(x, A, b, radii).compile()
+        memory = compiled.memory_analysis()
+        return race({"": lambda: compiled(x, A, b, radii)}, 3)[""], (
             memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         )
 
-    base, table = measure(), [["from 200 steps, 1000 columns, 16 lanes", "time", "memory"]]
-    for name, size in ("steps", 2000), ("columns", 10_000), ("lanes", 160):
+    base, table = measure(), [["from 200 steps, 1000 columns, 16 runs", "time", "memory"]]
+    for name, size in ("steps", 2000), ("columns", 10_000), ("runs", 160):
         larger = measure(**{name: size})
         table.append([name, *(f"{a / b:.1f}" for a, b in zip(larger, base, strict=True))])
     return table

@@ -50,9 +50,11 @@ def sparse_step() -> Table:
         quick = ou.sparse_matrix(X)
         calls = {"SciPy": functools.partial(_scipy_gradients, X, y, np.ones(COLUMNS, np.float32))}
         calls |= {name: functools.partial(run, name, quick, y) for name in ("unixgrad", "auto")}
-        peer, *ours, once = race(calls | {"": functools.partial(ou.sparse_matrix, X)}, 3).values()
-        ratios = (f"{time / peer:.1f}" for time in ours)
+        baseline, *ours, once = race(
+            calls | {"": functools.partial(ou.sparse_matrix, X)}, 3
+        ).values()
+        ratios = (f"{time / baseline:.1f}" for time in ours)
         size = sum(x.nbytes for x in jax.tree.leaves(quick)) / X.nnz
-        costs = f"{once / peer * STEPS:.0f}", f"{size:.0f}"
-        table.append([label, f"{peer / STEPS * 1e3:.1f}", *ratios, *costs])
+        costs = f"{once / baseline * STEPS:.0f}", f"{size:.0f}"
+        table.append([label, f"{baseline / STEPS * 1e3:.1f}", *ratios, *costs])
     return table

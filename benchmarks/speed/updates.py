@@ -55,15 +55,15 @@ def updater(optimizer: optax.GradientTransformation, grads: Any) -> tuple[Callab
     params = optax.tree.zeros_like(grads[0])
     # Prodigy keeps the start itself, which cannot be donated twice.
     carry = params, jax.tree.map(jnp.copy, optimizer.init(params))
-    program = jitted_step(optimizer).lower(*carry, grads[0]).compile()
+    compiled = jitted_step(optimizer).lower(*carry, grads[0]).compile()
 
     def two_steps() -> Any:
         nonlocal carry
         for g in grads:
-            carry = program(*carry, g)
+            carry = compiled(*carry, g)
         return carry
 
-    return two_steps, program.memory_analysis().temp_size_in_bytes
+    return two_steps, compiled.memory_analysis().temp_size_in_bytes
 
 
 def over_adam(ours: Callable[[], Any], adam: Callable[[], Any]) -> float:

@@ -147,8 +147,11 @@ def _jax_runs(case: Case, optimum: float) -> tuple[dict[str, Callable[[], Any]],
     if sol.value > target:
         raise RuntimeError(f"auto did not reach the target on {case.name}")
 
-    peer = solver()
-    update, (x, state) = jax.jit(peer.update), (start, peer.init_state(start, setting, *data))
+    baseline = solver()
+    update, (x, state) = (
+        jax.jit(baseline.update),
+        (start, baseline.init_state(start, setting, *data)),
+    )
     while value(x) > target and state.iter_num < MAX_STEPS:
         x, state = update(x, state, setting, *data)
     runs = {

@@ -38,8 +38,8 @@ def _distance(x: Any, _: Any, A: Any, centre: Any) -> Any:
 def _on_ellipsoid(rng: Rng, fn: Any, centre: np.ndarray) -> Problem:
     A = _change_of_variables(rng, n := len(centre))
     cost = single(rng.normal(size=n) @ A * data.units(rng))
-    slope = np.linalg.solve(A.T, cost)
-    truth = np.linalg.solve(A, centre - slope / np.linalg.norm(slope))
+    gradient = np.linalg.solve(A.T, cost)
+    truth = np.linalg.solve(A, centre - gradient / np.linalg.norm(gradient))
     options = {"args": (cost, A, centre), "constraints": [Nonlinear(fn, upper=1.0)]}
     return Problem(_cost, data.start(rng, n), options, truth)
 
@@ -183,7 +183,7 @@ def _parcel(x: Any) -> Any:
 
 
 def hs56(rng: Rng) -> Problem:
-    """Hock-Schittkowski 56, whose loss falls faster than the violation grows"""
+    """Hock-Schittkowski 56, whose loss decreases faster than the violation grows"""
     start = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
     start = single(start + 10 ** rng.uniform(-7, -1) * rng.normal(size=7))
     truth = np.r_[2.4, 1.2, 1.2, np.arcsin(np.sqrt([4 / 7, 2 / 7, 2 / 7, 1]))]
@@ -207,12 +207,12 @@ def facility(rng: Rng) -> Problem:
 def thin_ellipsoid(rng: Rng) -> Problem:
     """linear cost on an ellipsoid whose axes differ by up to a million"""
     cost, A = single(rng.normal(size=4)), single(np.diag(10 ** rng.uniform(-3, 3, 4)))
-    slope = cost / np.diag(A)
+    gradient = cost / np.diag(A)
     options = {
         "args": (cost, A, np.zeros(4)),
         "constraints": [Nonlinear(_squared_distance, upper=1.0)],
     }
-    return Problem(_cost, np.zeros(4), options, -slope / np.linalg.norm(slope) / np.diag(A))
+    return Problem(_cost, np.zeros(4), options, -gradient / np.linalg.norm(gradient) / np.diag(A))
 
 
 def _deflection(areas: Any, _: Any, loads: Any) -> Any:

@@ -18,7 +18,7 @@ from optax_universal import Status
 ACCURACY = {False: 1e-4, True: 1e-5}
 # To that is added what a change of each variable by this many rounding errors costs.
 ROUNDING_ERRORS = 4
-# A constraint may also be missed by the default `tol`.
+# A constraint may also be violated by the default `tol`.
 TOL = {False: 5e-7, True: 1e-8}
 # A variable that is this many times its start and its true value is on its way to infinity.
 FAR = 100

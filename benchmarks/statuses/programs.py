@@ -157,7 +157,7 @@ def infeasible_quadratic(rng: Rng) -> Problem:
 
 
 def _with_ray(rng: Rng) -> tuple[Program, np.ndarray]:
-    """A feasible program, and a ray of integers along which its cost falls."""
+    """A feasible program, and a ray of integers along which its cost decreases."""
     m, n = _shape(rng)
     ray, A = rng.integers(0, 3, n) + np.eye(n)[0], rng.integers(-5, 6, (m, n)).astype(float)
     A *= np.where(A @ ray > 0, -1, 1)[:, None]

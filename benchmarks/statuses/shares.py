@@ -25,7 +25,7 @@ def _outcomes(family: Family, seeds: range, float64: bool, traced: bool) -> list
 def _shares(first: int, seeds: int, match: str, *precisions: bool, traced: bool) -> Table:
     table = [["precision", "families", "problems", *(outcome.value for outcome in Outcome)]]
     for float64 in precisions:
-        for name, chosen in ("tuning", families.TUNING_SET), ("held out", families.TEST_SET):
+        for name, chosen in ("tuning", families.TUNING_SET), ("test", families.TEST_SET):
             chosen = [family for family in chosen if match in family.__name__]
             counts: Counter[Outcome] = Counter()
             for family in chosen:

@@ -1,4 +1,4 @@
-"""Problems whose minimisers form a line or a surface, along which a slope is only rounding."""
+"""Problems whose minimisers form a line or a surface, along which a derivative is only rounding."""
 
 from typing import Any
 

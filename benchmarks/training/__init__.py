@@ -1,1 +1,1 @@
-"""Training small networks: `auto_train` against tuned peers."""
+"""Training small networks: `auto_train` against tuned baselines."""

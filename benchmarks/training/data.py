@@ -94,7 +94,7 @@ def digits_relabelled() -> Data:
 
 
 def _whole(x: np.ndarray, y: np.ndarray) -> Data:
-    """A fit that is judged on the data that it was given."""
+    """A fit that is validated on the data that it was given."""
     return Data(*((x.astype(np.float32), y.astype(np.float32)),) * 2)
 
 
@@ -110,7 +110,7 @@ def image(first: int = 0) -> Data:
 
 
 def curve() -> Data:
-    """128 exact values of a damped wave."""
+    """128 noiseless values of a damped wave."""
     x = np.linspace(-2, 2, 128)[:, None]
     return _whole(x, np.sin(5 * x) * np.exp(-x / 2))
 
@@ -132,7 +132,7 @@ def ratings() -> Data:
 
 
 def low_rank() -> Data:
-    """4,000 exact entries of a 100 x 80 matrix of rank 4, and others to validate."""
+    """4,000 noiseless entries of a 100 x 80 matrix of rank 4, and others to validate."""
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(100, 4)) * [8, 4, 2, 1] @ rng.normal(size=(4, 80))
     return _split(np.indices(matrix.shape).reshape(2, -1).T, matrix.ravel(), 4000)

@@ -1,4 +1,4 @@
-"""The optimizers that `auto_train` is compared with, and the search for their best rates."""
+"""The baselines that `auto_train` is compared with, and the search for their best rates."""
 
 import functools
 import math

@@ -59,10 +59,10 @@ PROBLEMS = {
     "a start at the answer": _noisy(100 * MATRIX, 100 * MATRIX, 0.1),
     "noise ten times the answer": _noisy(0 * MATRIX, MATRIX, 10.0),
     "a target that jumps to 50": _noisy(0 * MATRIX, 50 * MATRIX, 0.1, before=-MATRIX),
-    "an exact target that jumps": _noisy(0 * VECTOR, VECTOR, 0.0, before=-VECTOR),
+    "a noiseless target that jumps": _noisy(0 * VECTOR, VECTOR, 0.0, before=-VECTOR),
     "no gradient for 20,000 steps": Problem(0 * MATRIX, _late, MATRIX, 30_000),
     "one gradient 10¹² times the rest": Problem(0 * MATRIX, _burst, 5 * MATRIX),
-    "exact least squares, raw columns": Problem(
+    "deterministic least squares, raw columns": Problem(
         0 * VECTOR, lambda w, step, key: jnp.mean((DESIGN @ (w - VECTOR)) ** 2), VECTOR
     ),
     "the logit of a rare label": Problem(np.float32(0), _rare, np.log(RARE / (1 - RARE)), 30_000),

@@ -29,7 +29,7 @@ class Task:
       batch: the examples in a step, or `None` for all.
       after: the task on which Adam trains the model first.
       phases: the training set is cut into this many parts, which are used one after another.
-      error: what judges the parameters on the validation set, if not the mean loss.
+      error: what scores the parameters on the validation set, if not the mean loss.
       reaches_zero: whether that can fall to zero, so that its ratios are large.
       raw_units: whether the weights have to become far larger than 1.
     """
@@ -47,7 +47,7 @@ class Task:
 
     @property
     def decay(self) -> float:
-        """The peers' weight decay: PyTorch's default, or none where it would only spoil the fit."""
+        """The baselines' weight decay: PyTorch's default, or none where it only harms the fit."""
         return 0.0 if self.reaches_zero or self.raw_units else 0.01
 
     def mean_loss(self, params: Any, x: jax.Array, y: jax.Array, draw: Any = 0) -> jax.Array:
@@ -130,9 +130,9 @@ def _regression_bound(outputs: Any, y: jax.Array) -> jax.Array:
 
 def _excess_divergence(params: Any, x: jax.Array, y: jax.Array) -> jax.Array:
     """The expectation of `_regression_bound` above its minimum, in closed form."""
-    miss = x @ (params["mean"] - jnp.linalg.lstsq(x, y)[0])
+    residual = x @ (params["mean"] - jnp.linalg.lstsq(x, y)[0])
     log_ratios = 2 * params["log_sd"] + jnp.log(jnp.sum(x**2, 0))
-    return (miss @ miss + jnp.sum(jnp.expm1(log_ratios) - log_ratios)) / 2
+    return (residual @ residual + jnp.sum(jnp.expm1(log_ratios) - log_ratios)) / 2
 
 
 def _own_loss(outputs: jax.Array, y: jax.Array) -> jax.Array:
@@ -144,7 +144,7 @@ _PROSE = Task(models.Transformer(), data.prose, CLASSES, 12, 1000)
 _TRANSPOSED = functools.partial(data.digits, transposed=True)
 _UNSHIFTED = functools.partial(data.digits, shifts=(0,))
 
-# The tasks that were in view while `auto_train` was designed.
+# The tuning set: the tasks on which `auto_train` was designed.
 SEEN = {
     "regression": Task(models.MLP((64, 64, 1)), data.friedman, SQUARES, 64, 1500),
     "regression, long, zero head": Task(
@@ -207,7 +207,7 @@ SEEN = {
         reaches_zero=True,
     ),
 }
-# Those that were set aside until the design was fixed.
+# The test set, which was not used until the design was fixed.
 ASIDE = {
     "1-D CNN": Task(models.SignalNet(), data.signals, CLASSES, 32, 1500),
     "GRU": Task(models.Recurrent(), data.prose, CLASSES, 16, 1000),
