@@ -1,1 +1,1 @@
-"""What each mechanism of `auto` and `auto_mirror_prox` is worth."""
+"""An ablation study of `auto` and `auto_mirror_prox`: what each mechanism is worth."""

@@ -18,11 +18,11 @@ SUITES = {"auto": cases.minimisations, "auto_mirror_prox": cases.games}
 # Rounding alone moves a count, so each problem is run with several seeds and scales.
 REPEATS = 6
 # The draws of each hard case, and how many more failures than the shipped rule's count as a loss.
-DRAWS, LOSS = 16, 3
+DRAWS, EXTRA_FAILURES = 16, 3
 # As in the gradient benchmark, smaller counts are taken as this.
 FLOOR = 50
 # A variant is given this many times the gradients of the shipped rule.
-PATIENCE = 5
+BUDGET_FACTOR = 5
 
 
 def counter(name: str, case: cases.Case) -> Callable[..., jax.Array]:
@@ -39,7 +39,7 @@ def counter(name: str, case: cases.Case) -> Callable[..., jax.Array]:
                 grads = jax.tree.map(lambda g: (1 + seed / 7) * g, grads)
             return transformation.advance(method, grads, state)
 
-        def leg(carry: Any) -> Any:
+        def run_until_check(carry: Any) -> Any:
             return jax.lax.fori_loop(0, 1 + carry[1].count // 64, step, carry)
 
         def unsolved(carry: Any) -> jax.Array:
@@ -47,7 +47,7 @@ def counter(name: str, case: cases.Case) -> Callable[..., jax.Array]:
 
         with variants.applied(name, constants):
             start = method.query(first.iterates, method.clock(first.count, case.start)), first
-            return jnp.maximum(jax.lax.while_loop(unsolved, leg, start)[1].count, FLOOR)
+            return jnp.maximum(jax.lax.while_loop(unsolved, run_until_check, start)[1].count, FLOOR)
 
     return jax.jit(count)
 
@@ -61,7 +61,7 @@ def ratios(name: str, case: cases.Case) -> tuple[float, list[float]]:
         return float(np.exp(np.log([count(constants, s, budget) for s in range(REPEATS)]).mean()))
 
     base = mean({}, float(case.budget))
-    budget = float(min(PATIENCE * base, case.budget))
+    budget = float(min(BUDGET_FACTOR * base, case.budget))
     base = mean({}, budget)
     return base, [mean(changes, budget) / base for changes in variants.VARIANTS[name].values()]
 
@@ -75,12 +75,12 @@ def failures(name: str, case: hard.Hard) -> np.ndarray:
         v = jax.random.normal(key, (8,), first.peak.dtype)
 
         def step(t: jax.Array, carry: Any) -> Any:
-            now = jnp.where(case.turns & (t < case.steps // 2), -v, v)
+            now = jnp.where(case.flips & (t < case.steps // 2), -v, v)
             grads = case.operator(carry[0], now, jax.random.fold_in(key, t))
             query, state = transformation.advance(method, grads, carry[1])
             counts = t >= (case.steps // 2 if case.stays else case.steps - 1)
-            missed = ~(case.error(state.iterates.answer(), v) <= case.limit)
-            return query, state, carry[2] | (counts & missed)
+            inaccurate = ~(case.error(state.iterates.answer(), v) <= case.limit)
+            return query, state, carry[2] | (counts & inaccurate)
 
         with variants.applied(name, constants):
             start = method.query(first.iterates, method.clock(first.count, case.start)), first
@@ -116,7 +116,7 @@ def main() -> None:
     print(f"| without | {' | '.join(TARGETS)} | all | hard cases failed |\n" + "| --- " * 6 + "|")
     row("nothing: gradients", counts, 0, failed[0], failed[0] > 0)
     for label, *columns in zip(variants.VARIANTS[options.method], table.T, failed[1:], strict=True):
-        row(label, columns[0], 2, columns[1], columns[1] >= failed[0] + LOSS)
+        row(label, columns[0], 2, columns[1], columns[1] >= failed[0] + EXTRA_FAILURES)
 
 
 if __name__ == "__main__":

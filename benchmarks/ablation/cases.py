@@ -18,7 +18,7 @@ D = ou.domains
 
 
 class Case(NamedTuple):
-    """A problem, which is solved once `error` has fallen to `target` of its first value."""
+    """A problem, which is solved once `error` has decreased to `target` of its first value."""
 
     kind: str
     optimizer: Any
@@ -50,8 +50,8 @@ def _matrix_game(seed: int, rows: int, columns: int, noise: float) -> Case:
     payoff = np.random.default_rng(seed).normal(size=(rows, columns))
 
     def operator(pair: Any, key: jax.Array) -> Any:
-        shaken = payoff + noise * jax.random.normal(key, payoff.shape) if noise else payoff
-        return shaken @ pair[1], -pair[0] @ shaken
+        perturbed = payoff + noise * jax.random.normal(key, payoff.shape) if noise else payoff
+        return perturbed @ pair[1], -pair[0] @ perturbed
 
     return Case(
         "noisy" if noise else "smooth",
@@ -65,12 +65,12 @@ def _matrix_game(seed: int, rows: int, columns: int, noise: float) -> Case:
 
 def _quadratic_program(seed: int, scale: float) -> Case:
     rng = np.random.default_rng(seed)
-    root, rows, cost, goal = (rng.normal(size=s) for s in [(30, 30), (10, 30), 30, 10])
+    root, A, cost, goal = (rng.normal(size=s) for s in [(30, 30), (10, 30), 30, 10])
     hessian = root @ root.T / 30 + 0.1 * np.eye(30)
-    system = np.block([[hessian, rows.T], [rows, np.zeros((10, 10))]])
+    system = np.block([[hessian, A.T], [A, np.zeros((10, 10))]])
     best = np.linalg.solve(system, np.r_[-cost, goal])[:30]
     gradient = ou.saddle_grad(
-        lambda x, m: x @ hessian @ x / 2 + cost @ x + scale * m @ (rows @ x - goal)
+        lambda x, m: x @ hessian @ x / 2 + cost @ x + scale * m @ (A @ x - goal)
     )
     return Case(
         "smooth",
@@ -88,8 +88,8 @@ def _rotation(seed: int, kink: float, noise: float, far: float, target: float) -
 
     def operator(pair: Any, key: jax.Array) -> Any:
         u, v = offsets = jnp.stack(pair) / far - centre
-        shake = kink * jnp.sign(offsets) + noise * jax.random.normal(key, (2, 10))
-        return coupling @ v + shake[0], shake[1] - u @ coupling
+        perturbation = kink * jnp.sign(offsets) + noise * jax.random.normal(key, (2, 10))
+        return coupling @ v + perturbation[0], perturbation[1] - u @ coupling
 
     return Case(
         "noisy" if noise else "non-smooth",
@@ -107,10 +107,10 @@ def _linear_program(program: netlib.LinearProgram) -> Case:
     gradient = ou.saddle_grad(lagrangian)
 
     def error(pair: Any) -> jax.Array:
-        rows = A @ pair[0]
-        violation = jnp.linalg.norm(rows - jnp.clip(rows, *program.row_bounds))
-        miss = abs(program.cost @ pair[0] / program.optimum - 1)
-        return miss + violation / (1 + np.linalg.norm(A @ program.solution))
+        values = A @ pair[0]
+        violation = jnp.linalg.norm(values - jnp.clip(values, *program.row_bounds))
+        objective_error = abs(program.cost @ pair[0] / program.optimum - 1)
+        return objective_error + violation / (1 + np.linalg.norm(A @ program.solution))
 
     start = jnp.zeros(A.shape[1]), jnp.zeros(len(A))
     optimizer = ou.auto_mirror_prox(domain)

@@ -10,7 +10,7 @@ import numpy as np
 import optax_universal as ou
 
 D = ou.domains
-WALLS = np.random.default_rng(0).normal(size=(30, 8)) * np.geomspace(1, 30, 8)
+ILL_SCALED = np.random.default_rng(0).normal(size=(30, 8)) * np.geomspace(1, 30, 8)
 COUPLING = np.random.default_rng(0).normal(size=(4, 4))
 
 
@@ -20,7 +20,7 @@ class Hard(NamedTuple):
     Attributes:
       operator: a function of the point, v and a key.
       error: a function of the answer and v.
-      turns: whether the first half of the run has -v in place of v.
+      flips: whether the first half of the run has -v in place of v.
       stays: whether the error has to be within the limit throughout the second half.
     """
 
@@ -31,7 +31,7 @@ class Hard(NamedTuple):
     start: Any = np.zeros(8, np.float32)
     domain: Any = None
     steps: int = 20_000
-    turns: bool = False
+    flips: bool = False
     stays: bool = False
 
 
@@ -46,8 +46,8 @@ def _around(name: str, loss: Callable[..., Any], far: float = 1, **options: Any)
     )
 
 
-def _kinks(e: jax.Array, walls: np.ndarray = WALLS) -> jax.Array:
-    return jnp.abs(walls.astype(e.dtype) @ e).sum()
+def _kinks(e: jax.Array, matrix: np.ndarray = ILL_SCALED) -> jax.Array:
+    return jnp.abs(matrix.astype(e.dtype) @ e).sum()
 
 
 def _noisy(
@@ -61,9 +61,9 @@ def _noisy(
 
 def _with_outliers(x: jax.Array, v: jax.Array, key: jax.Array) -> jax.Array:
     """A noisy quadratic, of whose gradients one in 200 is a million times too large."""
-    shake, spike = jax.random.split(key)
-    size = jnp.where(jax.random.uniform(spike) < 0.005, 1e6, 1)
-    return (x - v + size * jax.random.normal(shake, (8,))).astype(x.dtype)
+    noise_key, spike_key = jax.random.split(key)
+    size = jnp.where(jax.random.uniform(spike_key) < 0.005, 1e6, 1)
+    return (x - v + size * jax.random.normal(noise_key, (8,))).astype(x.dtype)
 
 
 def _linear(name: str, radius: float) -> Hard:
@@ -87,8 +87,8 @@ def _vertex(name: str, domain: Any, best: Callable[..., Any], steps: int) -> Har
 def _rotation(name: str, kink: float, noise: float, far: float, limit: float) -> Hard:
     def operator(pair: Any, v: jax.Array, key: jax.Array) -> Any:
         a, b = offsets = jnp.stack(pair) / far - 5 * v.reshape(2, 4)
-        shake = kink * jnp.sign(offsets) + noise * jax.random.normal(key, (2, 4))
-        return COUPLING @ b + shake[0], shake[1] - a @ COUPLING
+        perturbation = kink * jnp.sign(offsets) + noise * jax.random.normal(key, (2, 4))
+        return COUPLING @ b + perturbation[0], perturbation[1] - a @ COUPLING
 
     def error(pair: Any, v: jax.Array) -> jax.Array:
         return jnp.linalg.norm(jnp.concatenate(pair) / far / 5 - v) / jnp.linalg.norm(v)
@@ -96,7 +96,7 @@ def _rotation(name: str, kink: float, noise: float, far: float, limit: float) ->
     return Hard(name, operator, error, limit, (np.zeros(4), np.zeros(4)))
 
 
-def _program() -> Hard:
+def _linear_program() -> Hard:
     """A linear program with two stiff, idle columns, whose answer need only stay near."""
     rng = np.random.default_rng(0)
     A = rng.normal(size=(30, 40)) * np.where(np.arange(40) < 2, 100, 1)
@@ -138,10 +138,12 @@ _LINEAR = [
 
 HARD = {
     "auto": [
-        _around("far quadratic", lambda e: jnp.sum((WALLS.astype(e.dtype) @ e) ** 2), 1e6),
+        _around("far quadratic", lambda e: jnp.sum((ILL_SCALED.astype(e.dtype) @ e) ** 2), 1e6),
         _around("near kinks", _kinks, 1e-6),
         _around("kinks from afar", _kinks, start=4e4 * _FAR),
-        _around("quartic", lambda e: jnp.sum((WALLS.astype(e.dtype) @ e) ** 4), start=400 * _FAR),
+        _around(
+            "quartic", lambda e: jnp.sum((ILL_SCALED.astype(e.dtype) @ e) ** 4), start=400 * _FAR
+        ),
         _around("cosh", lambda e: jnp.sum(jnp.cosh(e)), start=2 * _FAR),
         _around("lopsided kinks", lambda e: jnp.sum(jnp.maximum(e, -100 * e)), stays=True),
         _around("valley", lambda e: _kinks(e, _VALLEY), 10, start=np.zeros(8), limit=1e-6),
@@ -160,7 +162,7 @@ HARD = {
         _noisy("noise", lambda e: jnp.mean(e**2) * 4, 1, 1, 16 / 5000, 5000),
         _noisy("noise from afar", lambda e: jnp.mean(e**2) * 4, 1e6, 1, 16 / 5000, 5000),
         Hard("outliers", _with_outliers, lambda x, v: jnp.abs(x - v).max(), 0.2, steps=2000),
-        _noisy("flat noise", lambda e: _kinks(e, WALLS[:3] / 90), 1, 0.1, 0.02, 100_000),
+        _noisy("flat noise", lambda e: _kinks(e, ILL_SCALED[:3] / 90), 1, 0.1, 0.02, 100_000),
     ],
     "auto_mirror_prox": [
         _rotation("kinks", 1, 0, 1, 1e-4),
@@ -169,8 +171,8 @@ HARD = {
         _rotation("noise from afar", 0, 1, 1e3, 0.1),
         _rotation("noise nearby", 0, 1, 1e-3, 0.1),
         _around("float32 kinks", lambda e: jnp.abs(e).sum()),
-        _program(),
-        _rotation("game that moves", 0, 0, 1, 1e-6)._replace(turns=True),
+        _linear_program(),
+        _rotation("game that moves", 0, 0, 1, 1e-6)._replace(flips=True),
         _EXPONENTIAL._replace(
             steps=20_000,
             limit=1e-3,

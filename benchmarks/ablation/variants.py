@@ -1,4 +1,4 @@
-"""Each way to switch off a mechanism, or to replace a special constant by its neighbour's."""
+"""Ablations: each switches a mechanism off, or replaces a special constant by its neighbour's."""
 
 import contextlib
 import importlib
@@ -13,44 +13,44 @@ INF = float("inf")
 AUTO: dict[str, Changes] = {
     "noise probe": {"noise_probe.NOISE_LEVEL": INF},
     "own averaging under noise": {"iterates.NOISY_AVERAGING": 2.0},
-    "damped lead": {"iterates.LEAD": 1.0},
-    "long lead under noise": {"iterates.NOISY_LEAD": 0.0},
-    "head start": {"iterates.HEAD_START": 1.0},
+    "damped extrapolation": {"iterates.EXTRAPOLATION": 1.0},
+    "long extrapolation under noise": {"iterates.NOISY_EXTRAPOLATION": 0.0},
+    "age offset": {"iterates.AGE_OFFSET": 1.0},
     "spike guard": {"spike_guard.SPIKE": INF},
-    "units": {"units.RATE": 0.0},
-    "even shares": {"units.EVENNESS": 0.0},
+    "diagonal preconditioner": {"preconditioner.RATE": 0.0},
+    "AdaGrad term of the preconditioner": {"preconditioner.ADAGRAD_WEIGHT": 0.0},
     "warm-up": {"step_size.WARM_UP": 0},
     "valley term": {"step_size.VALLEY": 0.0},
-    "cooling": {"step_size.COOLING": INF},
-    "flat directions": {"step_size.FLAT": 0.0},
+    "annealing": {"step_size.ANNEALING": INF},
+    "flat directions": {"step_size.FLAT_ALIGNMENT": 0.0},
     "forgetting": {"step_size.FORGETTING": 0.0},
     "own forgetting under noise": {"step_size.NOISY_FORGETTING": 8.0},
-    "fading travel and radius": {"step_size.FADE": 0.0},
+    "decay of displacement and radius": {"step_size.DISTANCE_FORGETTING": 0.0},
     "rounding floor": {"step_size.ROUNDING_FLOOR": 0.0},
-    "memory of the prox": {"step_size.LONGEST_MEMORY": 0},
-    "restart on a gain": {"restart.GAIN": 0.0},
+    "dual averaging": {"step_size.MAX_MEMORY": 0},
+    "restart on sufficient decrease": {"restart.SUFFICIENT_DECREASE": 0.0},
     "restart on an overshoot": {"restart.OVERSHOOT": INF},
     "restart of a diverged epoch": {"restart.DIVERGENCE": INF},
-    "restart of a long epoch": {"restart.LONGEST": INF},
-    "own radius after a gain": {"restart.AFTER_GAIN": 0.25},
-    "shorter step after a swing": {"restart.STEP_AFTER_SWING": 1.0},
-    "entropic release": {"restart.UNFINISHED": INF},
+    "restart of a long epoch": {"restart.MAX_EPOCH_FRACTION": INF},
+    "own radius after sufficient decrease": {"restart.RADIUS_AFTER_DECREASE": 0.25},
+    "shorter step after an oscillation": {"restart.STEP_AFTER_OSCILLATION": 1.0},
+    "radius after an entropic stall": {"restart.STALL_THRESHOLD": INF},
 }
 
 AUTO_MIRROR_PROX: dict[str, Changes] = {
-    "growth of the step": {"step_size.GROW": 1.0},
+    "growth of the step": {"step_size.GROWTH": 1.0},
     "floor": {"step_size.FLOOR": 0.0},
-    "limit on the step": {"step_size.LONGEST": INF},
-    "reach": {"guards.REACH": INF},
-    "dropping unstable iterations": {"guards.NEAR_FLOOR": INF},
-    "limit on slowing": {"guards.HARSHEST": 0.0},
-    "restart on a gain": {"restart.DECAY": 0.0},
-    "restart of a long epoch": {"restart.SHARE": INF},
-    "shrinking radius": {"restart.MARGIN": INF},
+    "limit on the step": {"step_size.MAX_RELATIVE_STEP": INF},
+    "trust region": {"guards.TRUST_FACTOR": INF},
+    "rejecting unstable iterations": {"guards.NEAR_FLOOR": INF},
+    "limit on step reduction": {"guards.MIN_REDUCTION_FACTOR": 0.0},
+    "restart on sufficient decrease": {"restart.SUFFICIENT_DECREASE": 0.0},
+    "restart of a long epoch": {"restart.MAX_EPOCH_FRACTION": INF},
+    "shrinking radius": {"restart.RADIUS_MARGIN": INF},
     "rounding floor": {"restart.ROUNDING_FLOOR": 0.0},
     "weights": {"blocks.RATE": 0.0},
     "rounding test of the weights": {"blocks.ROUNDING": 0.0},
-    "inheritance": {"iterates.INHERITANCE": 0.0},
+    "previous epoch in the answer": {"iterates.PREVIOUS_EPOCH_WEIGHT": 0.0},
 }
 
 QUASI_NEWTON: dict[str, Changes] = {
@@ -69,7 +69,7 @@ QUASI_NEWTON: dict[str, Changes] = {
 VARIANTS = {"auto": AUTO, "auto_mirror_prox": AUTO_MIRROR_PROX, "quasi_newton": QUASI_NEWTON}
 
 
-def _place(method: str, constant: str) -> tuple[Any, str]:
+def _resolve(method: str, constant: str) -> tuple[Any, str]:
     module, name = constant.split(".")
     return importlib.import_module(f"optax_universal.methods.{method}.{module}"), name
 
@@ -77,7 +77,7 @@ def _place(method: str, constant: str) -> tuple[Any, str]:
 def defaults(method: str) -> dict[str, float]:
     """The shipped value of each constant that some variant changes."""
     names = sorted({name for changes in VARIANTS[method].values() for name in changes})
-    return {name: float(getattr(*_place(method, name))) for name in names}
+    return {name: float(getattr(*_resolve(method, name))) for name in names}
 
 
 @contextlib.contextmanager
@@ -85,5 +85,5 @@ def applied(method: str, changes: Changes) -> Iterator[None]:
     """Replaces constants. They may be traced, so that all variants share one compilation."""
     with contextlib.ExitStack() as stack:
         for constant, value in changes.items():
-            stack.enter_context(mock.patch.object(*_place(method, constant), value))
+            stack.enter_context(mock.patch.object(*_resolve(method, constant), value))
         yield

@@ -17,8 +17,8 @@ from benchmarks.speed.timing import Table
 from optax_universal.methods.constrained import ascent
 
 STEPS, SEEDS = 10_000, 4
-# The miss and the excess that count as equally bad when the peer is tuned.
-AIMS = np.array([0.10, 0.15])
+# The violation and the excess loss that count as equally bad when the baseline is tuned.
+TOLERANCES = np.array([0.10, 0.15])
 PRIMAL_RATES, DUAL_RATES = np.geomspace(1e-3, 1, 4), np.geomspace(1e-4, 1, 5)
 VARIANTS = {
     "nothing": {},
@@ -31,18 +31,18 @@ VARIANTS = {
 
 
 class Reference(NamedTuple):
-    """By `solve`: the best loss, what the constraints add to it, and the free fit's miss."""
+    """By `solve`: the best loss, the constraints' cost, and the unconstrained fit's violation."""
 
     best: float
     cost: float
-    miss: float
+    violation: float
 
 
-def _limit(p: Problem) -> ou.constraints.Nonlinear:
+def _constraints(p: Problem) -> ou.constraints.Nonlinear:
     return ou.constraints.Nonlinear(p.rows, p.lower, p.upper)
 
 
-def _miss(p: Problem, x: Any) -> jax.Array:
+def _violation(p: Problem, x: Any) -> jax.Array:
     values = p.rows(x, *p.data)
     return jnp.max(abs(values - jnp.clip(values, p.lower, p.upper)))
 
@@ -50,23 +50,23 @@ def _miss(p: Problem, x: Any) -> jax.Array:
 def _reference(p: Problem) -> Reference:
     with jax.enable_x64():
         free = ou.solve(p.loss, p.start, args=p.data)
-        best = float(ou.solve(p.loss, p.start, args=p.data, constraints=_limit(p)).value)
-        return Reference(best, best - float(free.value), float(_miss(p, free.params)))
+        best = float(ou.solve(p.loss, p.start, args=p.data, constraints=_constraints(p)).value)
+        return Reference(best, best - float(free.value), float(_violation(p, free.params)))
 
 
 def _scores(p: Problem, reference: Reference, run: Any) -> jax.Array:
-    """The relative miss and excess of `run(key)`, each as the mean over the seeds."""
+    """The relative violation and excess of `run(key)`, each as the mean over the seeds."""
 
     def scores(key: jax.Array) -> jax.Array:
         x = run(key)
         excess = (p.loss(x, *p.data) - reference.best) / reference.cost
-        return jnp.array([_miss(p, x) / reference.miss, excess])
+        return jnp.array([_violation(p, x) / reference.violation, excess])
 
     return jax.vmap(scores)(jax.random.split(jax.random.key(0), SEEDS)).mean(0)
 
 
 def _ours(p: Problem, optimizer: Any, key: jax.Array, steps: int = STEPS) -> Any:
-    options = {"args": p.data, "constraints": _limit(p), "key": key, "steps": steps}
+    options = {"args": p.data, "constraints": _constraints(p), "key": key, "steps": steps}
     return ou.minimize(ou.minibatch(p.loss, BATCH), p.start, optimizer, **options).params
 
 
@@ -102,18 +102,18 @@ def _row(p: Problem) -> list[str]:
     runs = (functools.partial(_ours, p, optimizer) for optimizer in (ou.auto(), ou.auto_train()))
     ours = [_scores(p, reference, run) for run in runs]
     grid = jnp.array(list(itertools.product(PRIMAL_RATES, DUAL_RATES)))
-    peer = jax.jit(
+    baseline = jax.jit(
         jax.vmap(lambda rates: _scores(p, reference, functools.partial(_descent_ascent, p, rates)))
     )(grid)
-    badness = np.nan_to_num(np.max(peer / AIMS, axis=1), nan=np.inf)
-    best, within = badness.argmin(), f"{np.sum(badness <= 1)} of {len(grid)}"
+    worst_ratio = np.nan_to_num(np.max(baseline / TOLERANCES, axis=1), nan=np.inf)
+    best, within = worst_ratio.argmin(), f"{np.sum(worst_ratio <= 1)} of {len(grid)}"
     rates = ", ".join(f"{rate:.0e}" for rate in grid[best])
     print(f"<!-- {p.name} -->", flush=True)
-    return [p.name, *map(_cell, (*ours, peer[best])), rates, within]
+    return [p.name, *map(_cell, (*ours, baseline[best])), rates, within]
 
 
 def on_tables() -> Table:
-    """In percent: the miss over the free fit's, and the excess loss over the constraints' cost"""
+    """In percent: violation over the unconstrained fit's, excess loss over the constraints' cost"""
     header = ["", "auto", "auto_train", "descent-ascent", "its rates", "pairs within 10, 15"]
     return [header, *map(_row, itertools.chain(problems.development(), problems.held_out()))]
 

@@ -1,4 +1,4 @@
-"""Noisy regressions with nearly equal columns, whose loss is nearly flat in some directions."""
+"""Ill-conditioned noisy regressions, whose nearly collinear columns make some directions flat."""
 
 from collections.abc import Iterator
 
@@ -19,8 +19,8 @@ STEPS, SEEDS = 10_000, 6
 RATES = np.geomspace(1e-3, 100, 21)
 VARIANTS = {
     "auto": {},
-    "without the alignment": {(step_size, "FLAT"): 0.0},
-    "threshold 0.7": {(step_size, "FLAT"): 0.7},
+    "without the alignment": {(step_size, "FLAT_ALIGNMENT"): 0.0},
+    "threshold 0.7": {(step_size, "FLAT_ALIGNMENT"): 0.7},
     "slack 12": {(step_size, "FLAT_SLACK"): 12.0},
 }
 

@@ -16,22 +16,22 @@ rule = importlib.import_module("optax_universal.methods.auto_train")
 
 DESIGNS: dict[str, variants.Changes] = {
     "nothing": {},
-    "the bound alone": {(step_size, "DISTANCE_FACTOR"): 1e9, (step_size, "SAFE_PART"): 0},
+    "the bound alone": {(step_size, "DISTANCE_FACTOR"): 1e9, (step_size, "SAFE_FRACTION"): 0},
     "a distance factor of 4": {(step_size, "DISTANCE_FACTOR"): 4},
     "a distance factor of 7": {(step_size, "DISTANCE_FACTOR"): 7},
-    "no Polyak step in the bound": {(step_size, "FIRST_BOUND"): 1},
+    "no Polyak step in the bound": {(step_size, "INITIAL_BOUND"): 1},
     "half the Polyak factor": {(step_size, "POLYAK_FACTOR"): 1.25},
     "twice the Polyak factor": {(step_size, "POLYAK_FACTOR"): 5},
     "no bound of 1 / √t": {(step_size, "LATE_BOUND"): 1e9},
-    "no bound of 0.06": {(step_size, "GREATEST_BOUND"): 1},
+    "no bound of 0.06": {(step_size, "MAX_BOUND"): 1},
     "a tenth of the first steps": {
-        (step_size, "FIRST_DISTANCE"): step_size.FIRST_DISTANCE / 10,
-        (step_size, "FIRST_BOUND"): step_size.FIRST_BOUND / 10,
+        (step_size, "INITIAL_DISTANCE"): step_size.INITIAL_DISTANCE / 10,
+        (step_size, "INITIAL_BOUND"): step_size.INITIAL_BOUND / 10,
     },
-    "a third of the least size": {(layers, "LEAST_ENTRY"): 1 / 3},
+    "a third of the least size": {(layers, "MIN_ENTRY"): 1 / 3},
     "columns that never forget": {(moments, "COLUMN_POWER"): 0},
     "no clipping": {(moments, "CLIP"): 1e9},
-    "no weight decay": {(decay, "DEFAULT"): 0},
+    "no weight decay": {(decay, "DEFAULT_FACTOR"): 0},
     "a momentum of 0.95": {(rule, "MOMENTUM"): 0.95},
     "a query 0.6 of the way": {(rule, "INTERPOLATION"): 0.6},
 }
@@ -54,8 +54,8 @@ def ours(rate: Any, task: tasks.Task) -> Any:
 
 
 @functools.cache
-def _tuned(task: str, peer: str) -> tuple[float, float]:
-    return peers.tuned(tasks.TASKS[task], peers.PEERS[peer])
+def _tuned(task: str, baseline: str) -> tuple[float, float]:
+    return peers.tuned(tasks.TASKS[task], peers.PEERS[baseline])
 
 
 def _ratio(x: float) -> str:
@@ -65,7 +65,7 @@ def _ratio(x: float) -> str:
 def against_peers() -> Table:
     """Mean validation loss of three seeds, over that of AdamW at its best rate"""
     table = [["task", "batch", "steps", "AdamW's loss", "its rate", "`auto_train`", "Muon"]]
-    for label, part in ("in view", tasks.SEEN), ("set aside", tasks.ASIDE):
+    for label, part in ("tuning set", tasks.SEEN), ("test set", tasks.ASIDE):
         ratios = []
         for name, task in part.items():
             loss = np.mean([tasks.train(task, ours, 0.0, seed)[1] for seed in peers.SEEDS])

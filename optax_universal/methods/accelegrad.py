@@ -21,7 +21,7 @@ class AcceleGradIterates(NamedTuple):
       y: the sequence of gradient steps.
       z: the sequence of long, projected steps.
       average: the weighted mean of the y, or `None` if y is the answer.
-      root: the root of the step size's sum, without a given `g0`.
+      root: the AdaGrad-norm accumulator in the step size, without a given `g0`.
     """
 
     y: Tree
@@ -71,10 +71,10 @@ class AcceleGrad(SizedMethod):
 
     def step(self, grads: Tree, iterates: AcceleGradIterates, clock: Clock) -> AcceleGradIterates:
         _, z, mean, root = iterates
-        alpha, size = _alpha(clock), _reduce.norm(grads)
+        alpha, gradient_norm = _alpha(clock), _reduce.norm(grads)
         if self.g0 is None:
-            root = jnp.where(root == 0, size, root)
-        root = jnp.hypot(root, alpha * size)
+            root = jnp.where(root == 0, gradient_norm, root)
+        root = jnp.hypot(root, alpha * gradient_norm)
         g0 = _tree.scalar(0 if self.g0 is None else self.g0, z)
         eta = 2 * self.diameter / _tree.nonzero(jnp.hypot(g0, root))
 

@@ -1,4 +1,4 @@
-"""AdaGrad with a scalar step size (Levy, Yurtsever and Cevher, 2018, Algorithm 1)."""
+"""AdaGrad-norm: AdaGrad with a scalar step size (Levy, Yurtsever and Cevher, 2018, Algorithm 1)."""
 
 import math
 from typing import NamedTuple

@@ -27,7 +27,8 @@ class AMSGradIterates(NamedTuple):
       mu: the first moment, in units of `unit`.
       nu: the second moment, in units of `unit**2`.
       nu_max: the largest `nu` so far.
-      unit: the largest gradient entry so far, which keeps the squares in range.
+      unit: the scale of the moments: the largest gradient entry so far, which keeps the
+        squares in range.
     """
 
     point: Tree

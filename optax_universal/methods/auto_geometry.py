@@ -1,7 +1,7 @@
-"""How `auto` measures lengths and takes a step, on each kind of domain.
+"""The norm and the proximal step of `auto`: Euclidean, diagonally preconditioned, or mirror.
 
-A geometry may keep one parameter-sized buffer, its *frame*. Moves and gradients are
-measured after they have been put in the frame's units.
+A geometry may keep one parameter-sized buffer as its state, which is saved as `frame`. With the
+scaling u, the preconditioner is u², a move v has the norm |v / u|, and a gradient g has |u g|.
 """
 
 import jax
@@ -13,8 +13,8 @@ from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.penalties import Penalty
 
-# Units stay within this factor of 1, so that the ratios of their squares are safe in float32.
-UNIT_RANGE = 1e6
+# The scaling stays within this factor of 1, so that the ratios of its squares are safe in float32.
+SCALING_RANGE = 1e6
 
 
 def divide(x: Tree, divisor: Tree) -> Tree:
@@ -28,18 +28,18 @@ class Euclidean:
     def __init__(self, domain: Domain, penalty: Penalty | None) -> None:
         self.domain, self.penalty = domain, penalty
 
-    def first_frame(self, start: Tree) -> Tree:
-        """The frame at the start."""
+    def init_state(self, start: Tree) -> Tree:
+        """The state at the start."""
         return None
 
-    def units(self, frame: Tree) -> Tree:
-        """The length of one unit of each coordinate."""
+    def scaling(self, state: Tree) -> Tree:
+        """u, the root of the diagonal preconditioner."""
         return 1.0
 
     def measure(
         self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], *terms: Tree
     ) -> tuple[jax.Array, ...]:
-        """The lengths of `moves` and of `grads`, then the sum of each of `terms`, in one pass.
+        """The norms of `moves` and of `grads`, then the sum of each of `terms`, in one pass.
 
         The caller scales them so that their squares are in range.
         """
@@ -47,53 +47,51 @@ class Euclidean:
         sums = _reduce.totals(*squares, *terms)
         return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 
-    def _steps(self, frame: Tree, step: jax.Array) -> Tree:
+    def _steps(self, state: Tree, step: jax.Array) -> Tree:
         longest = float(jnp.finfo(step.dtype).max) / 4
-        return jax.tree.map(
-            lambda unit: jnp.minimum(step * unit * unit, longest), self.units(frame)
-        )
+        return jax.tree.map(lambda u: jnp.minimum(step * u * u, longest), self.scaling(state))
 
-    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
-        """The prox step from `z`, and the frame there."""
-        steps = self._steps(frame, step)
-        free = _tree.sub(z, _tree.scale(steps, grads))
-        return _composite.prox(self.domain, self.penalty, free, steps, frame), frame
+    def descend(self, state: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
+        """The prox step from `z`, and the state there."""
+        steps = self._steps(state, step)
+        forward = _tree.sub(z, _tree.scale(steps, grads))
+        return _composite.prox(self.domain, self.penalty, forward, steps, state), state
 
-    def cancelled(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
+    def cancelled(self, state: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
         """The part of `grads` that the prox cancelled in a step from `z` to `end`."""
-        steps = self._steps(frame, step)
-        free = _tree.sub(z, _tree.scale(steps, grads))
-        return divide(_tree.sub(end, free), jax.tree.map(_tree.nonzero, steps))
+        steps = self._steps(state, step)
+        forward = _tree.sub(z, _tree.scale(steps, grads))
+        return divide(_tree.sub(end, forward), jax.tree.map(_tree.nonzero, steps))
 
-    def follow(self, frame: Tree, z: Tree, jumped: jax.Array) -> Tree:
-        """The frame for the leader `z`, which may have `jumped` there without a step."""
-        return frame
+    def reset_if(self, state: Tree, z: Tree, reset: jax.Array) -> Tree:
+        """The state for the leader `z`, which may have been `reset` to there without a step."""
+        return state
 
 
 class Diagonal(Euclidean):
-    """Euclidean in learnt units, which the frame holds."""
+    """A diagonal preconditioner. The state is its root, the scaling."""
 
-    def first_frame(self, start: Tree) -> Tree:
+    def init_state(self, start: Tree) -> Tree:
         return jax.tree.map(lambda x: x.real + 1, _tree.zeros(start))
 
-    def units(self, frame: Tree) -> Tree:
-        return frame
+    def scaling(self, state: Tree) -> Tree:
+        return state
 
-    def learn(self, frame: Tree, loose: Tree, stiff: Tree) -> Tree:
-        """The frame, given the evidence that each coordinate's unit is too short or too long."""
+    def update_scaling(self, state: Tree, increase: Tree, decrease: Tree) -> Tree:
+        """The scaling after a multiplicative update, from the evidence in each direction."""
 
-        def leaf(unit: jax.Array, up: jax.Array, down: jax.Array) -> jax.Array:
-            # A step is a squared unit, and the shares are squares.
-            unit *= jnp.sqrt(jnp.sqrt((1 + up) / (1 + down)))
-            return jnp.clip(unit, 1 / UNIT_RANGE, UNIT_RANGE)
+        def leaf(u: jax.Array, up: jax.Array, down: jax.Array) -> jax.Array:
+            # The preconditioner is u², and the shares are squares.
+            u *= jnp.sqrt(jnp.sqrt((1 + up) / (1 + down)))
+            return jnp.clip(u, 1 / SCALING_RANGE, SCALING_RANGE)
 
-        return _tree.each(leaf, frame, loose, stiff)
+        return _tree.each(leaf, state, increase, decrease)
 
 
 class Mirror(Euclidean):
-    """The domain's own geometry. The frame holds the leader in mirror coordinates."""
+    """The domain's own mirror descent. The state is the leader in mirror coordinates."""
 
-    def first_frame(self, start: Tree) -> Tree:
+    def init_state(self, start: Tree) -> Tree:
         return _tree.cast_like(self.domain.to_mirror(start), start)
 
     def measure(
@@ -102,19 +100,19 @@ class Mirror(Euclidean):
         lengths = *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads)
         return *lengths, *map(_reduce.total, terms)
 
-    def descend(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
-        frame = _composite.mirror_step(self.domain, self.penalty, frame, grads, step)
-        return _tree.cast_like(self.domain.from_mirror(frame), z), frame
+    def descend(self, state: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
+        state = _composite.mirror_step(self.domain, self.penalty, state, grads, step)
+        return _tree.cast_like(self.domain.from_mirror(state), z), state
 
-    def cancelled(self, frame: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
+    def cancelled(self, state: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
         return _tree.zeros(z)
 
-    def follow(self, frame: Tree, z: Tree, jumped: jax.Array) -> Tree:
-        return _tree.select_rarely(jumped, lambda: self.first_frame(z), frame)
+    def reset_if(self, state: Tree, z: Tree, reset: jax.Array) -> Tree:
+        return _tree.select_rarely(reset, lambda: self.init_state(z), state)
 
 
 def geometry_of(domain: Domain, penalty: Penalty | None) -> Euclidean:
-    """The richest geometry in which the pair has an exact step."""
+    """The richest geometry in which the pair has an exact prox."""
     if not domain.euclidean:
         return Mirror(domain, penalty)
     if _composite.has_prox(domain, penalty, per_coordinate=True):

@@ -13,7 +13,7 @@ from optax_universal.methods.two_query import AtAverages, TwoQueryIterates
 
 
 class AXGD(AtAverages):
-    """The template with an anchor that sums gradients and is projected only when read."""
+    """The two-query template with dual averaging: the anchor is projected only when read."""
 
     name = "axgd"
 
@@ -43,7 +43,7 @@ class AXGD(AtAverages):
 def axgd(
     smoothness: chex.Numeric, domain: Domain | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Accelerated extra-gradient descent, a baseline for smooth losses and exact gradients.
+    """Accelerated extra-gradient descent, a baseline for smooth, deterministic losses.
 
     Iteration k takes two steps, with `a = (k + 1) / 2L`, `A` the sum of the `a`,
     `w = a / A` and P the projection:

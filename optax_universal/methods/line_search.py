@@ -1,4 +1,4 @@
-"""The backtracking test that Nesterov's two universal methods share."""
+"""Backtracking on the descent lemma, the line search of Nesterov's two universal methods."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -14,7 +14,7 @@ from optax_universal.methods.base import Method
 
 
 class LineSearch(Method):
-    """A method that doubles a smoothness estimate until a quadratic bounds the loss."""
+    """A method that doubles a smoothness estimate until its quadratic upper bound holds."""
 
     needs_values = True
 
@@ -38,7 +38,7 @@ class LineSearch(Method):
         value = value_fn(point) if coarse else value
         return self._replace(point=point, value=value, value_fn=value_fn, evaluations=int(coarse))
 
-    def test(
+    def sufficient_decrease(
         self, trial: Tree, grads: Tree, smoothness: jax.Array, share: Any = 1.0
     ) -> tuple[jax.Array, jax.Array]:
         """The loss at `trial`, and whether it is within `share * epsilon / 2` of the bound."""
@@ -52,12 +52,12 @@ class LineSearch(Method):
         slack = jnp.maximum(share * _tree.scalar(self.epsilon, trial) / 2, rounding)
         return reached, jnp.isfinite(reached) & (reached <= bound + slack)
 
-    def relaxed(self, smoothness: jax.Array, trial: Tree) -> jax.Array:
+    def halve_estimate(self, smoothness: jax.Array, trial: Tree) -> jax.Array:
         """Half the estimate; all of it after a null step, which any estimate passes."""
         moved = _reduce.max_abs(_tree.sub(trial, self.point)) > 0
-        return self.in_range(jnp.where(moved, smoothness / 2, smoothness))
+        return self.clip_estimate(jnp.where(moved, smoothness / 2, smoothness))
 
     @staticmethod
-    def in_range(smoothness: jax.Array) -> jax.Array:
+    def clip_estimate(smoothness: jax.Array) -> jax.Array:
         """The estimate, kept where it and its reciprocal are normal numbers."""
         return _tree.unit_for(smoothness)

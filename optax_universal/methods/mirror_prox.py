@@ -16,7 +16,7 @@ from optax_universal.methods.two_query import TwoQuery, TwoQueryIterates
 
 
 class MirrorProx(TwoQuery):
-    """The template with a given step size. `accumulated` is the mean of the past ones."""
+    """The two-query template with given step sizes, whose mean is `accumulated`."""
 
     name = "mirror_prox"
     static_fields = ("average",)

@@ -22,9 +22,9 @@ class OptimisticIterates(NamedTuple):
     Attributes:
       anchor: y_{t-1}, in the domain's mirror coordinates.
       point: x_t, the query.
-      hint: M_t, the previous gradient.
+      hint: M_t, the prediction of the gradient, which is the previous one.
       average: the mean of the past queries, or `None` if the last point is the answer.
-      root: the root of the sum of `|g - M|**2` so far.
+      root: the root of the sum of squared gradient differences, `|g - M|**2`, so far.
       step_size: eta_t.
     """
 

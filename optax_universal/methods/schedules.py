@@ -1,4 +1,4 @@
-"""Learning rates, for the methods that take one."""
+"""Learning-rate schedules, for the methods that take a learning rate."""
 
 from typing import Any
 

@@ -40,12 +40,12 @@ class UniversalFastIterates(NamedTuple):
 
 def _weights(iterates: UniversalFastIterates) -> tuple[jax.Array, jax.Array]:
     """M a and tau."""
-    gain = 0.5 + jnp.sqrt(0.25 + iterates.progress)
-    return gain, gain / (iterates.progress + gain)
+    scaled_weight = 0.5 + jnp.sqrt(0.25 + iterates.progress)
+    return scaled_weight, scaled_weight / (iterates.progress + scaled_weight)
 
 
 class UniversalFastGradient(LineSearch):
-    """An accelerated method in which each trial of the search is a step."""
+    """An accelerated method in which each trial of the line search is a step."""
 
     name = "universal_fast_gradient"
     running_means = ("y",)
@@ -61,23 +61,23 @@ class UniversalFastGradient(LineSearch):
         self, grads: Tree, iterates: UniversalFastIterates, clock: Clock
     ) -> UniversalFastIterates:
         y, z, v, smoothness, progress, evaluations = iterates
-        gain, tau = _weights(iterates)
-        a = gain / smoothness
+        scaled_weight, tau = _weights(iterates)
+        a = scaled_weight / smoothness
         trial = _tree.mix(y, self.descend(v, a, grads), tau)
-        _, accepted = self.test(trial, grads, smoothness, tau)
+        _, accepted = self.sufficient_decrease(trial, grads, smoothness, tau)
         taken = accepted | ~_reduce.all_finite(grads)
 
         z = _tree.select(taken, _tree.add_scaled(z, -a, grads), z)
         # At the optimum every trial passes, and halving M for ever would overflow z.
         resolved = a * _reduce.norm(grads) * jnp.finfo(a.dtype).eps < 1 + _reduce.norm(y)
-        estimate = jnp.where(resolved, self.relaxed(smoothness, trial), smoothness)
-        estimate = jnp.where(taken, estimate, self.in_range(2 * smoothness))
+        estimate = jnp.where(resolved, self.halve_estimate(smoothness, trial), smoothness)
+        estimate = jnp.where(taken, estimate, self.clip_estimate(2 * smoothness))
         return UniversalFastIterates(
             _tree.select(taken, trial, y),
             z,
             _tree.cast_like(self.domain.project(z), z),
             estimate,
-            jnp.where(taken, progress + gain, progress) * (estimate / smoothness),
+            jnp.where(taken, progress + scaled_weight, progress) * (estimate / smoothness),
             evaluations + self.evaluations + 1,
         )
 
@@ -85,7 +85,7 @@ class UniversalFastGradient(LineSearch):
 def universal_fast_gradient(
     epsilon: chex.Numeric, domain: Domain | None = None, *, smoothness: chex.Numeric = 1.0
 ) -> optax.GradientTransformationExtraArgs:
-    """Nesterov's universal fast gradient method, a baseline for exact gradients.
+    """Nesterov's universal fast gradient method, a baseline for deterministic gradients.
 
     With `v = P(x_0 - s)`, a trial of the estimate M is
 

@@ -14,6 +14,7 @@ from optax_universal.methods.base import Clock
 from optax_universal.methods.line_search import LineSearch
 from optax_universal.methods.transformation import transformation
 
+# Bounds the cost of one step. The estimate can grow by 1e12 in it, and the next step goes on.
 _MAX_TRIALS = 40
 
 
@@ -47,7 +48,7 @@ class _Backtracking(NamedTuple):
 
 
 class UniversalGradient(LineSearch):
-    """Projected gradient descent with a whole search in each step."""
+    """Projected gradient descent with a whole line search in each step."""
 
     name = "universal_gradient"
 
@@ -60,10 +61,13 @@ class UniversalGradient(LineSearch):
         self, grads: Tree, iterates: UniversalGradientIterates, clock: Clock
     ) -> UniversalGradientIterates:
         def attempt(last: _Backtracking) -> _Backtracking:
-            smoothness = self.in_range(2 * last.smoothness)
+            smoothness = self.clip_estimate(2 * last.smoothness)
             point = self.descend(self.point, 1 / smoothness, grads)
             return _Backtracking(
-                point, *self.test(point, grads, smoothness), smoothness, last.number + 1
+                point,
+                *self.sufficient_decrease(point, grads, smoothness),
+                smoothness,
+                last.number + 1,
             )
 
         x, best, best_value, smoothness, evaluations = iterates
@@ -72,14 +76,16 @@ class UniversalGradient(LineSearch):
             attempt,
             _Backtracking(x, best_value, jnp.asarray(False), smoothness / 2, jnp.int32(0)),
         )
-        # A search that runs out stays put and goes on next step. A NaN gradient shows.
+        # A search that runs out stays put and goes on next step. A NaN gradient propagates.
         taken = trial.accepted | ~_reduce.all_finite(grads)
         better = taken & ~(trial.value > best_value)
         return UniversalGradientIterates(
             _tree.select(taken, trial.point, x),
             _tree.select(better, trial.point, best),
             jnp.where(better, trial.value, best_value),
-            jnp.where(taken, self.relaxed(trial.smoothness, trial.point), 2 * trial.smoothness),
+            jnp.where(
+                taken, self.halve_estimate(trial.smoothness, trial.point), 2 * trial.smoothness
+            ),
             evaluations + self.evaluations + trial.number,
         )
 
@@ -90,14 +96,14 @@ class UniversalGradient(LineSearch):
 def universal_gradient(
     epsilon: chex.Numeric, domain: Domain | None = None, *, smoothness: chex.Numeric = 1.0
 ) -> optax.GradientTransformationExtraArgs:
-    """Nesterov's universal primal gradient method, a baseline for exact gradients.
+    """Nesterov's universal primal gradient method, a baseline for deterministic gradients.
 
     A step takes the first M of L, 2L, 4L, ... for which `u = P(x - g / M)` satisfies
 
         f(u) <= f(x) + <g, u - x> + M |u - x|**2 / 2 + epsilon / 2
 
     and sets `x = u` and `L = M / 2`. It tries 40 values at most, and goes on in the next
-    step if none passes. `eval_params` gives the best u so far, whose error falls to
+    step if none passes. `eval_params` gives the best u so far, whose error decreases to
     `epsilon / 2`. The calls of `value_fn` are counted in `state.iterates.evaluations`.
 
     Args:

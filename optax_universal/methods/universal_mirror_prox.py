@@ -17,7 +17,7 @@ from optax_universal.penalties import Penalty
 
 
 class UniversalMirrorProx(Adaptive):
-    """The template with equal weights, and a step size that watches the movement."""
+    """The two-query template with uniform averaging, and a step size from the displacements."""
 
     name = "universal_mirror_prox"
     solves_games = True

@@ -1,4 +1,4 @@
-"""The default minimiser: restarted acceleration that learns its step, units and noise.
+"""The default minimiser: accelerated proximal gradient with adaptive step size and restarts.
 
 docs/auto.md states the rule in full, with the names used here. Each piece has a module, and
 `python -m benchmarks.ablation` shows what each of its constants is worth.
@@ -15,10 +15,10 @@ from optax_universal.domains import Domain
 from optax_universal.methods.auto import (
     measures,
     noise_probe,
+    preconditioner,
     restart,
     spike_guard,
     step_size,
-    units,
 )
 from optax_universal.methods.auto.iterates import AutoIterates
 from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of
@@ -29,7 +29,7 @@ from optax_universal.penalties import Penalty
 __all__ = ["Auto", "AutoIterates", "auto"]
 
 # The age stops here, short of the end of an int32.
-_OLDEST = 2**30
+_MAX_AGE = 2**30
 
 
 class Auto(Method):
@@ -47,19 +47,19 @@ class Auto(Method):
     def init(self, start: Tree) -> AutoIterates:
         zero, size = _tree.scalar(0, start), 1 + _reduce.norm(start)
         # The penalty sets the scale if the first gradients are zero.
-        slope = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
-        slope = _tree.scalar(jnp.where(jnp.isfinite(slope), slope, 0), start)
+        scale = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
+        scale = _tree.scalar(jnp.where(jnp.isfinite(scale), scale, 0), start)
         return AutoIterates(
             average=start,
             leader=start,
             previous=_tree.zeros(start),
             travel=_tree.zeros(start),
-            frame=self.geometry.first_frame(start),
-            radius=step_size.FIRST_RADIUS * size,
-            root=slope,
+            frame=self.geometry.init_state(start),
+            radius=step_size.INITIAL_RADIUS * size,
+            root=scale,
             slope=zero,
             record=zero,
-            ceiling=slope,
+            ceiling=scale,
             age=jnp.int32(0),
             probe=jnp.int32(noise_probe.FIRST_PROBE),
             noisy=jnp.asarray(False),
@@ -68,47 +68,49 @@ class Auto(Method):
     def step(self, grads: Tree, iterates: AutoIterates, clock: Clock) -> AutoIterates:
         it, geometry, euclidean = iterates, self.geometry, self.domain.euclidean
         peak = _reduce.max_abs(grads)
-        held, repeat = noise_probe.roles(it, clock.count)
+        held, repeat = noise_probe.held_and_repeat(it, clock.count)
         # A mirror step cannot overshoot far, and its gradients may rightly span many decades.
         spike = spike_guard.is_spike(it, peak, clock.count) & ~repeat & euclidean
         finite = peak < jnp.inf
-        refused = spike | ~finite
+        rejected = spike | ~finite
 
-        def usable() -> Tree:
+        def finite_grads() -> Tree:
             """The gradient, unless its NaN would reach the derivative of the run."""
             return _tree.select(finite, grads, iterates.previous)
 
-        seen = measures.read(geometry, it, usable(), peak)
-        memory = jnp.where(euclidean, step_size.memory(it), 0)
-        judged = noise_probe.judged(it, repeat, seen.surprise)
-        it = _tree.select(refused, noise_probe.interrupted(it, clock.count), judged)
-        it = units.learnt(geometry, it, usable, seen, clock.t, ~(repeat | refused))
+        norms = measures.gradient_norms(geometry, it, finite_grads(), peak)
+        memory = jnp.where(euclidean, step_size.dual_averaging_memory(it), 0)
+        probed = noise_probe.detect_noise(it, repeat, norms.difference)
+        it = _tree.select(rejected, noise_probe.reschedule(it, clock.count), probed)
+        it = preconditioner.update(geometry, it, finite_grads, norms, clock.t, ~(repeat | rejected))
 
         def accepted() -> AutoIterates:
             return it._replace(
-                previous=_tree.mix(it.previous, usable(), 1 / (1 + memory)),
-                root=step_size.root(it, seen, memory, fades=(peak > 0) & ~held),
+                previous=_tree.mix(it.previous, finite_grads(), 1 / (1 + memory)),
+                root=step_size.accumulate(it, norms, memory, forgets=(peak > 0) & ~held),
                 ceiling=jnp.maximum(it.ceiling, peak),
                 record=jnp.maximum(it.record, 0),
             )
 
-        def retreated() -> AutoIterates:
-            point = spike_guard.retreat(it, geometry.units(it.frame), finite, clock.count)
-            return it._replace(average=self.mend_if(refused, point))
+        def backtracked() -> AutoIterates:
+            point = spike_guard.backtrack(it, geometry.scaling(it.frame), finite, clock.count)
+            return it._replace(average=self.mend_if(rejected, point))
 
-        it = _tree.when(~refused, accepted, it)
-        it, leader = self._move_if(~(held | refused), it, memory, clock)
-        it = _tree.when(refused, retreated, it)
-        it = _tree.when(refused, lambda: spike_guard.shortened(it, finite), it)
+        it = _tree.when(~rejected, accepted, it)
+        it, leader = self._move_if(~(held | rejected), it, memory, clock)
+        it = _tree.when(rejected, backtracked, it)
+        it = _tree.when(rejected, lambda: spike_guard.shrink(it, finite), it)
 
-        # After a retreat or a restart the leader starts from the answer.
-        jumps = refused | (~held & (it.age == 0))
+        # After backtracking or a restart the leader starts from the answer.
+        resets = rejected | (~held & (it.age == 0))
         it = _tree.when(
-            refused | ~held, lambda: it._replace(leader=_tree.select(jumps, it.average, leader)), it
+            rejected | ~held,
+            lambda: it._replace(leader=_tree.select(resets, it.average, leader)),
+            it,
         )
         limits = jnp.finfo(clock.t.dtype)
         return it._replace(
-            frame=geometry.follow(it.frame, it.leader, jumps),
+            frame=geometry.reset_if(it.frame, it.leader, resets),
             radius=jnp.maximum(it.radius, limits.tiny / limits.eps),
         )
 
@@ -116,36 +118,38 @@ class Auto(Method):
         self, moves: jax.Array, it: AutoIterates, memory: jax.Array, clock: Clock
     ) -> tuple[AutoIterates, Tree]:
         """The iterates after the prox step along `previous` if it `moves`, and that step's end."""
-        geometry, share = self.geometry, it.share()
-        it = it._replace(radius=jnp.where(moves, step_size.warmed(it, clock.t), it.radius))
+        geometry, weight = self.geometry, it.averaging_weight()
+        it = it._replace(radius=jnp.where(moves, step_size.warm_up_radius(it, clock.t), it.radius))
         step = step_size.step(it)
         descent = it.frame, it.leader, it.previous, (1 + memory) * step
-        leader, frame = geometry.descend(*descent)
+        leader, geometry_state = geometry.descend(*descent)
 
-        def measured() -> tuple[measures.Course, AutoIterates]:
-            pull = divide(_tree.sub(leader, it.average), geometry.units(it.frame))
-            travel = step_size.travel(it, share, pull)
-            course = measures.course(geometry, it, leader, travel)
-            slope = course.stride / _tree.nonzero(step)
-            alignment = step_size.mean_alignment(it, course) if self.domain.euclidean else 1
-            return course, it._replace(
-                travel=travel,
-                frame=frame,
-                radius=step_size.radius(it, course, clock.t),
-                slope=it.either(slope, alignment),
-                record=jnp.where(it.record == 0, slope, it.record),
-                age=jnp.minimum(it.age + 1, _OLDEST),
+        def adapted() -> tuple[measures.StepMeasures, AutoIterates]:
+            direction = divide(_tree.sub(leader, it.average), geometry.scaling(it.frame))
+            displacement = step_size.displacement(it, weight, direction)
+            measured = measures.measure_step(geometry, it, leader, displacement)
+            mapping_norm = measured.step_length / _tree.nonzero(step)
+            alignment = step_size.mean_alignment(it, measured) if self.domain.euclidean else 1
+            return measured, it._replace(
+                travel=displacement,
+                frame=geometry_state,
+                radius=step_size.distance_estimate(it, measured, clock.t),
+                slope=it.by_noise(mapping_norm, alignment),
+                record=jnp.where(it.record == 0, mapping_norm, it.record),
+                age=jnp.minimum(it.age + 1, _MAX_AGE),
             )
 
         def cancelled() -> AutoIterates:
             return it._replace(previous=geometry.cancelled(*descent, leader))
 
         def averaged() -> AutoIterates:
-            moved = it._replace(average=_tree.average(it.average, leader, share, clock.count))
-            return restart.if_over(moved, course, step * share, clock.t, self.domain.euclidean)
+            moved = it._replace(average=_tree.average(it.average, leader, weight, clock.count))
+            return restart.restart_if_due(
+                moved, measured, step * weight, clock.t, self.domain.euclidean
+            )
 
-        still = measures.Course(*[jnp.zeros_like(step)] * len(measures.Course._fields))
-        course, it = _tree.when(moves, measured, (still, it))
+        zeros = [jnp.zeros_like(step)] * len(measures.StepMeasures._fields)
+        measured, it = _tree.when(moves, adapted, (measures.StepMeasures(*zeros), it))
         it = _tree.when(moves & it.noisy, cancelled, it)
         return _tree.when(moves, averaged, it), leader
 
@@ -163,8 +167,8 @@ def auto(
     """A minimiser with nothing to tune, and the default of `minimize`.
 
     It needs gradients only, and is not told whether the loss is smooth or noisy. It learns
-    a step size and a unit for each coordinate, and asks for a few gradients twice to find
-    out whether they are noisy. With exact gradients it is an accelerated method with
+    a step size and a diagonal preconditioner, and asks for a few gradients twice to find
+    out whether they are noisy. With deterministic gradients it is an accelerated method with
     restarts; with noisy ones, an averaged stochastic method. The run does not depend on the
     scale of the objective. Its speed is measured and not proven: see docs/auto.md.
 

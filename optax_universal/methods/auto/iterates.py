@@ -1,4 +1,4 @@
-"""The variables of `auto`, and the averaging scheme that ties them together."""
+"""Nesterov's three sequences in `auto`: the prox iterate, its average, and the query between."""
 
 from typing import NamedTuple
 
@@ -8,34 +8,36 @@ import jax.numpy as jnp
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
 
-# The answer takes the share c / (k + c) of the leader. 2 is Nesterov's weight. Under noise a
-# larger c forgets the early, far iterates sooner.
+# Polynomial averaging gives the leader the weight c / (k + c). 2 is Nesterov's weight. Under noise
+# a larger c forgets the early, far iterates sooner.
 AVERAGING, NOISY_AVERAGING = 2.0, 3.0
-# How far the query leads the answer: this part of the share, which damps the momentum; under
-# noise this part of the way to the leader, so that the leader feels its own errors.
-LEAD, NOISY_LEAD = 0.4, 0.4
-# An epoch counts as this old when it starts, so that its first steps do not erase all memory.
-HEAD_START = 3.0
+# How far the query is extrapolated from the answer towards the leader: this fraction of the
+# averaging weight, which damps the momentum; under noise at least this fraction of the way, so that
+# the gradient responds to the leader's own errors.
+EXTRAPOLATION, NOISY_EXTRAPOLATION = 0.4, 0.4
+# Added to the age in a forgetting factor, so that an epoch's first steps do not erase all memory.
+AGE_OFFSET = 3.0
 
 
 class AutoIterates(NamedTuple):
-    """The variables of `auto`.
+    """The variables of `auto`. Their names are a saved format.
 
     Attributes:
-      average: y, the answer.
-      leader: z, which takes the prox steps.
+      average: y, the averaged iterate, which is the answer.
+      leader: z, the iterate that takes the proximal gradient steps.
       previous: the last gradient; under noise, the part of it that the prox cancelled.
-      travel: the answer's recent displacement, in units.
-      frame: the units; the leader's mirror coordinates; or `None`.
-      radius: R, the numerator of the step.
-      root: S, its denominator.
-      slope: m, the length of the last gradient mapping. Under noise, where that tells nothing,
-        the mean alignment of the steps with the travel.
-      record: the slope at the last restart. While the run steps back from gradients that are
-        not finite it has none, and this is minus their number.
-      ceiling: the largest entry of any gradient so far.
-      age: k, the number of steps since the last restart.
-      probe: the number of the next gradient to be asked for twice.
+      travel: d, the answer's recent displacement, divided by the scaling.
+      frame: the geometry's state: the scaling u of the diagonal preconditioner u²; the leader's
+        mirror coordinates; or `None`.
+      radius: R, the distance estimate, which is the numerator of the step size.
+      root: S, its denominator: the AdaGrad-norm accumulator of gradient differences.
+      slope: m, the norm of the last gradient mapping. Under noise, where that tells nothing, the
+        mean alignment of the steps with the displacement.
+      record: m at the last restart. While the run backtracks from non-finite gradients there is
+        none, and this is minus their number.
+      ceiling: C, the running maximum of the gradients' max-norms.
+      age: k, the number of steps in this epoch, that is, since the last restart.
+      probe: the number of the next gradient to be evaluated twice.
       noisy: whether two gradients at one point have differed.
     """
 
@@ -61,22 +63,25 @@ class AutoIterates(NamedTuple):
         """The age, as a float."""
         return self.age.astype(self.radius.dtype)
 
-    def either(self, exact: float | jax.Array, noisy: float | jax.Array) -> jax.Array:
-        """The one of two numbers that suits the gradients."""
+    def by_noise(self, deterministic: float | jax.Array, noisy: float | jax.Array) -> jax.Array:
+        """`noisy` if noise has been detected, and else `deterministic`."""
         return jnp.where(
-            self.noisy, _tree.scalar(noisy, self.radius), _tree.scalar(exact, self.radius)
+            self.noisy, _tree.scalar(noisy, self.radius), _tree.scalar(deterministic, self.radius)
         )
 
-    def fading(self, power: float | jax.Array) -> jax.Array:
-        """The factor for one step of a memory that fades as this `power` of its age."""
-        return (self.k + HEAD_START) / (self.k + HEAD_START + power)
+    def forgetting_factor(self, power: float | jax.Array) -> jax.Array:
+        """One step's decay of a sum whose terms are forgotten as this `power` of their age."""
+        return (self.k + AGE_OFFSET) / (self.k + AGE_OFFSET + power)
 
-    def share(self) -> jax.Array:
+    def averaging_weight(self) -> jax.Array:
         """w, the weight of the leader in the next answer."""
-        averaging = self.either(AVERAGING, NOISY_AVERAGING)
+        averaging = self.by_noise(AVERAGING, NOISY_AVERAGING)
         return averaging / (self.k + averaging)
 
     def query(self) -> Tree:
         """The point between the answer and the leader at which the gradient is taken."""
-        lead = self.either(LEAD * self.share(), jnp.maximum(self.share(), NOISY_LEAD))
-        return _tree.mix(self.average, self.leader, lead)
+        extrapolation = self.by_noise(
+            EXTRAPOLATION * self.averaging_weight(),
+            jnp.maximum(self.averaging_weight(), NOISY_EXTRAPOLATION),
+        )
+        return _tree.mix(self.average, self.leader, extrapolation)

@@ -1,4 +1,4 @@
-"""The lengths and angles by which `auto` steers, all in its units."""
+"""Norms and cosines in the preconditioned metric, from which `auto` adapts."""
 
 from typing import NamedTuple
 
@@ -11,37 +11,38 @@ from optax_universal.methods.auto.iterates import AutoIterates
 from optax_universal.methods.auto_geometry import Euclidean, divide
 
 
-class Reading(NamedTuple):
-    """What a gradient g says beside the one before it, p.
+class GradientNorms(NamedTuple):
+    """The norms that compare a gradient g with the one before it, p.
 
     Attributes:
-      surprise: s, the length of g - p.
-      size: the length of g.
-      speed: the length of the momentum z - y, in radii.
-      movers: the number of coordinates in which g is not zero.
+      difference: s, the norm of the gradient difference g - p.
+      gradient_norm: the norm of g.
+      momentum_norm: the norm of the momentum z - y, over the radius.
+      nonzeros: the number of coordinates in which g is not zero.
     """
 
-    surprise: jax.Array
-    size: jax.Array
-    speed: jax.Array
-    movers: jax.Array
+    difference: jax.Array
+    gradient_norm: jax.Array
+    momentum_norm: jax.Array
+    nonzeros: jax.Array
 
 
-class Course(NamedTuple):
-    """Where a step of the leader has led.
+class StepMeasures(NamedTuple):
+    """The norms and cosines of one step of the leader.
 
     Attributes:
-      stride: the length of that step.
-      distance: the length of the travel.
-      uphill: the cosine between the momentum and the gradient mapping.
-      straightness: the cosine between the momentum and the travel.
-      alignment: the squared cosine between the step and the travel, over that of a random step.
+      step_length: the norm of that step.
+      distance: the norm of the answer's displacement.
+      uphill_cosine: the cosine between the momentum and the gradient mapping.
+      displacement_cosine: the cosine between the momentum and the displacement.
+      alignment: the squared cosine between the step and the displacement, over its expectation for
+        a random step.
     """
 
-    stride: jax.Array
+    step_length: jax.Array
     distance: jax.Array
-    uphill: jax.Array
-    straightness: jax.Array
+    uphill_cosine: jax.Array
+    displacement_cosine: jax.Array
     alignment: jax.Array
 
 
@@ -54,45 +55,56 @@ def _momentum(it: AutoIterates) -> Tree:
     return _tree.scale(factor, _tree.sub(it.leader, it.average))
 
 
-def active(grads: Tree) -> Tree:
+def support(grads: Tree) -> Tree:
     """1 where a gradient is not zero, and 0 elsewhere."""
     return jax.tree.map(lambda g: (g != 0).astype(g.real.dtype), grads)
 
 
-def read(geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array) -> Reading:
+def gradient_norms(
+    geometry: Euclidean, it: AutoIterates, grads: Tree, peak: jax.Array
+) -> GradientNorms:
     """Compares `grads`, whose largest entry is `peak`, with the gradient before it."""
-    units, steep = geometry.units(it.frame), _tree.unit_for(jnp.maximum(peak, it.root))
-    scaled, change = (
-        _tree.scale(units, _tree.scale(1 / steep, g))
+    scaling, magnitude = geometry.scaling(it.frame), _tree.unit_for(jnp.maximum(peak, it.root))
+    scaled, differences = (
+        _tree.scale(scaling, _tree.scale(1 / magnitude, g))
         for g in (grads, _tree.sub(grads, it.previous))
     )
-    speed, size, surprise, count = geometry.measure(
-        (divide(_momentum(it), units),), (scaled, change), active(grads)
+    momentum_norm, gradient_norm, difference, count = geometry.measure(
+        (divide(_momentum(it), scaling),), (scaled, differences), support(grads)
     )
-    return Reading(steep * surprise, steep * size, speed, count)
+    return GradientNorms(magnitude * difference, magnitude * gradient_norm, momentum_norm, count)
 
 
-def shares(geometry: Euclidean, it: AutoIterates, grads: Tree, seen: Reading) -> tuple[Tree, Tree]:
-    """Each coordinate's share of the squared surprise, and of the squared speed."""
-    units, steep = geometry.units(it.frame), _tree.unit_for(seen.surprise)
-    factor = 1 / steep / _tree.nonzero(seen.surprise / steep)
-    change = _tree.scale(units, _tree.scale(factor, _tree.sub(grads, it.previous)))
-    motion = _tree.scale(1 / _tree.nonzero(seen.speed), divide(_momentum(it), units))
-    return _tree.products(change, change), _tree.products(motion, motion)
+def coordinate_shares(
+    geometry: Euclidean, it: AutoIterates, grads: Tree, norms: GradientNorms
+) -> tuple[Tree, Tree]:
+    """Each coordinate's share of the squared gradient difference, and of the squared momentum."""
+    scaling, magnitude = geometry.scaling(it.frame), _tree.unit_for(norms.difference)
+    factor = 1 / magnitude / _tree.nonzero(norms.difference / magnitude)
+    differences = _tree.scale(scaling, _tree.scale(factor, _tree.sub(grads, it.previous)))
+    motion = _tree.scale(1 / _tree.nonzero(norms.momentum_norm), divide(_momentum(it), scaling))
+    return _tree.products(differences, differences), _tree.products(motion, motion)
 
 
-def course(geometry: Euclidean, it: AutoIterates, leader: Tree, travel: Tree) -> Course:
-    """Measures the step from `it` to a new `leader` and `travel`."""
-    units, radius = geometry.units(it.frame), _tree.unit_for(it.radius)
+def measure_step(
+    geometry: Euclidean, it: AutoIterates, leader: Tree, displacement: Tree
+) -> StepMeasures:
+    """Measures the step from `it` to a new `leader` and `displacement`."""
+    scaling, radius = geometry.scaling(it.frame), _tree.unit_for(it.radius)
     momentum, descent = _momentum(it), _tree.scale(1 / radius, _tree.sub(it.leader, leader))
-    travel = _tree.scale(1 / radius, travel)
-    speed, stride, distance, uphill, onward, along = geometry.measure(
-        (divide(momentum, units), divide(descent, units), travel),
+    displacement = _tree.scale(1 / radius, displacement)
+    momentum_norm, step_length, distance, *inner_products = geometry.measure(
+        (divide(momentum, scaling), divide(descent, scaling), displacement),
         (),
-        divide(_tree.products(momentum, descent), _tree.products(units, units)),
-        divide(_tree.products(momentum, travel), units),
-        divide(_tree.products(descent, travel), units),
+        divide(_tree.products(momentum, descent), _tree.products(scaling, scaling)),
+        divide(_tree.products(momentum, displacement), scaling),
+        divide(_tree.products(descent, displacement), scaling),
     )
-    cosines = uphill / _tree.nonzero(speed * stride), onward / _tree.nonzero(speed * distance)
-    alignment = float(_tree.size(leader)) * (along / _tree.nonzero(stride * distance)) ** 2
-    return Course(radius * stride, radius * distance, *cosines, alignment)
+    uphill, momentum_along, step_along = inner_products
+    cosines = (
+        uphill / _tree.nonzero(momentum_norm * step_length),
+        momentum_along / _tree.nonzero(momentum_norm * distance),
+    )
+    cosine = step_along / _tree.nonzero(step_length * distance)
+    alignment = float(_tree.size(leader)) * cosine**2
+    return StepMeasures(radius * step_length, radius * distance, *cosines, alignment)

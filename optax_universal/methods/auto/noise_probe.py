@@ -1,6 +1,6 @@
-"""Finds out whether gradients are noisy, by asking for one point twice.
+"""A test for a stochastic gradient oracle, which evaluates the gradient twice at one point.
 
-The first of the two gradients is *held*: it is stored, and nothing moves. The second is the
+The first gradient of such a *probe* is *held*: it is stored, and nothing moves. The second is the
 *repeat*.
 """
 
@@ -9,25 +9,25 @@ import jax.numpy as jnp
 
 from optax_universal.methods.auto.iterates import AutoIterates
 
-# The first look is as early as it can be, once one step has measured the gradient mapping.
+# The first probe is as early as it can be, once one step has measured the gradient mapping.
 FIRST_PROBE = 2
-# Noise is a difference of this part of the gradient mapping. Below that the run is far from the
-# solution, where momentum still pays.
+# A difference above this fraction of the gradient mapping is noise. Below it the run is far from
+# the solution, where momentum still pays.
 NOISE_LEVEL = 0.25
-# A look costs a gradient, so each comes about this many times as late as the last.
+# A probe costs a gradient, so each comes about this many times as late as the last.
 SPACING = 3
-# Beyond this the next look would overflow an int32.
+# Beyond this the next probe would overflow an int32.
 _LAST_COUNT = 2**29
 
 
-def roles(it: AutoIterates, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+def held_and_repeat(it: AutoIterates, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether gradient number `count` is to be held, and whether it is the repeat."""
     return ~it.noisy & (count == it.probe - 1), ~it.noisy & (count == it.probe)
 
 
-def judged(it: AutoIterates, repeat: jax.Array, surprise: jax.Array) -> AutoIterates:
-    """The iterates with the verdict on a `repeat`, and the time of the next look."""
-    differs = repeat & (surprise > NOISE_LEVEL * it.slope)
+def detect_noise(it: AutoIterates, repeat: jax.Array, difference: jax.Array) -> AutoIterates:
+    """The iterates with the test's result on a `repeat`, and the time of the next probe."""
+    differs = repeat & (difference > NOISE_LEVEL * it.slope)
     return it._replace(
         noisy=it.noisy | differs,
         slope=jnp.where(differs, 1, it.slope),
@@ -35,7 +35,7 @@ def judged(it: AutoIterates, repeat: jax.Array, surprise: jax.Array) -> AutoIter
     )
 
 
-def interrupted(it: AutoIterates, count: jax.Array) -> AutoIterates:
-    """The iterates after gradient `count` was refused: a look that it spoilt starts again."""
-    held, repeat = roles(it, count)
+def reschedule(it: AutoIterates, count: jax.Array) -> AutoIterates:
+    """The iterates after gradient `count` was rejected: a probe that it was in starts again."""
+    held, repeat = held_and_repeat(it, count)
     return it._replace(probe=jnp.where(held | repeat, count + 2, it.probe))

@@ -1,4 +1,8 @@
-"""The step, R / S: a distance lately travelled over a recent change of the gradient."""
+"""The step size R / S: a DoG distance estimate over an AdaGrad-norm of gradient differences.
+
+R, the *radius*, follows the distance moved, as in distance over gradients (Ivgi, Hinder and Carmon,
+2023). S accumulates gradient differences, as in UniXGrad. Both have forgetting factors.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,84 +10,89 @@ import jax.numpy as jnp
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.auto.iterates import AutoIterates
-from optax_universal.methods.auto.measures import Course, Reading
+from optax_universal.methods.auto.measures import GradientNorms, StepMeasures
 
-# The first radius, as a part of 1 + |start|. Too small costs a step for each factor GROWTH.
-FIRST_RADIUS = 1e-5
-# The radius grows by at most this factor in a step, which one retreat undoes.
+# The initial radius, as a fraction of 1 + |start|. Too small costs a step for each factor GROWTH.
+INITIAL_RADIUS = 1e-5
+# The radius grows by at most this factor in a step, which one rejected step undoes.
 GROWTH = 4.0
 # Noise hides the early progress, so up to this gradient the radius grows regardless.
 WARM_UP = 8
-# The radius aims at this multiple of the distance travelled.
-MULTIPLE = 2.0
-# Along the floor of a kinked valley the travel is straight, and short beside the steps. There
-# the multiple gains VALLEY * sqrt(k). The power keeps that from any path that bends.
+# The radius's target is this multiple of the norm of the displacement.
+DISTANCE_FACTOR = 2.0
+# Along the floor of a nonsmooth valley the displacement is straight, and short beside the steps.
+# There the multiple gains VALLEY * sqrt(k). The power keeps that from any curved path.
 VALLEY, VALLEY_POWER = 0.3, 8
-# Under noise the multiple falls, over about COOLING steps, to where a random walk alone cannot
-# raise the radius.
-LATE_MULTIPLE, COOLING = 0.6, 2000.0
+# Under noise the multiple is annealed, over about ANNEALING steps, to where a random walk alone
+# cannot raise the radius.
+LATE_DISTANCE_FACTOR, ANNEALING = 0.6, 2000.0
 # Where a loss is flat, the noise of its mini-batches is small too. So steps that are less aligned
-# with the travel than random ones, which have FLAT, show that it leads along a flat direction. It
-# is slow there although the end is far, so the radius stops fading, up to FLAT_SLACK times its aim.
-# Raising the radius instead would throw a neural network off.
-FLAT, FLAT_SLACK = 1.0, 4.0
-# Old surprises fade as this power of their age, so that S falls as the run converges.
+# with the displacement than random ones, which have FLAT_ALIGNMENT, show that it follows a
+# direction of low curvature. Progress is slow there although the solution is far, so the radius
+# stops decaying, up to FLAT_SLACK times its target. Raising it would throw a neural network off.
+FLAT_ALIGNMENT, FLAT_SLACK = 1.0, 4.0
+# Gradient differences are forgotten as this power of their age, so that S decreases as the run
+# converges.
 FORGETTING, NOISY_FORGETTING = 8.0, 30.0
-# A noisy run never restarts. Its travel and its radius fade instead, as this power of their age.
-FADE = 3.0
+# A noisy run never restarts. Its displacement and radius decay instead, as this power of their age.
+DISTANCE_FORGETTING = 3.0
 # S is at least this many rounding errors of the gradient, or the prox's error exceeds R.
 ROUNDING_FLOOR = 8.0
-# Under noise the prox remembers up to this many gradients: see `memory`.
-LONGEST_MEMORY = 1000
+# Under noise the prox remembers up to this many gradients: see `dual_averaging_memory`.
+MAX_MEMORY = 1000
 # The step stays this far below overflow, which leaves room for the memory.
 _HEADROOM = 2.0**12
 
 
-def memory(it: AutoIterates) -> jax.Array:
+def dual_averaging_memory(it: AutoIterates) -> jax.Array:
     """M, the number of gradients that `previous` stands for.
 
     As in dual averaging, it keeps noise from knocking the leader off a face or off a zero.
     """
-    return it.either(0, jnp.minimum(it.k, LONGEST_MEMORY))
+    return it.by_noise(0, jnp.minimum(it.k, MAX_MEMORY))
 
 
-def root(it: AutoIterates, seen: Reading, memory: jax.Array, fades: jax.Array) -> jax.Array:
-    """S: a fading root of summed squared surprises, held above rounding."""
-    fading = jnp.sqrt(it.fading(it.either(FORGETTING, NOISY_FORGETTING)))
-    summed = jnp.hypot(jnp.where(fades, fading, 1) * it.root, seen.surprise)
-    rounding = ROUNDING_FLOOR * jnp.finfo(it.root.dtype).eps * (1 + memory) * seen.size
+def accumulate(
+    it: AutoIterates, norms: GradientNorms, memory: jax.Array, forgets: jax.Array
+) -> jax.Array:
+    """S: the root of the decayed sum of squared gradient differences, held above rounding."""
+    decay = jnp.sqrt(it.forgetting_factor(it.by_noise(FORGETTING, NOISY_FORGETTING)))
+    summed = jnp.hypot(jnp.where(forgets, decay, 1) * it.root, norms.difference)
+    rounding = ROUNDING_FLOOR * jnp.finfo(it.root.dtype).eps * (1 + memory) * norms.gradient_norm
     return jnp.maximum(summed, rounding)
 
 
-def warmed(it: AutoIterates, t: jax.Array) -> jax.Array:
+def warm_up_radius(it: AutoIterates, t: jax.Array) -> jax.Array:
     """The radius for the step of gradient `t`."""
     return it.radius * jnp.where(it.noisy & (t <= WARM_UP), GROWTH, 1)
 
 
 def step(it: AutoIterates) -> jax.Array:
-    """γ, what multiplies the gradient."""
+    """γ, the step size."""
     return jnp.minimum(it.radius / _tree.nonzero(it.root), jnp.finfo(it.root.dtype).max / _HEADROOM)
 
 
-def travel(it: AutoIterates, share: jax.Array, pull: Tree) -> Tree:
-    """The travel after the answer has moved by `share * pull`, in units."""
-    fading = it.either(1, it.fading(FADE))
-    kept = _tree.scale(jnp.where(it.age == 0, 0, fading), it.travel)
-    return _tree.add_scaled(kept, fading * share, pull)
+def displacement(it: AutoIterates, weight: jax.Array, direction: Tree) -> Tree:
+    """d, after the answer has moved by `weight * direction` in scaled coordinates."""
+    decay = it.by_noise(1, it.forgetting_factor(DISTANCE_FORGETTING))
+    kept = _tree.scale(jnp.where(it.age == 0, 0, decay), it.travel)
+    return _tree.add_scaled(kept, decay * weight, direction)
 
 
-def mean_alignment(it: AutoIterates, course: Course) -> jax.Array:
-    """A fading mean of the alignment, over the steps that moved."""
-    moved = (course.stride > 0) & (course.distance > 0)
-    share = jnp.where(moved, 1 - it.fading(NOISY_FORGETTING), 0)
-    return _tree.mix(it.slope, course.alignment, share)
+def mean_alignment(it: AutoIterates, measured: StepMeasures) -> jax.Array:
+    """A moving average of the alignment, over the steps that moved."""
+    moved = (measured.step_length > 0) & (measured.distance > 0)
+    weight = jnp.where(moved, 1 - it.forgetting_factor(NOISY_FORGETTING), 0)
+    return _tree.mix(it.slope, measured.alignment, weight)
 
 
-def radius(it: AutoIterates, course: Course, t: jax.Array) -> jax.Array:
-    """R, moved at a bounded rate towards a multiple of the distance travelled."""
-    valley = VALLEY * jnp.sqrt(it.k) * jnp.clip(course.straightness, 0, 1) ** VALLEY_POWER
-    cooled = LATE_MULTIPLE + (MULTIPLE - LATE_MULTIPLE) / (1 + t / COOLING)
-    wanted = it.either(MULTIPLE + valley, cooled) * course.distance
-    least = jnp.where(it.noisy & (course.stride > 0), it.fading(FADE), 1) * it.radius
-    least = jnp.where(it.slope < FLAT, jnp.clip(FLAT_SLACK * wanted, least, it.radius), least)
-    return jnp.maximum(least, jnp.minimum(wanted, GROWTH * it.radius))
+def distance_estimate(it: AutoIterates, measured: StepMeasures, t: jax.Array) -> jax.Array:
+    """R, moved at a bounded rate towards a multiple of the norm of the displacement."""
+    valley = VALLEY * jnp.sqrt(it.k) * jnp.clip(measured.displacement_cosine, 0, 1) ** VALLEY_POWER
+    annealed = LATE_DISTANCE_FACTOR + (DISTANCE_FACTOR - LATE_DISTANCE_FACTOR) / (1 + t / ANNEALING)
+    target = it.by_noise(DISTANCE_FACTOR + valley, annealed) * measured.distance
+    decays = it.noisy & (measured.step_length > 0)
+    floor = jnp.where(decays, it.forgetting_factor(DISTANCE_FORGETTING), 1) * it.radius
+    is_flat = it.slope < FLAT_ALIGNMENT
+    floor = jnp.where(is_flat, jnp.clip(FLAT_SLACK * target, floor, it.radius), floor)
+    return jnp.maximum(floor, jnp.minimum(target, GROWTH * it.radius))

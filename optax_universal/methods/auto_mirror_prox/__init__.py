@@ -1,4 +1,4 @@
-"""Restarted extragradient with nothing to tune.
+"""Restarted extragradient with an adaptive step size and block-diagonal preconditioning.
 
 docs/games.md states the rule in full. Each piece has a module, and
 `python -m benchmarks.ablation` shows what each of its constants is worth.
@@ -12,7 +12,7 @@ from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.auto_mirror_prox import guards, restart, step_size
-from optax_universal.methods.auto_mirror_prox.blocks import Blocks, balanced
+from optax_universal.methods.auto_mirror_prox.blocks import Blocks, balance_weights
 from optax_universal.methods.auto_mirror_prox.iterates import AutoMirrorProxIterates, Epoch
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation
@@ -38,7 +38,7 @@ class AutoMirrorProx(Method):
         if _tree.size(start):
             start = _composite.inside(self.domain, start)
             diameter = _tree.scalar(self.domain.diameter(start), start)
-            radius = step_size.FIRST_RADIUS * jnp.minimum(1 + _reduce.norm(start), diameter)
+            radius = step_size.INITIAL_RADIUS * jnp.minimum(1 + _reduce.norm(start), diameter)
         weights = jnp.ones(len(Blocks(self.domain, self.penalty, start)), zero.dtype)
         buffers = start, start, _tree.zeros(start), start, start
         return Iterates(*buffers, weights, radius, radius, zero, zero, zero, Epoch(*[zero] * 5))
@@ -49,51 +49,55 @@ class AutoMirrorProx(Method):
     def step(self, grads: Tree, iterates: Iterates, clock: Clock) -> Iterates:
         blocks, finite = Blocks(self.domain, self.penalty, grads), _reduce.all_finite(grads)
         grads = _tree.select(finite, grads, iterates.hint)
-        good = _tree.select(clock.last, iterates.anchor, iterates.point)
-        back = guards.stepped_back(iterates, good, clock.count)
-        it = _tree.select(finite, guards.recovered(iterates), back)
-        size = blocks.size(it.weights, grads)
-        it = _tree.select(clock.last, it, step_size.seeded(it, size))
+        last_finite = _tree.select(clock.last, iterates.anchor, iterates.point)
+        back = guards.backtrack(iterates, last_finite, clock.count)
+        it = _tree.select(finite, guards.clear_rejections(iterates), back)
+        g_norm = blocks.dual_norm(it.weights, grads)
+        it = _tree.select(clock.last, it, step_size.initialise(it, g_norm))
         # Both halves of an iteration step from the anchor.
         moved = blocks.descend(it.anchor, grads, it.step_size * it.weights)
 
         def first() -> Iterates:
-            advance = blocks.distance(it.weights, moved, it.anchor)
-            return guards.cut_short(it, moved, advance)._replace(hint=grads)
+            extrapolation = blocks.distance(it.weights, moved, it.anchor)
+            return guards.clip_extrapolation(it, moved, extrapolation)._replace(hint=grads)
 
         def second() -> Iterates:
-            trial = step_size.IterationNorms(
-                advance=blocks.distance(it.weights, it.point, it.anchor),
+            norms = step_size.IterationNorms(
+                extrapolation=blocks.distance(it.weights, it.point, it.anchor),
                 correction=blocks.distance(it.weights, it.point, moved),
-                surprise=blocks.size(it.weights, _tree.sub(grads, it.hint)),
-                size=size,
-                travelled=blocks.distance(it.weights, moved, it.start),
-                extent=blocks.distance(it.weights, moved, _tree.zeros(moved)),
+                difference=blocks.dual_norm(it.weights, _tree.sub(grads, it.hint)),
+                g_norm=g_norm,
+                displacement=blocks.distance(it.weights, moved, it.start),
+                point_norm=blocks.distance(it.weights, moved, _tree.zeros(moved)),
             )
-            accepted = _accepted(blocks, it, moved, grads, trial, clock)
-            judged = _tree.select(guards.is_harmful(it, trial), guards.dropped(it, trial), accepted)
-            return _tree.select(finite, judged, it)
+            accepted = _accept(blocks, it, moved, grads, norms, clock)
+            tested = _tree.select(
+                guards.should_reject(it, norms), guards.reject(it, norms), accepted
+            )
+            return _tree.select(finite, tested, it)
 
         return clock.by_phase(first, second)
 
 
-def _accepted(
+def _accept(
     blocks: Blocks,
     it: Iterates,
     end: Tree,
     grads: Tree,
-    trial: step_size.IterationNorms,
+    norms: step_size.IterationNorms,
     clock: Clock,
 ) -> Iterates:
-    """What follows from an iteration that led to `end`, with the second operator `grads`."""
-    it = restart.included(it, trial, clock.count // 2)
+    """The iterates after an accepted iteration to `end`, whose second operator was `grads`."""
+    it = restart.add_to_epoch(it, norms, clock.count // 2)
     if len(blocks) > 1:
         pairs = (it.average, it.start), (it.point, it.anchor), (grads, it.hint)
-        lengths = (blocks.lengths(_tree.sub(*pair)) for pair in pairs)
-        it = it._replace(weights=balanced(it, blocks.lengths(it.average), *lengths, t=clock.t))
-    it = step_size.adapted(it, trial)._replace(anchor=end, hint=grads)
-    restarted = restart.from_the_mean(restart.rescaled(it, trial), trial)
-    return _tree.select(restart.is_over(it, trial, clock.t), restarted, it)
+        block_norms = (blocks.block_norms(_tree.sub(*pair)) for pair in pairs)
+        it = it._replace(
+            weights=balance_weights(it, blocks.block_norms(it.average), *block_norms, t=clock.t)
+        )
+    it = step_size.adapt(it, norms)._replace(anchor=end, hint=grads)
+    restarted = restart.restart_from_mean(restart.shrink_radius(it, norms), norms)
+    return _tree.select(restart.is_due(it, norms, clock.t), restarted, it)
 
 
 def auto_mirror_prox(
@@ -104,7 +108,7 @@ def auto_mirror_prox(
     The step size follows the local Lipschitz constant where the operator is smooth, and an
     AdaGrad-like rule where it is not or is noisy. Restarts from the mean make it converge
     linearly on matrix games and linear programs. The run does not depend on the scale of
-    the operator, each player's units are learnt, and the domain may be unbounded. The rule is
+    the operator, each player's scale is learnt, and the domain may be unbounded. The rule is
     empirical; docs/games.md has it in full.
 
     Args:

@@ -1,4 +1,4 @@
-"""`auto_train`: a leader, an answer and a query between them, with a step size for each leaf."""
+"""`auto_train`: schedule-free Muon, with a distance-over-gradients step size for each leaf."""
 
 import functools
 from collections.abc import Callable
@@ -23,10 +23,12 @@ from optax_universal.methods.transformation import transformation
 
 # The decay of Nesterov's momentum. A longer memory resonates with the lag of the answer.
 MOMENTUM = 0.85
-# The answer is a mean of the leaders with weights t to this power: about the last ninth of a run.
-ANSWER_POWER = 8.0
-# On average the query is this part of the way from the answer to the leader. Nearer the answer, the
-# leader strays unchecked. Nearer the leader, the answer lags behind a target that moves.
+# The answer is a polynomial average of the leaders, with weights t to this power: about the last
+# ninth of a run.
+AVERAGING_POWER = 8.0
+# Schedule-free interpolation: on average the query is this fraction of the way from the answer to
+# the leader. Nearer the answer, the leader strays unchecked. Nearer the leader, the answer lags
+# behind a target that moves.
 INTERPOLATION = 0.35
 # One query in this many is the answer itself, which measures the decrease of its loss. Elsewhere
 # the leader's noise makes gradients point back, and hides most of that decrease.
@@ -34,7 +36,7 @@ PERIOD = 8
 
 
 def _interpolation(count: jax.Array, like: Tree) -> jax.Array:
-    """That of the query after `count` steps."""
+    """The interpolation weight of the query after `count` steps."""
     at_answer = count % PERIOD == PERIOD - 1
     return jnp.where(at_answer, 0, _tree.scalar(INTERPOLATION * PERIOD / (PERIOD - 1), like))
 
@@ -46,10 +48,12 @@ def _by_leaf(column_rms: jax.Array, layers: list[Layer]) -> list[jax.Array]:
 
 def _directions(layers: list[Layer], leaves: list[jax.Array], column_rms: jax.Array) -> Tree:
     """The `leaves` over `column_rms`, and whitened unless a projection has to follow."""
-    rows = _by_leaf(_tree.nonzero(column_rms), layers)
-    scaled = dict(enumerate(map(jnp.divide, map(Layer.matrix, layers, leaves), rows)))
-    chosen = [i for i, layer in enumerate(layers) if layer.is_free and min(layer.shape) > 1]
-    scaled |= zip(chosen, whitening.whitened([scaled[i] for i in chosen]), strict=True)
+    per_leaf = _by_leaf(_tree.nonzero(column_rms), layers)
+    scaled = dict(enumerate(map(jnp.divide, map(Layer.matrix, layers, leaves), per_leaf)))
+    chosen = [
+        i for i, layer in enumerate(layers) if layer.is_unconstrained and min(layer.shape) > 1
+    ]
+    scaled |= zip(chosen, whitening.orthogonalise([scaled[i] for i in chosen]), strict=True)
     return list(map(Layer.leaf, layers, scaled.values(), leaves))
 
 
@@ -92,14 +96,14 @@ class AutoTrain(Method):
         leaf_rms = jnp.zeros(len(layers), zero.dtype)
         return Iterates(start, start, _tree.zeros(start), column_rms, leaf_rms, zero, zero, zero)
 
-    def _projected(self, leader: Tree, layers: list[Layer], steps: Tree, rms: jax.Array) -> Tree:
-        """`leader` in the domain, in the norm in which its step was the steepest."""
-        if all(layer.is_free for layer in layers):
+    def _project(self, leader: Tree, layers: list[Layer], steps: Tree, rms: jax.Array) -> Tree:
+        """The projection of `leader`, in the norm of the preconditioner of its step."""
+        if all(layer.is_unconstrained for layer in layers):
             return leader
         rms = rms / _tree.nonzero(rms.max()) + jnp.finfo(rms.dtype).eps
         leaves, structure = jax.tree.flatten(leader)
-        rows = zip(layers, jax.tree.leaves(steps), _by_leaf(rms, layers), leaves, strict=True)
-        weights = (layer.leaf(step / row, x).real for layer, step, row, x in rows)
+        per_leaf = zip(layers, jax.tree.leaves(steps), _by_leaf(rms, layers), leaves, strict=True)
+        weights = (layer.leaf(step / row, x).real for layer, step, row, x in per_leaf)
         return _composite.prox(self.domain, None, leader, jax.tree.unflatten(structure, weights))
 
     def step(self, grads: Tree, iterates: Iterates, clock: Clock) -> Iterates:
@@ -108,38 +112,44 @@ class AutoTrain(Method):
         leaves, structure = jax.tree.flatten(grads)
         as_tree = functools.partial(jax.tree.unflatten, structure)
 
-        clip, column_rms, leaf_rms = moments.after(it.column_rms, it.leaf_rms, layers, leaves, t)
+        clip, column_rms, leaf_rms = moments.clip_and_update(
+            it.column_rms, it.leaf_rms, layers, leaves, t
+        )
         clipped = _tree.scale(clip, grads)
         momentum = _tree.mix(clipped, it.momentum, MOMENTUM)
-        ahead = jax.tree.leaves(_tree.mix(clipped, momentum, MOMENTUM))
-        direction = as_tree(_directions(layers, ahead, column_rms))
+        nesterov = jax.tree.leaves(_tree.mix(clipped, momentum, MOMENTUM))
+        direction = as_tree(_directions(layers, nesterov, column_rms))
 
-        # At the answer the slope along the lead is wanted, and elsewhere that along the direction.
-        share, lead = moments.share(ANSWER_POWER, t), _tree.sub(it.leader, it.average)
+        # The directional derivative is along the leader's offset if the query is the answer, and
+        # otherwise along the step's direction.
+        weight = moments.averaging_weight(AVERAGING_POWER, t)
+        offset = _tree.sub(it.leader, it.average)
         at_answer = it.interpolation == 0
-        along = _tree.select(at_answer, lead, direction)
-        slopes, *squares = _inner_products((clipped, along), (lead, lead), (it.leader, it.leader))
+        along = _tree.select(at_answer, offset, direction)
+        derivatives, *squares = _inner_products(
+            (clipped, along), (offset, offset), (it.leader, it.leader)
+        )
         entries = _tree.scalar([max(x.size, 1) for x in leaves], grads)
         distances, sizes = (_tree.sqrt(square / entries) for square in squares)
-        sizes = jnp.maximum(sizes, _tree.scalar([layer.least_size for layer in layers], grads))
-        change = jnp.where(at_answer, PERIOD * share * slopes.sum(), 0)
+        sizes = jnp.maximum(sizes, _tree.scalar([layer.min_size for layer in layers], grads))
+        change = jnp.where(at_answer, PERIOD * weight * derivatives.sum(), 0)
         decrease = jnp.maximum(it.decrease - change, 0)
-        predicted = jnp.hypot(it.predicted, jnp.where(at_answer, 0, jnp.sum(sizes * slopes)))
+        predicted = jnp.hypot(it.predicted, jnp.where(at_answer, 0, jnp.sum(sizes * derivatives)))
 
-        wanted = step_size.by_distance(distances, leaf_rms, sizes, t)
-        bounds = sizes * step_size.bound(decrease, predicted, wanted / sizes, t)
+        dog_steps = step_size.distance_over_gradients(distances, leaf_rms, sizes, t)
+        bounds = sizes * step_size.polyak_bound(decrease, predicted, dog_steps / sizes, t)
         # On a boundary the gradient stays large while the leader rests, so distance says little.
-        at_bound = (wanted > bounds) | np.array([not layer.is_free for layer in layers])
-        steps = jnp.where(at_bound, bounds, wanted)
+        at_bound = (dog_steps > bounds) | np.array([not layer.is_unconstrained for layer in layers])
+        steps = jnp.where(at_bound, bounds, dog_steps)
 
         rates = decay.rates(self.weight_decay, layers, steps, sizes, at_bound)
-        decaying = functools.partial(decay.decaying, self.weight_decay is None)
-        shrink = as_tree(map(decaying, layers, jax.tree.leaves(query), leaves))
+        decaying_entries = functools.partial(decay.decaying_entries, self.weight_decay is None)
+        shrink = as_tree(map(decaying_entries, layers, jax.tree.leaves(query), leaves))
         pairs = _flat.pieces(jnp.stack([steps, rates], 1), [(2,)] * len(layers))
         step_tree, rate_tree = (as_tree(pair[i] for pair in pairs) for i in (0, 1))
         move = _tree.add_scaled(_tree.scale(step_tree, direction), rate_tree, shrink)
-        leader = self._projected(_tree.sub(it.leader, move), layers, step_tree, column_rms)
-        average = _tree.average(it.average, leader, share, clock.count)
+        leader = self._project(_tree.sub(it.leader, move), layers, step_tree, column_rms)
+        average = _tree.average(it.average, leader, weight, clock.count)
         interpolation = _interpolation(clock.count + 1, grads)
         return Iterates(
             average, leader, momentum, column_rms, leaf_rms, decrease, predicted, interpolation
@@ -151,8 +161,8 @@ class AutoTrain(Method):
                 "`state` was saved in format version 1. Convert it with "
                 "ou.migrate(state, optimizer.init(params))."
             )
-        lead = _tree.sub(iterates.leader, iterates.average)
-        return _tree.add_scaled(iterates.average, iterates.interpolation, lead)
+        offset = _tree.sub(iterates.leader, iterates.average)
+        return _tree.add_scaled(iterates.average, iterates.interpolation, offset)
 
 
 def auto_train(

@@ -1,4 +1,4 @@
-"""The variables of `auto_train`."""
+"""The iterates of schedule-free averaging in `auto_train`, and its moment estimates."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ class Iterates(NamedTuple):
     """The variables of `auto_train`. Their layout is a saved format: see docs/checkpoints.md.
 
     Attributes:
-      average: the answer.
-      leader: the point that takes the steps.
-      momentum: a mean of the recent gradients.
-      column_rms: the recent size of the gradient in each column of each leaf, as one vector.
-      leaf_rms: for each leaf, the recent size of its gradient over `column_rms`.
-      decrease: that of the loss at the answer since the start, as the gradients show it.
+      average: the averaged iterate, which is the answer.
+      leader: the base iterate, which takes the steps.
+      momentum: an exponential moving average of the gradients.
+      column_rms: the root of the gradient's second moment in each column of each leaf, as one
+        vector.
+      leaf_rms: for each leaf, the same for its gradient over `column_rms`.
+      decrease: the decrease of the loss at the answer since the start, estimated from gradients.
       predicted: the root of the summed squares of the reductions that each batch predicted for a
         step as large as the weights.
       interpolation: how far the next query is on the way from the answer to the leader.

@@ -1,4 +1,4 @@
-"""Second-moment estimates of the gradient, for each column and for each leaf."""
+"""Second-moment estimates for each column and each leaf, with adaptive gradient clipping."""
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,12 @@ LEAF_POWER = 50.0
 CLIP = 0.5
 
 
-def share(power: float, t: jax.Array) -> jax.Array:
-    """That of term `t` in a mean whose weights grow like t to this `power`."""
+def averaging_weight(power: float, t: jax.Array) -> jax.Array:
+    """The weight of term `t` in a polynomial average, whose weights grow like t to this `power`."""
     return (power + 1) / (t + power)
 
 
-def after(
+def clip_and_update(
     column_rms: jax.Array,
     leaf_rms: jax.Array,
     layers: list[Layer],
@@ -34,7 +34,7 @@ def after(
     size, recent = _reduce.totals(columns, column_rms)
     limit = (1 + CLIP * jnp.sqrt(t)) * recent
     factor = jnp.where((size > limit) & (limit > 0), limit / _tree.nonzero(size), 1)
-    columns, weight = factor * columns, share(COLUMN_POWER, t)
+    columns, weight = factor * columns, averaging_weight(COLUMN_POWER, t)
     column_rms = jnp.hypot(_tree.sqrt(1 - weight) * column_rms, jnp.sqrt(weight) * columns)
 
     counts = np.array([layer.columns for layer in layers])
@@ -42,4 +42,5 @@ def after(
     squares = (columns / _tree.nonzero(column_rms)) ** 2
     sums = jax.ops.segment_sum(squares, owners, len(layers), indices_are_sorted=True)
     means = sums / np.maximum(counts, 1).astype(sums.dtype)
-    return factor, column_rms, _tree.sqrt(_tree.mix(leaf_rms**2, means, share(LEAF_POWER, t)))
+    leaf_rms = _tree.sqrt(_tree.mix(leaf_rms**2, means, averaging_weight(LEAF_POWER, t)))
+    return factor, column_rms, leaf_rms

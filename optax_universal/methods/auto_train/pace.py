@@ -11,7 +11,7 @@ from optax_universal._trees._tree import Tree
 
 
 class Pace(NamedTuple):
-    """The decrease of the loss, its maximum, and the norm of the predicted reductions."""
+    """The loss's decrease (`fall`), its maximum, and the norm of the predicted reductions."""
 
     fall: jax.Array
     record: jax.Array

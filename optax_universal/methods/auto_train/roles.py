@@ -1,4 +1,4 @@
-"""Which leaves are matrices, and which are biases and gains, however they are stacked.
+"""Parameter groups: which leaves are matrices, and which are biases and gains, even if stacked.
 
 A wrong guess costs some speed, and by default moves no answer: see `decay`.
 """
@@ -18,16 +18,16 @@ from optax_universal._trees._tree import Tree
 _VECTOR_NAME = re.compile(r"(bias|scale|offset)$")
 
 
-def _place(path: tuple[Any, ...]) -> tuple[tuple[str, ...], str]:
+def _module_and_name(path: tuple[Any, ...]) -> tuple[tuple[str, ...], str]:
     """A leaf's module and its name."""
     names = [jax.tree_util.keystr((key,), simple=True) for key in path]
     *module, name = (names[:-1] if names[-1:] == ["value"] else names) or [""]
     return tuple(module), name
 
 
-def _guesses(params: Tree) -> list[bool]:
+def _guess_matrices(params: Tree) -> list[bool]:
     """Whether each leaf looks like a matrix."""
-    leaves = [(_place(path), x.shape) for path, x in jax.tree.leaves_with_path(params)]
+    leaves = [(_module_and_name(path), x.shape) for path, x in jax.tree.leaves_with_path(params)]
     shapes = dict(leaves)
 
     def is_matrix(module: tuple[str, ...], name: str, shape: tuple[int, ...]) -> bool:
@@ -47,7 +47,7 @@ class Marks:
     structure: Any
 
     @classmethod
-    def of(cls, tree: Tree) -> Self:
+    def from_tree(cls, tree: Tree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
         if wrong := [x for x in leaves if not isinstance(x, bool | np.bool_)]:
             raise TypeError(
@@ -64,17 +64,17 @@ def as_function(matrices: Any) -> Callable[[Tree], Tree]:
     """The user's `matrices`. A tree may be callable too, as an Equinox model is."""
     leaves = jax.tree.leaves(matrices)
     is_function = callable(matrices) and leaves and all(map(callable, leaves))
-    return matrices if is_function else Marks.of(matrices)
+    return matrices if is_function else Marks.from_tree(matrices)
 
 
 def are_matrices(params: Tree, matrices: Callable[[Tree], Tree] | None) -> list[bool]:
     """For each leaf, what `matrices` says, or else a guess."""
-    marks = None if matrices is None else Marks.of(matrices(params))(params)
+    marks = None if matrices is None else Marks.from_tree(matrices(params))(params)
     given = _prefix.split("matrices", marks, jax.tree.structure(params))
     if wrong := [mark for mark in given if not isinstance(mark, bool | None)]:
         raise ValueError(
             f"`matrices` does not fit the parameters: it has {wrong[0]!r} where they have an "
             "array. Give True, False or None there."
         )
-    pairs = zip(given, _guesses(params), strict=True)
+    pairs = zip(given, _guess_matrices(params), strict=True)
     return [guess if mark is None else mark for mark, guess in pairs]

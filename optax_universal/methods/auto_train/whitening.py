@@ -1,4 +1,4 @@
-"""Evens out the singular values of matrices, as Muon does, in bands of a few rows."""
+"""Newton-Schulz orthogonalisation (whitening), as in Muon, in bands of a few rows."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,9 @@ from optax_universal._trees import _flat, _tree
 # The most rows in a band. The cost of a band is that of a batch of about this many examples, where
 # a whole matrix would cost several times its width.
 BAND = 32
-# Each round maps a singular value s to a s + b s³ + c s⁵. Five of Muon's (Jordan and others, 2024)
-# bring all that are above 1/500 of the norm to within a third of 1.
-POLYNOMIAL, ROUNDS = (3.4445, -4.775, 2.0315), 5
+# Each iteration maps a singular value s to a s + b s³ + c s⁵. Five of Muon's (Jordan and others,
+# 2024) bring all that are above 1/500 of the norm to within a third of 1.
+POLYNOMIAL, ITERATIONS = (3.4445, -4.775, 2.0315), 5
 
 
 def _bands(matrix: jax.Array) -> jax.Array:
@@ -24,7 +24,7 @@ def _bands(matrix: jax.Array) -> jax.Array:
 def _whiteners(grams: jax.Array) -> jax.Array:
     """For each `X @ X.T`, a W such that `W @ X` has the norm of X and nearly orthogonal rows.
 
-    The Newton-Schulz rounds act on these small matrices alone.
+    The Newton-Schulz iterations act on these small matrices alone.
     """
     a, b, c = POLYNOMIAL
     eye = jnp.broadcast_to(jnp.eye(grams.shape[1], dtype=grams.dtype), grams.shape)
@@ -32,20 +32,20 @@ def _whiteners(grams: jax.Array) -> jax.Array:
     def traces(x: jax.Array) -> jax.Array:
         return jnp.sum(x * eye, (1, 2), keepdims=True)
 
-    def round_(_: int, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def newton_schulz(_: int, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         gram, whitener = both
         factor = a * eye + b * gram + c * (gram @ gram)
         return factor @ gram @ factor, factor @ whitener
 
-    # Where some entries have underflowed a Gram matrix is indefinite, and the rounds would diverge.
-    # Such a band is far too small to matter, and is only rescaled.
+    # Where some entries have underflowed a Gram matrix is indefinite, and the iteration would
+    # diverge. Such a band is far too small to matter, and is only rescaled.
     info, sizes = jnp.finfo(grams.dtype), traces(grams)
     grams = jnp.where(sizes < info.tiny / info.eps**2, eye, grams / _tree.nonzero(sizes))
-    grams, whiteners = jax.lax.fori_loop(0, ROUNDS, round_, (grams, eye))
+    grams, whiteners = jax.lax.fori_loop(0, ITERATIONS, newton_schulz, (grams, eye))
     return whiteners / jnp.sqrt(traces(grams))
 
 
-def whitened(matrices: Sequence[jax.Array]) -> list[jax.Array]:
+def orthogonalise(matrices: Sequence[jax.Array]) -> list[jax.Array]:
     """The `matrices`, each band with its norm shared evenly among its singular values."""
     if not matrices:
         return []

@@ -1,4 +1,4 @@
-"""Constraints on noisy functions, around any Optax optimizer."""
+"""A primal-dual method for stochastic constraints, around any Optax optimizer."""
 
 import functools
 from collections.abc import Callable
@@ -22,10 +22,11 @@ class ConstrainedState(NamedTuple):
 
     Attributes:
       inner_state: the state of the optimizer inside.
-      multipliers: a tree like the rows, positive where an upper bound binds. Each is an estimate
-        of the rate at which the best loss falls as its bound rises.
-      violation: the most by which the mean of a row's recent values misses its bounds.
-      ascent: the variables of the rule.
+      multipliers: the Lagrange multipliers, a tree like the constraints' values, positive where an
+        upper bound is active. Each estimates the rate at which the best loss decreases as its bound
+        increases.
+      violation: the largest violation of a bound by the mean of a constraint's recent values.
+      ascent: the variables of dual ascent.
     """
 
     inner_state: optax.OptState
@@ -34,10 +35,10 @@ class ConstrainedState(NamedTuple):
     ascent: Ascent
 
 
-def first_state(inner_state: optax.OptState, rows: Tree, dtype: Any) -> ConstrainedState:
-    """The state before the first step, for rows that are shaped like `rows`."""
-    multipliers = jax.tree.map(lambda x: jnp.zeros(np.shape(x), dtype), rows)
-    first = ascent.start(_tree.size(rows), dtype)
+def first_state(inner_state: optax.OptState, values: Tree, dtype: Any) -> ConstrainedState:
+    """The state before the first step, for constraints that are shaped like `values`."""
+    multipliers = jax.tree.map(lambda x: jnp.zeros(np.shape(x), dtype), values)
+    first = ascent.init(_tree.size(values), dtype)
     return ConstrainedState(inner_state, multipliers, jnp.zeros((), dtype), first)
 
 
@@ -48,7 +49,7 @@ def lagrangian_gradient(
     pull_back: PullBack,
     grads: Tree,
 ) -> tuple[Tree, jax.Array, ConstrainedState]:
-    """`grads` with the rows' part added, the multipliers in it, and the state after dual ascent."""
+    """The Lagrangian's gradient, the multipliers in it, and the state after dual ascent."""
     floats = jax.tree.map(lambda g: g if _is_float(g) else None, grads)
     added, used, new = ascent.step(state.ascent, bounds, values, pull_back, floats)
 
@@ -69,8 +70,8 @@ def _is_float(x: Any) -> bool:
     return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-def _rows_by_bounds(lower: Tree, upper: Tree) -> Tree:
-    """Arrays with the shapes that the bounds imply for the rows."""
+def _shapes_from_bounds(lower: Tree, upper: Tree) -> Tree:
+    """Arrays with the shapes that the bounds imply for the constraints."""
 
     def depth(tree: Tree) -> int:
         return sum(len(path) for path, _ in jax.tree.leaves_with_path(tree))
@@ -89,7 +90,7 @@ def _rows_by_bounds(lower: Tree, upper: Tree) -> Tree:
         ) from error
 
 
-def _with_rows(
+def _lagrangian_args(
     extra_args: dict[str, Any], grads: Tree, now: jax.Array, term: Callable[[Tree], jax.Array]
 ) -> dict[str, Any]:
     """`extra_args`, in which those that describe the loss describe the Lagrangian instead."""
@@ -110,17 +111,18 @@ def constrained(
 ) -> optax.GradientTransformationExtraArgs:
     """Makes `inner` minimise the loss subject to `lower <= constraint_fn(params) <= upper`.
 
-    `inner` gets the gradient of a Lagrangian, whose multipliers need no learning rate. The rows
-    may be noisy, as a mean over a mini-batch is, and then hold in expectation at the end of the
-    run. The run does not depend on the units of any row. A step differentiates `constraint_fn`
-    twice, however many rows it has. docs/noisy_constraints.md has the rule and its limits.
+    `inner` gets the gradient of a Lagrangian, whose multipliers need no learning rate. The
+    constraints may be noisy, as a mean over a mini-batch is, and then hold in expectation at the
+    end of the run. The run does not depend on the scale of any constraint. A step differentiates
+    `constraint_fn` twice, however many constraints it has. docs/noisy_constraints.md has the rule
+    and its limits.
 
     Args:
       inner: any Optax optimizer, such as `ou.auto()`, `ou.auto_train()` or `optax.adam(1e-3)`.
-      lower: a number, an array, or a tree of them that fits the rows.
+      lower: a number, an array, or a tree of them that fits the constraints' values.
       upper: likewise. Equal bounds make an equality. `init` takes the shape of the state from the
-        bounds. If the rows have more entries, it grows in the first update, which `lax.scan` and
-        `lax.cond` do not allow: under those, give a bound with the shape of the rows.
+        bounds. If there are more constraints, it grows in the first update, which `lax.scan` and
+        `lax.cond` do not allow: under those, give a bound with the shape of their values.
 
     Returns:
       A transformation whose `update` needs `params`, and `constraint_fn`, a function of the
@@ -144,7 +146,7 @@ def constrained(
         raise TypeError(f"`inner` must be an Optax optimizer, such as ou.auto(), got {inner!r}.")
     inner = optax.with_extra_args_support(inner)
     lower, upper = _bounds.as_bound("lower", lower), _bounds.as_bound("upper", upper)
-    implied = _rows_by_bounds(lower, upper)
+    implied = _shapes_from_bounds(lower, upper)
     _bounds.check_some_finite(*_bounds.checked(lower, upper, implied, float))
 
     def init(params: optax.Params) -> ConstrainedState:
@@ -161,13 +163,13 @@ def constrained(
     ) -> tuple[optax.Updates, ConstrainedState]:
         if params is None or not callable(constraint_fn):
             raise TypeError(
-                "`constrained` needs `params` and the function of the rows: call update(grads, "
-                "state, params, constraint_fn=lambda p: rows(p, batch)). With ou.minimize, pass "
+                "`constrained` needs `params` and the constraint function: call update(grads, "
+                "state, params, constraint_fn=lambda p: fn(p, batch)). With ou.minimize, pass "
                 "the inner optimizer and `constraints=` instead."
             )
         dtype = state.violation.dtype
 
-        def rows(point: Tree) -> tuple[jax.Array, Tree]:
+        def evaluate(point: Tree) -> tuple[jax.Array, Tree]:
             whole = jax.tree.map(
                 lambda x, p: p if x is None else x, point, params, is_leaf=_is_none
             )
@@ -175,13 +177,15 @@ def constrained(
             return _flat.flatten(values).astype(dtype), values
 
         point = jax.tree.map(lambda x: x if _is_float(x) else None, params)
-        values, pull_back, tree = jax.vjp(rows, point, has_aux=True)
+        values, pull_back, tree = jax.vjp(evaluate, point, has_aux=True)
         bounds = ConstraintBounds(*map(jnp.asarray, _bounds.checked(lower, upper, tree, dtype)))
-        state = _fitted(state, implied, tree)
+        state = _resize_state(state, implied, tree)
         grads, used, state = lagrangian_gradient(
             state, bounds, values, lambda weights: pull_back(weights)[0], updates
         )
-        extra_args = _with_rows(extra_args, grads, used @ values, lambda x: used @ rows(x)[0])
+        extra_args = _lagrangian_args(
+            extra_args, grads, used @ values, lambda x: used @ evaluate(x)[0]
+        )
         updates, inner_state = inner.update(grads, state.inner_state, params, **extra_args)
         return updates, state._replace(inner_state=inner_state)
 
@@ -192,18 +196,18 @@ def _is_none(x: Any) -> bool:
     return x is None
 
 
-def _fitted(state: ConstrainedState, implied: Tree, rows: Tree) -> ConstrainedState:
-    """`state`, or a first state if it still has the shape that the bounds `implied`."""
+def _resize_state(state: ConstrainedState, implied: Tree, values: Tree) -> ConstrainedState:
+    """`state`, or an initial state if it still has the shape that the bounds `implied`."""
 
     def shapes(tree: Tree) -> Any:
         return jax.tree.structure(tree), [np.shape(x) for x in jax.tree.leaves(tree)]
 
-    if shapes(state.multipliers) == shapes(rows):
+    if shapes(state.multipliers) == shapes(values):
         return state
     if shapes(state.multipliers) != shapes(implied):
         raise ValueError(
-            f"`constraint_fn` returns the shapes {jax.tree.map(np.shape, rows)}, but `state` has "
+            f"`constraint_fn` returns the shapes {jax.tree.map(np.shape, values)}, but `state` has "
             f"multipliers for {jax.tree.map(np.shape, state.multipliers)}. Return the same rows in "
             "every step, or call `init` again."
         )
-    return first_state(state.inner_state, rows, state.violation.dtype)
+    return first_state(state.inner_state, values, state.violation.dtype)

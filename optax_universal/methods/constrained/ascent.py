@@ -1,6 +1,6 @@
-"""Projected dual ascent on an augmented Lagrangian, with steps that do not depend on units.
+"""Projected dual ascent on an augmented Lagrangian, with scale-invariant step sizes.
 
-Every vector has an entry for each row. docs/noisy_constraints.md states the rule, and
+Every vector has an entry for each constraint. docs/noisy_constraints.md states the rule, and
 `python -m benchmarks.noisy constants` shows what each constant is worth.
 """
 
@@ -15,38 +15,42 @@ from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 
 # In step t a typical residual moves a multiplier by STEP / sqrt(t) of its scale, which is the
-# multiplier at which the row's gradient would balance the loss's.
+# multiplier at which the constraint's gradient would balance the loss's.
 STEP = 0.3
 # The penalty term adds this many scales for a typical residual. It damps the oscillation of
 # descent-ascent, which has no other damping where the loss is linear.
 PENALTY = 2.0
-# Old terms of a mean fade as this power of their age, so that a distant start is forgotten.
+# Terms of a moving average decay as this power of their age, so that a distant start is forgotten.
 FORGETTING = 8.0
 # The multipliers wait for this many steps, since one random product can be far too small.
 WARM_UP = 8
 # A mean residual of more than this many standard errors is no accident of sampling. One of more
-# than this part of the typical residual counts in a run of any length.
-SIGNIFICANT, BLATANT = 10.0, 0.5
+# than this fraction of the typical residual counts in a run of any length.
+STANDARD_ERRORS, MAX_TOLERANCE = 10.0, 0.5
 
-# From multipliers to the gradient of the rows' weighted sum.
+# From multipliers to the gradient of the constraints' weighted sum: a vector-Jacobian product.
 PullBack = Callable[[jax.Array], Tree]
 
 
 class Ascent(NamedTuple):
-    """The variables of dual ascent. Means, and roots of mean squares, fade with `FORGETTING`.
+    """The variables of dual ascent. Their names are a saved format.
+
+    Means are moving averages that decay with `FORGETTING`, and "typical" is the root of such a mean
+    of squares.
 
     Attributes:
       count: the number of steps.
       multipliers: λ, positive for an upper bound and negative for a lower one.
-      last_values: the rows in the last step.
+      last_values: the constraints' values in the last step.
       mean_multipliers: the mean of the multipliers that the gradients were formed with.
-      mean_values: the mean of the rows.
-      residual: the typical distance of a row from its bound.
+      mean_values: the mean of the constraints' values.
+      residual: the typical distance of a constraint's value from its bound.
       change: its typical change in one step.
-      row_slope: the typical norm of its gradient.
+      row_slope: the typical norm of the constraint's gradient.
       loss_slope: the typical norm of the loss's gradient, a scalar.
-      overlap: the typical norm of the sum of the rows' gradients, each normalised and weighted
-        by its normalised residual. It is about 1 for one row, and m for m equal ones.
+      overlap: the typical norm of the sum of the constraints' gradients, each normalised and
+        weighted by its normalised residual. It is about 1 for one constraint, and m for m equal
+        ones.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -62,7 +66,7 @@ class Ascent(NamedTuple):
 
 
 class ConstraintBounds(NamedTuple):
-    """The rows' bounds, which may be infinite."""
+    """The constraints' bounds, which may be infinite."""
 
     lower: jax.Array
     upper: jax.Array
@@ -72,14 +76,14 @@ class ConstraintBounds(NamedTuple):
         return values - jnp.clip(values, self.lower, self.upper)
 
     def violation(self, values: jax.Array) -> jax.Array:
-        """The most by which one of the `values` misses its bounds."""
+        """The largest violation of a bound by one of the `values`."""
         return jnp.max(abs(self.excess(values)))
 
     def residual(self, values: jax.Array, multipliers: jax.Array) -> jax.Array:
-        """Each value minus the bound that its multiplier holds it to, or else its excess."""
+        """Each value minus the bound that its multiplier makes active, or else its excess."""
         nearest = jnp.clip(values, self.lower, self.upper)
-        held = jnp.select([multipliers > 0, multipliers < 0], [self.upper, self.lower], nearest)
-        return values - jnp.where(jnp.isinf(held), nearest, held)
+        active = jnp.select([multipliers > 0, multipliers < 0], [self.upper, self.lower], nearest)
+        return values - jnp.where(jnp.isinf(active), nearest, active)
 
     def distance(self, values: jax.Array) -> jax.Array:
         """The distance to the nearer bound, or 0 if there is none."""
@@ -87,56 +91,60 @@ class ConstraintBounds(NamedTuple):
         return jnp.where(jnp.isinf(distance), 0, distance)
 
     def ascended(self, multipliers: jax.Array, step: jax.Array, values: jax.Array) -> jax.Array:
-        """A step of ascent. A multiplier keeps the sign of the bound that it belongs to."""
+        """A projected ascent step: a multiplier keeps the sign of the bound that it belongs to."""
 
         def towards(bound: jax.Array) -> jax.Array:
-            closed = ~jnp.isinf(bound)
-            return jnp.where(closed, multipliers + step * (values - jnp.where(closed, bound, 0)), 0)
+            finite = ~jnp.isinf(bound)
+            return jnp.where(finite, multipliers + step * (values - jnp.where(finite, bound, 0)), 0)
 
         return jnp.maximum(towards(self.upper), 0) + jnp.minimum(towards(self.lower), 0)
 
 
-def start(rows: int, dtype: Any) -> Ascent:
-    """Zero multipliers for so many rows."""
+def init(num_constraints: int, dtype: Any) -> Ascent:
+    """Zero multipliers for so many constraints."""
     vectors, scalars = (
-        [jnp.zeros(shape, dtype) for _ in range(n)] for shape, n in ((rows, 7), ((), 2))
+        [jnp.zeros(shape, dtype) for _ in range(n)] for shape, n in ((num_constraints, 7), ((), 2))
     )
     return Ascent(jnp.int32(0), *vectors, *scalars)
 
 
-def _random_slopes(pull_back: PullBack, values: jax.Array, like: Tree, count: jax.Array) -> Any:
-    """The rows' derivatives along one normal vector.
+def _hutchinson_derivatives(
+    pull_back: PullBack, values: jax.Array, like: Tree, count: jax.Array
+) -> Any:
+    """The constraints' directional derivatives along one Gaussian vector.
 
-    Their mean squares are the squared norms of the rows' gradients (Hutchinson, 1989), at the cost
-    of one product however many rows there are. Transposing `pull_back` needs no forward mode.
+    Their mean squares are the squared norms of the constraints' gradients (Hutchinson, 1989), at
+    the cost of one product however many there are. Transposing `pull_back` needs no forward mode.
     """
     direction = optax.tree.random_like(jax.random.fold_in(jax.random.key(0), count), like)
     return jax.vjp(pull_back, jnp.zeros_like(values))[1](direction)[0]
 
 
-def _measured(
+def _update_statistics(
     it: Ascent,
     bounds: ConstraintBounds,
     values: jax.Array,
-    slopes: jax.Array,
+    derivatives: jax.Array,
     grads: Tree,
-    share: jax.Array,
+    weight: jax.Array,
 ) -> Ascent:
-    """`it` with this step's `share` in its typical sizes."""
+    """`it` with this step in its typical sizes, at this `weight`."""
 
-    def typical(old: jax.Array, new: jax.Array) -> jax.Array:
-        return jnp.hypot(_tree.sqrt(1 - share) * old, jnp.sqrt(share) * new)
+    def moving_rms(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jnp.hypot(_tree.sqrt(1 - weight) * old, jnp.sqrt(weight) * new)
 
     signed = bounds.residual(values, it.multipliers)
-    residual = typical(it.residual, jnp.maximum(abs(signed), bounds.distance(values)))
-    row_slope = typical(it.row_slope, slopes)
-    together = jnp.sum(slopes / _tree.nonzero(row_slope) * (signed / _tree.nonzero(residual)))
+    residual = moving_rms(it.residual, jnp.maximum(abs(signed), bounds.distance(values)))
+    gradient_norm = moving_rms(it.row_slope, derivatives)
+    together = jnp.sum(
+        derivatives / _tree.nonzero(gradient_norm) * (signed / _tree.nonzero(residual))
+    )
     return it._replace(
         residual=residual,
-        change=typical(it.change, jnp.where(it.count > 0, values - it.last_values, 0)),
-        row_slope=row_slope,
-        loss_slope=typical(it.loss_slope, _reduce.norm(grads).astype(share.dtype)),
-        overlap=typical(it.overlap, together),
+        change=moving_rms(it.change, jnp.where(it.count > 0, values - it.last_values, 0)),
+        row_slope=gradient_norm,
+        loss_slope=moving_rms(it.loss_slope, _reduce.norm(grads).astype(weight.dtype)),
+        overlap=moving_rms(it.overlap, together),
     )
 
 
@@ -145,13 +153,13 @@ def step(
 ) -> tuple[Tree, jax.Array, Ascent]:
     """The gradient of the Lagrangian, the multipliers in it, and the variables after the step.
 
-    If a row or a gradient is not finite, the variables stay as they are, and the gradient is NaN.
+    If a value or a gradient is not finite, the variables stay as they are, and the gradient is NaN.
     """
     t = it.count.astype(values.dtype) + 1
-    share = FORGETTING / (t + FORGETTING - 1)
+    weight = FORGETTING / (t + FORGETTING - 1)
     gradient = jax.eval_shape(pull_back, values)
-    slopes = _random_slopes(pull_back, values, gradient, it.count)
-    new = _measured(it, bounds, values, slopes, grads, share)
+    derivatives = _hutchinson_derivatives(pull_back, values, gradient, it.count)
+    new = _update_statistics(it, bounds, values, derivatives, grads, weight)
 
     scale = (
         _tree.nonzero(new.loss_slope) / _tree.nonzero(new.row_slope) / jnp.maximum(new.overlap, 1)
@@ -165,8 +173,8 @@ def step(
         count=optax.safe_increment(it.count),
         multipliers=bounds.ascended(it.multipliers, STEP / jnp.sqrt(t) * rate, values),
         last_values=values,
-        mean_multipliers=_tree.mix(it.mean_multipliers, used, share),
-        mean_values=_tree.mix(it.mean_values, values, share),
+        mean_multipliers=_tree.mix(it.mean_multipliers, used, weight),
+        mean_values=_tree.mix(it.mean_values, values, weight),
     )
     finite = _reduce.all_finite(new)
     used = jnp.where(finite, used, jnp.nan)
@@ -174,7 +182,9 @@ def step(
 
 
 def is_unmet(it: Ascent, bounds: ConstraintBounds, values: jax.Array) -> jax.Array:
-    """Whether some row misses a bound, in `values` and lately, by more than sampling explains."""
-    miss = jnp.minimum(abs(bounds.excess(values)), abs(bounds.excess(it.mean_values)))
-    part = jnp.minimum(SIGNIFICANT / jnp.sqrt(it.count.astype(miss.dtype)), BLATANT)
-    return jnp.any(miss > part * it.residual)
+    """Whether a constraint is violated, in `values` and on average, beyond sampling error."""
+    violation = jnp.minimum(abs(bounds.excess(values)), abs(bounds.excess(it.mean_values)))
+    tolerance = jnp.minimum(
+        STANDARD_ERRORS / jnp.sqrt(it.count.astype(violation.dtype)), MAX_TOLERANCE
+    )
+    return jnp.any(violation > tolerance * it.residual)
