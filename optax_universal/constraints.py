@@ -1,7 +1,7 @@
-"""Constraints with no projection, for `solve` and `minimize`.
+"""Linear and nonlinear constraints that need no projection, for `solve` and `minimize`.
 
-A `domain` holds at every step, and these at the end. Equal bounds make an equality, and an infinite
-one leaves its side open.
+Every iterate is feasible for a `domain`, whereas these need hold only at the end. Equal bounds make
+an equality constraint, and an infinite bound makes a one-sided inequality.
 """
 
 from collections.abc import Callable
@@ -75,7 +75,7 @@ class Linear(Node):
 class Nonlinear(Node):
     """`lower <= fn(params, *args) <= upper`, entry by entry.
 
-    `solve` sees by itself if `fn` is linear. It forms the Jacobian only where that is small.
+    `solve` detects whether `fn` is linear. It forms the Jacobian only where that is small.
 
     Args:
       fn: a function that JAX can differentiate, with the arguments of the loss: so in `minimize`
@@ -96,15 +96,16 @@ class Nonlinear(Node):
 
 
 def with_surrogate(value: Tree, surrogate: Tree) -> Tree:
-    """`value`, with the derivative of `surrogate`: a row for a rate that has no gradient.
+    """`value`, with the derivative of `surrogate`: for a rate constraint with no gradient.
 
-    In `constrained` and `minimize` the multiplier then answers to the true rate, and the
-    parameters to the surrogate, as in the proxy-Lagrangian of Cotter et al. (2019). The surrogate
-    only has to rise and fall with the rate. `solve` needs true derivatives, and cannot use this.
+    In `constrained` and `minimize` the Lagrange multiplier is then updated with the true rate, and
+    the parameters with the surrogate, as in the proxy-Lagrangian of Cotter et al. (2019). The
+    surrogate only has to increase and decrease with the rate. `solve` needs true derivatives, and
+    cannot use this.
 
     Args:
       value: the rate, such as the mean of a comparison.
-      surrogate: a differentiable stand-in of the same shape, such as the mean of a sigmoid.
+      surrogate: a differentiable proxy of the same shape, such as the mean of a sigmoid.
 
     Examples:
       >>> def positives(scores):
@@ -119,8 +120,8 @@ def with_surrogate(value: Tree, surrogate: Tree) -> Tree:
             f"{jax.tree.map(np.shape, value)}. Give one stand-in for each rate."
         )
 
-    def joined(rate: Any, smooth: jax.Array) -> jax.Array:
+    def straight_through(rate: Any, smooth: jax.Array) -> jax.Array:
         rate = jax.lax.stop_gradient(jnp.asarray(rate, smooth.dtype))
         return rate + (smooth - jax.lax.stop_gradient(smooth))
 
-    return jax.tree.map(joined, value, surrogate)
+    return jax.tree.map(straight_through, value, surrogate)

@@ -1,4 +1,4 @@
-"""Opens what any release has saved, in today's layout. docs/checkpoints.md has the formats."""
+"""Checkpoint migration from any release to this one. docs/checkpoints.md has the formats."""
 
 from typing import Any, TypeVar
 
@@ -6,26 +6,27 @@ import jax
 import numpy as np
 
 Target = TypeVar("Target")
-# The way to a leaf, in names that are the same whether its containers kept their types or not.
+# The key path of a leaf, in names that are the same whether its containers kept their types or not.
 Path = tuple[str, ...]
 
-# In version 1 of `auto_train`: the query's place between the answer and the leader, and the step
-# for which reductions were predicted, as a part of a matrix's size.
+# In version 1 of `auto_train`: the interpolation weight of the gradient's query point between the
+# averaged and the base iterate, and the step for which decreases were predicted, as a fraction of a
+# matrix's size.
 _V1_INTERPOLATION, _V1_STEP = 0.6, 0.064
-# It kept the size of the momentum, which under noise is this part of the gradient's.
+# It kept the size of the momentum, which under noise is this fraction of the gradient's.
 _V1_MOMENTUM_SIZE = 0.28
 
 
-def _names(path: tuple[Any, ...]) -> Path:
+def _path_names(path: tuple[Any, ...]) -> Path:
     """Flax NNX boxes an array as `value`, and may save it without the box, so that is left out."""
     names = tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
     return names[:-1] if names[-1:] == ("value",) else names
 
 
-def _upgrade_auto_train(leaves: dict[Path, Any], at: Path, columns: int) -> None:
-    """Replaces the version 1 variables under `at`. The three trees are the same in both."""
+def _upgrade_auto_train(leaves: dict[Path, Any], prefix: Path, columns: int) -> None:
+    """Replaces the version 1 variables under `prefix`. The three trees are the same in both."""
     names = "levels", "full_steps", "noise", "pace/fall", "pace/record", "pace/stakes"
-    paths = [(*at, *name.split("/")) for name in names]
+    paths = [(*prefix, *name.split("/")) for name in names]
     if not all(path in leaves for path in paths):
         return
     levels, full_steps, _, _, record, stakes = (np.asarray(leaves.pop(path)) for path in paths)
@@ -39,24 +40,24 @@ def _upgrade_auto_train(leaves: dict[Path, Any], at: Path, columns: int) -> None
         "predicted": stakes * _V1_MOMENTUM_SIZE / _V1_STEP,
         "interpolation": np.full_like(record, _V1_INTERPOLATION),
     }
-    leaves.update({(*at, name): np.asarray(x, record.dtype) for name, x in upgraded.items()})
+    leaves.update({(*prefix, name): np.asarray(x, record.dtype) for name, x in upgraded.items()})
 
 
-def _mismatch(detail: str) -> ValueError:
+def _mismatch_error(detail: str) -> ValueError:
     return ValueError(
         f"`saved` does not fit `target`: {detail}. Make `target` with the optimizer, the "
         "parameters and the call that made what was saved."
     )
 
 
-def _take(leaves: dict[Path, Any], path: Path, like: Any) -> Any:
+def _pop_leaf(leaves: dict[Path, Any], path: Path, like: Any) -> Any:
     """Removes and returns the leaf at `path`."""
     if path not in leaves:
-        raise _mismatch(f"it has nothing at {'/'.join(path)!r}")
+        raise _mismatch_error(f"it has nothing at {'/'.join(path)!r}")
     shape, wanted = np.shape(leaves[path]), np.shape(like)
     # A history is as long as its run was.
     if shape != wanted and "history" not in path:
-        raise _mismatch(f"at {'/'.join(path)!r} it has the shape {shape}, and not {wanted}")
+        raise _mismatch_error(f"at {'/'.join(path)!r} it has the shape {shape}, and not {wanted}")
     return leaves.pop(path)
 
 
@@ -89,11 +90,13 @@ def migrate(saved: Any, target: Target) -> Target:
             "`saved` is still bytes: read it with flax.serialization.msgpack_restore or "
             "pickle.loads first."
         )
-    leaves = {_names(path): x for path, x in jax.tree.leaves_with_path(saved)}
+    leaves = {_path_names(path): x for path, x in jax.tree.leaves_with_path(saved)}
     for path, x in jax.tree.leaves_with_path(target):
-        if (names := _names(path))[-1:] == ("column_rms",):
+        if (names := _path_names(path))[-1:] == ("column_rms",):
             _upgrade_auto_train(leaves, names[:-1], np.shape(x)[-1])
-    migrated = jax.tree.map_with_path(lambda path, x: _take(leaves, _names(path), x), target)
+    migrated = jax.tree.map_with_path(
+        lambda path, x: _pop_leaf(leaves, _path_names(path), x), target
+    )
     if leaves:
-        raise _mismatch(f"`target` has no place for {'/'.join(next(iter(leaves)))!r}")
+        raise _mismatch_error(f"`target` has no place for {'/'.join(next(iter(leaves)))!r}")
     return migrated

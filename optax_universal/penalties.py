@@ -1,7 +1,7 @@
-"""Convex terms that are added to the loss and handled by their proximal maps.
+"""Convex regularisers that are added to the loss and handled by their proximal operators.
 
-A strength is a number, an array, or a tree of them that fits the parameters. A part
-whose strength is 0 or `None` goes free, as in `L1({"w": 0.1, "b": 0})`.
+A strength (regularisation weight) is a number, an array, or a tree of them that fits the
+parameters. A part whose strength is 0 or `None` is not penalised, as in `L1({"w": 0.1, "b": 0})`.
 """
 
 import abc
@@ -31,7 +31,7 @@ class Penalty(Node, abc.ABC):
         return self._value(self._checked(x))
 
     def prox(self, x: Tree, step: Any = 1.0) -> Tree:
-        """The `y` that minimises `step * value(y) + |y - x|**2 / 2`."""
+        """The proximal operator: the `y` that minimises `step * value(y) + |y - x|**2 / 2`."""
         return _tree.cast_like(self._prox(self._checked(x), step), _tree.as_floats(x))
 
     def _checked(self, x: Tree) -> Tree:
@@ -44,11 +44,11 @@ class Penalty(Node, abc.ABC):
         return x
 
     def _traced(self, like: Tree) -> Self:
-        """The penalty with the user's code as it reads now, for points like `like`."""
+        """The penalty with the user's code traced to jaxprs, for points like `like`."""
         return self
 
     def _excess(self, x: Tree, y: Tree) -> jax.Array:
-        """A bound on `value(x) - value(y)` that rounding cannot make too small."""
+        """An upper bound on `value(x) - value(y)` that rounding cannot make too small."""
         a, b = self.value(x), self.value(y)
         moved = _reduce.max_abs(_tree.sub(x, y)) > 0
         return a - b + jnp.where(moved, jnp.finfo(a.dtype).eps * jnp.abs(a), 0)
@@ -78,13 +78,13 @@ class _Separable(Penalty):
     _l1_field: ClassVar[str] = ""
     _l2_field: ClassVar[str] = ""
 
-    def _raw(self, field: str) -> Tree | None:
+    def _given_strength(self, field: str) -> Tree | None:
         """One term's strength as given, or `None` if that term is absent."""
         strength = vars(self).get(field)
         return strength if jax.tree.leaves(strength) else None
 
     def _spread(self, field: str, like: Tree) -> Tree:
-        return _prefix.spread(field, self._raw(field), like, missing=0.0)
+        return _prefix.spread(field, self._given_strength(field), like, missing=0.0)
 
     def _value(self, x: Tree) -> jax.Array:
         l1, l2 = self._spread(self._l1_field, x), self._spread(self._l2_field, x)
@@ -99,22 +99,22 @@ class _Separable(Penalty):
         strengths = self._spread(self._l1_field, x), self._spread(self._l2_field, x)
         return _reduce.total_at_most(jax.tree.map(term, x, y, *strengths))
 
-    def _shrink(self, x: Tree, step: Any) -> Tree:
-        """The prox of the l1 term."""
-        if self._raw(self._l1_field) is None:
+    def _l1_prox(self, x: Tree, step: Any) -> Tree:
+        """The prox of the l1 term: soft thresholding."""
+        if self._given_strength(self._l1_field) is None:
             return x
         return jax.tree.map(_soft_threshold, x, _tree.scale(step, self._spread(self._l1_field, x)))
 
-    def _stiffness(self, x: Tree, step: Any) -> Tree:
+    def _ridge_divisor(self, x: Tree, step: Any) -> Tree:
         """What the prox of the quadratic term divides by."""
         return jax.tree.map(lambda s: 1 + s, _tree.scale(step, self._spread(self._l2_field, x)))
 
     def _prox(self, x: Tree, step: Any) -> Tree:
-        return jax.tree.map(jnp.divide, self._shrink(x, step), self._stiffness(x, step))
+        return jax.tree.map(jnp.divide, self._l1_prox(x, step), self._ridge_divisor(x, step))
 
 
 class L1(_Separable):
-    """`strength * sum(|x|)`, the lasso.
+    """`strength * sum(|x|)`, the lasso. Its proximal operator is soft thresholding.
 
     Args:
       strength: zero or more.
@@ -132,7 +132,7 @@ class L1(_Separable):
 
 
 class SquaredL2(_Separable):
-    """`strength / 2 * sum(x**2)`, the ridge.
+    """`strength / 2 * sum(x**2)`, the ridge penalty (Tikhonov regularisation).
 
     Args:
       strength: zero or more.
@@ -146,7 +146,7 @@ class SquaredL2(_Separable):
 
 
 class ElasticNet(_Separable):
-    """`L1(l1)` plus `SquaredL2(l2)`.
+    """The elastic net: `L1(l1)` plus `SquaredL2(l2)`.
 
     Args:
       l1: zero or more.
@@ -169,12 +169,12 @@ class _Leafwise(Penalty):
     def __init__(self, strength: Tree) -> None:
         self.strength = _strength("strength", strength)
 
-    def _map(self, fn: Callable[..., jax.Array], x: Tree, free: Callable[..., Any]) -> Tree:
+    def _map(self, fn: Callable[..., jax.Array], x: Tree, unpenalised: Callable[..., Any]) -> Tree:
         leaves, structure = jax.tree.flatten(x)
-        rows = zip(leaves, _prefix.split("strength", self.strength, structure), strict=True)
+        pairs = zip(leaves, _prefix.split("strength", self.strength, structure), strict=True)
         return jax.tree.unflatten(
             structure,
-            (free(v) if s is None or not v.size else fn(v, s) for v, s in rows),
+            (unpenalised(v) if s is None or not v.size else fn(v, s) for v, s in pairs),
         )
 
     def _value(self, x: Tree) -> jax.Array:
@@ -193,6 +193,8 @@ class _Leafwise(Penalty):
 
 class GroupL2(_Leafwise):
     """`strength` times the sum of the Euclidean norms along `axis`, the group lasso.
+
+    Its proximal operator is block soft thresholding.
 
     Args:
       strength: zero or more. An array gives each group its own, and has the shape of
@@ -217,8 +219,8 @@ class GroupL2(_Leafwise):
                 f"`axis` is {self.axis}, but a parameter has shape {x.shape}. "
                 "Give that leaf the strength 0, or choose another axis."
             )
-        unit = _tree.unit_for(jnp.max(jnp.abs(x), self.axis, keepdims=True))
-        norms = unit * _tree.sqrt(jnp.sum((x / unit) ** 2, self.axis, keepdims=True))
+        scale = _tree.unit_for(jnp.max(jnp.abs(x), self.axis, keepdims=True))
+        norms = scale * _tree.sqrt(jnp.sum((x / scale) ** 2, self.axis, keepdims=True))
         if np.ndim(strength) == x.ndim:
             return norms, _prefix.spread("strength", strength, norms, missing=0.0)
         strength = _prefix.spread("strength", strength, norms.squeeze(self.axis), missing=0.0)
@@ -234,13 +236,15 @@ class GroupL2(_Leafwise):
 
 
 class Nuclear(_Leafwise):
-    """`strength` times the sum of the singular values of each matrix.
+    """`strength` times the nuclear norm of each matrix: the sum of its singular values.
+
+    Its proximal operator is singular value thresholding.
 
     Args:
       strength: zero or more, one number for each matrix.
     """
 
-    def _for_matrix(self, x: jax.Array, strength: Any) -> jax.Array:
+    def _matrix_strength(self, x: jax.Array, strength: Any) -> jax.Array:
         if x.ndim != 2 or np.ndim(strength):
             raise ValueError(
                 f"Nuclear needs matrices with one `strength` each, got shapes {x.shape} and "
@@ -249,16 +253,16 @@ class Nuclear(_Leafwise):
         return _tree.scalar(strength, x)
 
     def _leaf_value(self, x: jax.Array, strength: Any) -> jax.Array:
-        return self._for_matrix(x, strength) * jnp.linalg.svd(x, compute_uv=False)
+        return self._matrix_strength(x, strength) * jnp.linalg.svd(x, compute_uv=False)
 
     def _leaf_prox(self, x: jax.Array, strength: Any, step: jax.Array) -> jax.Array:
-        threshold = step * self._for_matrix(x, strength)
+        threshold = step * self._matrix_strength(x, strength)
         shrink = jax.tree_util.Partial(_soft_threshold, threshold=threshold)
         return _spectral.map_singular_values(shrink, x)
 
 
 class Prox(Penalty):
-    """A convex penalty of your own, for use without a domain.
+    """A convex penalty of your own, given by its proximal operator, for use without a domain.
 
     Args:
       prox_fn: `prox_fn(x, step)` gives the `y` that minimises

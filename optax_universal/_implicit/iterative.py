@@ -1,7 +1,8 @@
-"""A large system, solved by restarted GMRES.
+"""A matrix-free Krylov solver for large systems: GMRES, checked on a manufactured solution.
 
-A small residual says little of the error of an ill-conditioned system. So GMRES is first tried on
-a right side whose solution is known, which shows the error, and the unknowns that stay open.
+A small residual says little of the error of an ill-conditioned system. So GMRES is first run on a
+right-hand side whose solution is known, which shows the forward error, and the unknowns that the
+system leaves undetermined.
 """
 
 from typing import NamedTuple
@@ -10,53 +11,55 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._implicit.gmres import gmres
-from optax_universal._implicit.probing import Linear, norm, probe
+from optax_universal._implicit.probing import LinearMap, norm, probe
 from optax_universal._trees import _tree
 
 
 class Calibration(NamedTuple):
-    """How GMRES did on a known solution whose entries are about 1.
+    """The forward error of GMRES on a known solution whose entries are about 1.
 
     Attributes:
       error: that of each entry, with zeros where it is small enough.
-      amplification: the ratio of the variables' error to the residual.
+      amplification: the ratio of the variables' error to the residual: an empirical condition
+        number.
     """
 
     error: jax.Array
     amplification: jax.Array
 
 
-def _strict(rounding: jax.Array) -> jax.Array:
+def _singular_tolerance(rounding: jax.Array) -> jax.Array:
     """The relative error or residual below which a singular system's regular part is trusted."""
     return rounding ** (2 / 3)
 
 
-def trial(
-    matvec: Linear,
+def calibrate(
+    matvec: LinearMap,
     b: jax.Array,
     bias: jax.Array,
     primal: jax.Array,
     rounding: jax.Array,
     tolerance: jax.Array,
 ) -> tuple[Calibration, jax.Array]:
-    """Tries GMRES, and solves roughly for `b`."""
+    """Calibrates GMRES on a known solution, and solves for `b` to a loose tolerance."""
     known = probe(bias, 0)
-    unit = _tree.nonzero(jnp.max(jnp.abs(b)))
-    sides = jnp.stack([matvec(known) + bias * known[::-1], b / unit])
-    goals = jnp.stack([rounding, rounding ** (1 / 3)])
-    (z, rough), (miss, _) = jax.lax.map(lambda pair: gmres(matvec, *pair), (sides, goals))
+    b_scale = _tree.nonzero(jnp.max(jnp.abs(b)))
+    rhs = jnp.stack([matvec(known) + bias * known[::-1], b / b_scale])
+    rtols = jnp.stack([rounding, rounding ** (1 / 3)])
+    (z, approximate), (r_norm, _) = jax.lax.map(lambda pair: gmres(matvec, *pair), (rhs, rtols))
     error = z - known
-    is_right = jnp.all(~primal | (jnp.abs(error) <= tolerance))
+    is_accurate = jnp.all(~primal | (jnp.abs(error) <= tolerance))
     # Beside entries that are wrong, others may be nearly right by chance.
-    is_small = jnp.abs(error) <= jnp.where(is_right, tolerance, _strict(rounding))
-    rest = jnp.max(jnp.where(primal & is_small, jnp.abs(error), 0))
-    amplification = rest / jnp.maximum(miss / b.size**0.5, rounding)
-    return Calibration(jnp.where(is_small, 0, error), jnp.maximum(amplification, 1)), unit * rough
+    is_small = jnp.abs(error) <= jnp.where(is_accurate, tolerance, _singular_tolerance(rounding))
+    largest_small_error = jnp.max(jnp.where(primal & is_small, jnp.abs(error), 0))
+    amplification = largest_small_error / jnp.maximum(r_norm / b.size**0.5, rounding)
+    calibration = Calibration(jnp.where(is_small, 0, error), jnp.maximum(amplification, 1))
+    return calibration, b_scale * approximate
 
 
 def solve(
-    trial: Calibration,
-    matvec: Linear,
+    calibration: Calibration,
+    matvec: LinearMap,
     b: jax.Array,
     transposed: bool,
     primal: jax.Array,
@@ -64,12 +67,15 @@ def solve(
     tolerance: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """A solution, and which of its entries are reliable."""
-    z, miss = gmres(matvec, b, rounding)
-    is_open = trial.error != 0
-    singular = jnp.any(is_open & primal)
-    limit = jnp.where(singular, _strict(rounding), tolerance)
-    converged = (miss <= limit * norm(b)) & (trial.amplification * miss <= tolerance * norm(z))
+    z, r_norm = gmres(matvec, b, rounding)
+    undetermined = calibration.error != 0
+    singular = jnp.any(undetermined & primal)
+    limit = jnp.where(singular, _singular_tolerance(rounding), tolerance)
+    converged = (r_norm <= limit * norm(b)) & (
+        calibration.amplification * r_norm <= tolerance * norm(z)
+    )
     if transposed:
-        cancels = jnp.abs(b @ trial.error) <= tolerance * (jnp.abs(b) @ jnp.abs(trial.error))
+        error = calibration.error
+        cancels = jnp.abs(b @ error) <= tolerance * (jnp.abs(b) @ jnp.abs(error))
         return z, jnp.broadcast_to(converged & cancels, z.shape)
-    return z, converged & ~(is_open & (primal | singular))
+    return z, converged & ~(undetermined & (primal | singular))

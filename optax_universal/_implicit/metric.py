@@ -1,4 +1,4 @@
-"""The prox of any domain and penalty, with as near a step for each entry as it allows."""
+"""Proximal operators in a diagonal metric: a step size for each entry, where the prox allows it."""
 
 import functools
 from typing import Any
@@ -10,7 +10,7 @@ from optax_universal._proximal import _composite
 from optax_universal._trees import _flat, _prefix, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Affine, Box, Domain, Product, Unconstrained
-from optax_universal.domains._flats import _rank_cutoff, _unit_rows
+from optax_universal.domains._flats import _normalise_rows, _rank_cutoff
 from optax_universal.penalties import GroupL2, Penalty, _Leafwise
 
 Block = tuple[Domain, Penalty | None, Tree]
@@ -41,7 +41,8 @@ def _with_parts(blocks: list[Block], *vectors: jax.Array) -> list[Any]:
     return list(zip(blocks, *(_flat.pieces(v, shapes) for v in vectors), strict=True))
 
 
-def _is_weighted(domain: Domain, penalty: Penalty | None) -> bool:
+def _has_weighted_prox(domain: Domain, penalty: Penalty | None) -> bool:
+    """Whether the prox is known in a weighted Euclidean norm."""
     return type(domain) is Affine or _composite.has_prox(domain, penalty, per_coordinate=True)
 
 
@@ -53,25 +54,26 @@ def _group_axis(domain: Domain, penalty: Penalty | None, x: Tree) -> int | None:
 
 def shares_steps(domain: Domain, penalty: Penalty | None, x: Tree) -> bool:
     """Whether some entries of `x` cannot have steps of their own."""
-    return not all(_is_weighted(*block[:2]) for block in _blocks(domain, penalty, x))
+    return not all(_has_weighted_prox(*block[:2]) for block in _blocks(domain, penalty, x))
 
 
 def _per_leaf(steps: jax.Array, x: Tree) -> Tree:
     return jax.tree.map(jnp.real, _flat.unflatten(steps, x))
 
 
-def admissible(
-    domain: Domain, penalty: Penalty | None, x: Tree, wanted: jax.Array, longest: jax.Array
+def admissible_steps(
+    domain: Domain, penalty: Penalty | None, x: Tree, wanted: jax.Array, max_steps: jax.Array
 ) -> jax.Array:
-    """Steps near the `wanted` ones that `prox` can take.
+    """Step sizes near the `wanted` ones that `prox` can take.
 
     Entries that share a step get the geometric mean of the extremes, which loses equally many
-    digits at both. It is cut to the least of their `longest`, but not below the shortest wanted.
+    digits at both. It is clipped to the least of their `max_steps`, but not below the shortest one
+    wanted.
     """
 
-    def of_block(block: Block, steps: jax.Array, limits: jax.Array) -> jax.Array:
+    def block_steps(block: Block, steps: jax.Array, limits: jax.Array) -> jax.Array:
         domain, penalty, x = block
-        if _is_weighted(domain, penalty):
+        if _has_weighted_prox(domain, penalty):
             if not isinstance(domain, Unconstrained | Box):
                 # The range of weights that a projection keeps.
                 steps = jnp.minimum(steps, jnp.min(steps) / jnp.finfo(steps.dtype).tiny ** 0.5)
@@ -89,35 +91,35 @@ def admissible(
         shared = jnp.maximum(least(steps), jnp.minimum(mean, least(limits)))
         return jnp.broadcast_to(shared, steps.shape).ravel()
 
-    parts = _with_parts(_blocks(domain, penalty, x), wanted, longest)
-    return jnp.concatenate([of_block(*part) for part in parts])
+    parts = _with_parts(_blocks(domain, penalty, x), wanted, max_steps)
+    return jnp.concatenate([block_steps(*part) for part in parts])
 
 
-def _onto_affine(domain: Affine, z: jax.Array, steps: jax.Array) -> jax.Array:
-    """The weighted projection, or NaN if the weights hide one of the equations."""
-    matrix, units = _tree.scalar(domain.matrix, z), jnp.sqrt(steps / jnp.max(steps))
-    rows, lengths = _unit_rows(jnp, matrix * units)
+def _project_affine(domain: Affine, z: jax.Array, steps: jax.Array) -> jax.Array:
+    """The weighted projection, or NaN if the weights lower the numerical rank of the equations."""
+    matrix, scales = _tree.scalar(domain.matrix, z), jnp.sqrt(steps / jnp.max(steps))
+    rows, lengths = _normalise_rows(jnp, matrix * scales)
     inverse = jnp.linalg.pinv(rows, rtol=_rank_cutoff(rows))
-    excess = (matrix @ z - _tree.scalar(domain.offset, z)) / lengths
+    residual = (matrix @ z - _tree.scalar(domain.offset, z)) / lengths
     # The trace of a projector is its rank.
-    lost = jnp.sum(matrix * _tree.scalar(domain._inverse, z).T) - jnp.sum(rows * inverse.T)
-    return z - units * (inverse @ excess) * jnp.where(jnp.round(lost) > 0, jnp.nan, 1)
+    rank_loss = jnp.sum(matrix * _tree.scalar(domain._inverse, z).T) - jnp.sum(rows * inverse.T)
+    return z - scales * (inverse @ residual) * jnp.where(jnp.round(rank_loss) > 0, jnp.nan, 1)
 
 
 def prox(domain: Domain, penalty: Penalty | None, z: Tree, steps: jax.Array) -> jax.Array:
-    """The prox as a vector, for `admissible` steps and a penalty with no quadratic part."""
+    """The prox as a vector, for `admissible_steps` and a penalty with no quadratic part."""
 
-    def of_block(block: Block, steps: jax.Array) -> Tree:
+    def block_prox(block: Block, steps: jax.Array) -> Tree:
         domain, penalty, z = block
         if type(domain) is Affine:
-            return _onto_affine(domain, _flat.flatten(z), steps)
-        if _is_weighted(domain, penalty):
-            each = _per_leaf(steps, z)
-            return _composite.prox(domain, penalty, z, steps[0] if steps.size == 1 else each)
+            return _project_affine(domain, _flat.flatten(z), steps)
+        if _has_weighted_prox(domain, penalty):
+            leaf_steps = _per_leaf(steps, z)
+            return _composite.prox(domain, penalty, z, steps[0] if steps.size == 1 else leaf_steps)
         axis = _group_axis(*block)
         if axis is None:
             return _composite.prox(domain, penalty, z, steps[0])
         assert isinstance(penalty, GroupL2)
         return penalty._leaf_prox(z, penalty.strength, steps.reshape(z.shape))
 
-    return _flat.flatten([of_block(*p) for p in _with_parts(_blocks(domain, penalty, z), steps)])
+    return _flat.flatten([block_prox(*p) for p in _with_parts(_blocks(domain, penalty, z), steps)])

@@ -1,4 +1,4 @@
-"""What a few products with fixed vectors show of a matrix."""
+"""Matrix-free estimation of row norms and rounding error, from products with probe vectors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,21 +9,21 @@ import numpy as np
 
 from optax_universal._trees import _tree
 
-Linear = Callable[[jax.Array], jax.Array]
+LinearMap = Callable[[jax.Array], jax.Array]
 
 # This many products give the norm of a row to about a quarter. Up to as many columns, it is exact.
 _PROBES = 8
 # Estimates within this factor of each other may differ by chance alone.
-_SCATTER = 3.0
+_SAMPLING_NOISE = 3.0
 
 
 def norm(x: jax.Array) -> jax.Array:
-    """Along the last axis, of scaled numbers: it compiles quickly, with no guard for overflow."""
+    """The Euclidean norm along the last axis. To compile quickly, it has no guard for overflow."""
     return jnp.sqrt(jnp.sum(x * x, -1))
 
 
 def probe(like: jax.Array, seed: Any) -> jax.Array:
-    """A fixed vector with signs as if by chance, and sizes from 3/4 to 5/4, so that none cancel."""
+    """A fixed pseudo-random vector, with magnitudes from 3/4 to 5/4 so that no entries cancel."""
     # MurmurHash3's finaliser, which compiles far more quickly than `jax.random`.
     bits = jnp.arange(like.size, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
     for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
@@ -32,8 +32,8 @@ def probe(like: jax.Array, seed: Any) -> jax.Array:
     return uniform + 0.75 * jnp.sign(uniform)
 
 
-def row_norms(matvec: Linear, scales: jax.Array) -> jax.Array:
-    """About the norms of the rows of `M @ diag(scales)`, and zero where they are not finite."""
+def row_norms(matvec: LinearMap, scales: jax.Array) -> jax.Array:
+    """Estimates of the row norms of `M @ diag(scales)`, and zero where they are not finite."""
     exact = scales.size <= _PROBES
 
     def add(index: Any, norms: jax.Array) -> jax.Array:
@@ -49,24 +49,29 @@ def row_norms(matvec: Linear, scales: jax.Array) -> jax.Array:
 
 
 def geometric_mean(x: jax.Array) -> jax.Array:
-    """That of the entries other than zero, or 1."""
+    """The geometric mean of the nonzero entries, or 1 if there are none."""
     count = jnp.maximum(jnp.sum(x > 0), 1).astype(x.dtype)
     return jnp.exp(jnp.sum(jnp.log(_tree.nonzero(x))) / count)
 
 
-def levelled(norms: jax.Array) -> jax.Array:
-    """Estimated `norms` without their scatter, which would unbalance a matrix that is balanced."""
+def shrink_to_mean(norms: jax.Array) -> jax.Array:
+    """Estimated `norms`, with those near their geometric mean set to it.
+
+    Their sampling noise would otherwise unbalance a matrix that is already equilibrated.
+    """
     if norms.size <= _PROBES:
         return norms
     mean = geometric_mean(norms)
-    return jnp.where((norms < _SCATTER * mean) & (_SCATTER * norms > mean), mean, norms)
+    return jnp.where(
+        (norms < _SAMPLING_NOISE * mean) & (_SAMPLING_NOISE * norms > mean), mean, norms
+    )
 
 
-def rounding_of(matvec: Linear, like: jax.Array) -> jax.Array:
-    """The relative error of a product, seen in how far products are from adding up.
+def product_rounding_error(matvec: LinearMap, like: jax.Array) -> jax.Array:
+    """The relative error of a matrix-vector product, estimated from its departure from additivity.
 
     The rows have norms of about 1. It is that of the dtype, unless the hardware or the
-    function multiplies more coarsely.
+    function multiplies in lower precision.
     """
     u, v = probe(like, 0), probe(like, 1)
     a, b, both = jax.lax.map(matvec, jnp.stack([u, v, u + v]))
@@ -75,5 +80,5 @@ def rounding_of(matvec: Linear, like: jax.Array) -> jax.Array:
 
 
 def power_of_two(x: jax.Array) -> jax.Array:
-    """The nearest one. Scaling by it adds no rounding error."""
+    """The nearest power of two. Scaling by it adds no rounding error."""
     return jax.lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, 0)

@@ -1,4 +1,4 @@
-"""The checks and conversions of the arguments that all drivers share."""
+"""Validation and conversion of the arguments that the drivers and the solver share."""
 
 from collections.abc import Callable
 from typing import Any
@@ -29,7 +29,7 @@ def split_params(params: Tree, fn: Callable[[Tree], Any] | None = None) -> tuple
 
 
 def checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
-    """`args` on the device, once `fun` and `key` are seen to go together."""
+    """`args` on the device, after checking that `fun` and `key` are compatible."""
     if not callable(fun):
         raise TypeError(f"The first argument must be a function, got {fun!r}.")
     if not (key is None or is_key(key)):
@@ -43,12 +43,12 @@ def checked_data(fun: Any, args: Any, key: Any) -> tuple[Any, ...]:
 
 
 def _record(
-    record: Callable[[Tree], Any], frozen: Tree, taken: frozenset[str], point: Tree
+    record: Callable[[Tree], Any], frozen: Tree, reserved: frozenset[str], point: Tree
 ) -> dict[str, Any]:
     """The user's entries in a row of the history."""
     entries = record(with_frozen(point, frozen))
     entries = entries if isinstance(entries, dict) else {"record": entries}
-    if clash := entries.keys() & taken:
+    if clash := entries.keys() & reserved:
         raise ValueError(f"`record` returns {sorted(clash)}, which the history has: rename it.")
     return jax.tree.map(jnp.asarray, entries)
 
@@ -56,11 +56,11 @@ def _record(
 def traced_record(
     record: Any, frozen: Tree, params: Tree, has_constraints: bool = False
 ) -> Callable[[Tree], Any] | None:
-    """`record` as it reads now, for points like `params`."""
+    """`record`, traced to a jaxpr for points like `params`."""
     if record is None:
         return None
     if not callable(record):
         raise TypeError(f"`record` must be a function of the answer, got {record!r}.")
-    taken = frozenset(("step", "value", *(["violation"] if has_constraints else [])))
-    entries = jax.tree_util.Partial(_record, record, frozen, taken)
+    reserved = frozenset(("step", "value", *(["violation"] if has_constraints else [])))
+    entries = jax.tree_util.Partial(_record, record, frozen, reserved)
     return _jaxprs.trace(entries, params, differentiated=False)

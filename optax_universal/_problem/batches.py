@@ -1,4 +1,4 @@
-"""Taking rows from dense, sharded and sparse arrays."""
+"""Row gathers for mini-batches, from dense, sharded and sparse arrays."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def is_sparse(x: Any) -> bool:
 
 
 class RowIndex(Node):
-    """Where each row's entries lie in a BCOO array that is not a `QuickMatrix`.
+    """CSR row pointers for a BCOO array that is not a `QuickMatrix`.
 
     JAX's own indexing compares every stored entry with every wanted row. With this, a
     batch costs its size times the length of the longest row.
@@ -27,26 +27,26 @@ class RowIndex(Node):
     static_fields = ("width",)
 
     def __init__(self, matrix: sparse.BCOO) -> None:
-        owners = np.asarray(matrix.indices)[:, 0]
-        self.order = np.argsort(owners, kind="stable")
-        self.starts = np.searchsorted(owners[self.order], np.arange(matrix.shape[0] + 1))
-        # A power of two, so that similar data shares the compiled program.
+        row_ids = np.asarray(matrix.indices)[:, 0]
+        self.order = np.argsort(row_ids, kind="stable")
+        self.starts = np.searchsorted(row_ids[self.order], np.arange(matrix.shape[0] + 1))
+        # A power of two, so that similar data shares the compiled executable.
         self.width = 1 << max(int(np.diff(self.starts).max()) - 1, 0).bit_length()
 
     def take(self, matrix: sparse.BCOO, rows: jax.Array) -> sparse.BCOO:
         """The `rows` of `matrix`, each padded with zeros to the same number of entries."""
         starts = jnp.asarray(self.starts)
-        places = starts[rows][:, None] + jnp.arange(self.width)[None, :]
-        used = (places < starts[rows + 1][:, None]).ravel()
-        entries = jnp.asarray(self.order)[jnp.where(used, places.ravel(), 0)]
-        owners = jnp.arange(len(rows), dtype=matrix.indices.dtype).repeat(self.width)
-        indices = matrix.indices[entries].at[:, 0].set(owners)
+        positions = starts[rows][:, None] + jnp.arange(self.width)[None, :]
+        used = (positions < starts[rows + 1][:, None]).ravel()
+        entries = jnp.asarray(self.order)[jnp.where(used, positions.ravel(), 0)]
+        row_ids = jnp.arange(len(rows), dtype=matrix.indices.dtype).repeat(self.width)
+        indices = matrix.indices[entries].at[:, 0].set(row_ids)
         data = jnp.where(used, matrix.data[entries], jnp.zeros((), matrix.dtype))
         return sparse.BCOO((data, indices), shape=(len(rows), *matrix.shape[1:]))
 
 
 def row_index(x: Any) -> RowIndex | None:
-    """An index for `x`, if it needs one and its pattern can be read now."""
+    """An index for `x`, if it needs one and its sparsity pattern is concrete."""
     plain = type(x) is sparse.BCOO and x.n_batch == x.n_dense == 0 and x.ndim and x.nse
     return RowIndex(x) if plain and _checks.is_concrete(x.indices) else None
 

@@ -1,4 +1,8 @@
-"""All constraints as one function to a vector, each entry of which is a *row* with two bounds."""
+"""The constraint function `lower <= c(x) <= upper` of a nonlinear program, and its Jacobian.
+
+All of the user's constraints are concatenated into one vector. Each entry is a scalar constraint
+with two bounds, and has one row of the Jacobian.
+"""
 
 import abc
 import functools
@@ -15,23 +19,23 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 
-# The random products from which the norms of a large Jacobian are estimated, to about a fifth.
+# This many random probe vectors estimate the norms of a large Jacobian to about a fifth.
 PROBES = 16
 
 
 class Block(Node, abc.ABC):
-    """The function of one constraint. J stands for its Jacobian at a point.
+    """The function of one `Linear` or `Nonlinear`. J stands for its Jacobian at a point.
 
     The `order` of a norm is 2, or for a matrix may be 1.
     """
 
     @abc.abstractmethod
     def __call__(self, point: Tree) -> Tree:
-        """What the bounds apply to."""
+        """The constraint values, to which the bounds apply."""
 
     @abc.abstractmethod
     def shapes(self) -> Tree:
-        """The shapes of that."""
+        """The shapes of the constraint values."""
 
     @abc.abstractmethod
     def is_affine(self) -> bool:
@@ -42,7 +46,7 @@ class Block(Node, abc.ABC):
         """The values as one vector and J as a dense matrix, at the point `tree(x)`."""
 
     @abc.abstractmethod
-    def row_norms(self, point: Tree, units: jax.Array, order: int) -> jax.Array:
+    def row_norms(self, point: Tree, scales: jax.Array, order: int) -> jax.Array:
         """The norms of the rows of `J @ diag(units)`."""
 
     @abc.abstractmethod
@@ -51,7 +55,7 @@ class Block(Node, abc.ABC):
 
 
 class MatrixBlock(Block):
-    """`matrix @ x`."""
+    """The linear constraint function `matrix @ x`."""
 
     static_fields = ("dtype",)
 
@@ -78,8 +82,8 @@ class MatrixBlock(Block):
         matrix = self.matrix.todense() if is_sparse(self.matrix) else self.matrix
         return self(tree(x)).ravel(), jnp.asarray(matrix, x.dtype).reshape(-1, x.size)
 
-    def row_norms(self, point: Tree, units: jax.Array, order: int) -> jax.Array:
-        return self._times(abs(units) ** order, lambda a: abs(a) ** order).ravel() ** (1 / order)
+    def row_norms(self, point: Tree, scales: jax.Array, order: int) -> jax.Array:
+        return self._times(abs(scales) ** order, lambda a: abs(a) ** order).ravel() ** (1 / order)
 
     def column_norms(self, point: Tree, weights: jax.Array, order: int) -> jax.Array:
         times = functools.partial(self._times, entries=lambda a: abs(a) ** order)
@@ -87,7 +91,7 @@ class MatrixBlock(Block):
         return pull_back(weights.reshape(sums.shape) ** order)[0] ** (1 / order)
 
 
-def _probed(times: Callable[[jax.Array], jax.Array], scales: jax.Array) -> jax.Array:
+def _estimate_row_norms(times: Callable[[jax.Array], jax.Array], scales: jax.Array) -> jax.Array:
     """Estimates the norms of the rows of `M @ diag(scales)`, where `times` multiplies by M."""
 
     def add(norms: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
@@ -100,19 +104,19 @@ def _probed(times: Callable[[jax.Array], jax.Array], scales: jax.Array) -> jax.A
 
 
 class FunctionBlock(Block):
-    """A user's function as it reads now, derivative rules included."""
+    """A user's constraint function as a jaxpr, custom derivative rules included."""
 
-    def __init__(self, program: _jaxprs.TracedFunction) -> None:
-        self.program = program
+    def __init__(self, function: _jaxprs.TracedFunction) -> None:
+        self.function = function
 
     def __call__(self, point: Tree) -> Tree:
-        return self.program(point)
+        return self.function(point)
 
     def shapes(self) -> Tree:
-        return self.program.code.shapes
+        return self.function.code.shapes
 
     def is_affine(self) -> bool:
-        return max(_dependence.degrees(self.program)) <= 1
+        return max(_dependence.degrees(self.function)) <= 1
 
     def with_jacobian(self, x: jax.Array, tree: Callable[[jax.Array], Tree]) -> tuple[Any, Any]:
         def values(v: jax.Array) -> jax.Array:
@@ -123,33 +127,34 @@ class FunctionBlock(Block):
     def _on_vectors(self, like: Tree) -> Callable[[jax.Array], jax.Array]:
         return lambda x: _flat.flatten(self(_flat.unflatten(x, like))).astype(x.dtype)
 
-    def row_norms(self, point: Tree, units: jax.Array, order: int) -> jax.Array:
+    def row_norms(self, point: Tree, scales: jax.Array, order: int) -> jax.Array:
         fn, x = self._on_vectors(point), _flat.flatten(point)
-        count = _tree.size(self.program.code.shapes)
+        count = _tree.size(self.function.code.shapes)
         modes = _modes.supported(self)
         if count > PROBES and modes.forward:
-            return _probed(lambda v: jax.jvp(fn, (x,), (v,))[1], units)
-        pull_back, places = _modes.vjp(fn, x, modes)[1], jnp.arange(count)
+            return _estimate_row_norms(lambda v: jax.jvp(fn, (x,), (v,))[1], scales)
+        pull_back, indices = _modes.vjp(fn, x, modes)[1], jnp.arange(count)
 
-        def norm(place: jax.Array) -> jax.Array:
-            return _reduce.norm(units * pull_back((places == place).astype(x.dtype))[0])
+        def norm(index: jax.Array) -> jax.Array:
+            return _reduce.norm(scales * pull_back((indices == index).astype(x.dtype))[0])
 
-        return jax.lax.map(norm, places)
+        return jax.lax.map(norm, indices)
 
     def column_norms(self, point: Tree, weights: jax.Array, order: int) -> jax.Array:
         pull_back = _modes.vjp(
             self._on_vectors(point), _flat.flatten(point), _modes.supported(self)
         )[1]
-        return _probed(lambda v: pull_back(v)[0], weights)
+        return _estimate_row_norms(lambda v: pull_back(v)[0], weights)
 
 
 class ConstraintFunction(Node):
-    """`lower <= rows(point) <= upper`.
+    """The constraints `lower <= c(point) <= upper`, where calling this object evaluates c.
 
     Attributes:
-      lower: the bounds as one vector, which is NaN where traced ones make no sense.
+      lower: the bounds as one vector, which is NaN where traced bounds are invalid.
       upper: likewise.
-      affine: for each block, whether it is.
+      affine: for each block, whether it is known to be affine.
+      counts: for each block, its number of scalar constraints.
     """
 
     static_fields = ("affine", "counts")
@@ -168,7 +173,7 @@ class ConstraintFunction(Node):
         return _flat.flatten([block(point) for block in self.blocks]).astype(self.lower.dtype)
 
     def with_jacobian(self, x: jax.Array, tree: Callable[[jax.Array], Tree]) -> tuple[Any, Any]:
-        """`Block.with_jacobian` of all."""
+        """`Block.with_jacobian` of all blocks, stacked."""
         values, matrices = zip(
             *(block.with_jacobian(x, tree) for block in self.blocks), strict=True
         )
@@ -176,7 +181,7 @@ class ConstraintFunction(Node):
 
     @property
     def curved(self) -> np.ndarray:
-        """For each row, whether it may be other than affine."""
+        """For each scalar constraint, whether it may be nonlinear."""
         return np.repeat(np.logical_not(self.affine), self.counts)
 
     @property
@@ -186,14 +191,14 @@ class ConstraintFunction(Node):
         return len(matrices) == len(self.blocks) and any(map(is_sparse, matrices))
 
     def finite_bounds(self) -> tuple[jax.Array, jax.Array]:
-        """`lower` and `upper`, with zeros for open sides."""
+        """`lower` and `upper`, with zeros in place of infinite bounds."""
         return jnp.where(jnp.isinf(self.lower), 0, self.lower), jnp.where(
             jnp.isinf(self.upper), 0, self.upper
         )
 
     def linearised(self, point: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
-        """The rows at `point`, and the map from multipliers to the gradient of their sum."""
-        # Each block has modes of its own.
+        """The constraint values at `point`, and the VJP from multipliers y to `J.T @ y`."""
+        # Each block has its own modes of differentiation.
         parts = [_modes.vjp(block, point, _modes.supported(block)) for block in self.blocks]
         values, pull_backs = zip(*parts, strict=True)
 
@@ -205,30 +210,30 @@ class ConstraintFunction(Node):
         return _flat.flatten(values).astype(self.lower.dtype), gradient
 
     def excess(self, values: jax.Array) -> jax.Array:
-        """How far each of the `values` is above its upper bound, or minus how far below."""
+        """The signed violations: positive above the upper bound, negative below the lower one."""
         return values - jnp.clip(values, self.lower, self.upper)
 
     def violation(self, point: Tree) -> jax.Array:
-        """The most by which a row misses its bounds."""
+        """The largest constraint violation."""
         return jnp.max(jnp.abs(self.excess(self(point))), initial=0)
 
     def slack(self, values: jax.Array, multipliers: jax.Array) -> jax.Array:
-        """Each of the `values` minus the bound that its multiplier says it is at, or zero."""
+        """Each of the `values` minus the bound that its multiplier's sign marks active, or zero."""
         return values - jnp.select(
             [multipliers > 0, multipliers < 0], [self.upper, self.lower], values
         )
 
     def allowed(self, multipliers: jax.Array) -> jax.Array:
-        """`multipliers` with zeros in place of those that point to an open side."""
+        """Dual-feasible `multipliers`: zero where the sign belongs to an infinite bound."""
         bounds = jnp.where(multipliers > 0, self.upper, self.lower)
         return jnp.where(jnp.isinf(bounds), 0, multipliers)
 
-    def row_norms(self, point: Tree, units: jax.Array, order: int = 2) -> jax.Array:
-        """`Block.row_norms` of all."""
-        return jnp.concatenate([block.row_norms(point, units, order) for block in self.blocks])
+    def row_norms(self, point: Tree, scales: jax.Array, order: int = 2) -> jax.Array:
+        """`Block.row_norms` for the Jacobian of all blocks."""
+        return jnp.concatenate([block.row_norms(point, scales, order) for block in self.blocks])
 
     def column_norms(self, point: Tree, weights: jax.Array, order: int = 2) -> jax.Array:
-        """`Block.column_norms` of all."""
+        """`Block.column_norms` for the Jacobian of all blocks."""
         parts = zip(
             self.blocks, jnp.split(weights, np.cumsum(self.counts[:-1], dtype=int)), strict=True
         )

@@ -1,4 +1,4 @@
-"""Checks the user's constraints, ours or SciPy's, and turns them into `ConstraintFunction`."""
+"""Validation of the user's constraints, ours or SciPy's, and conversion to `ConstraintFunction`."""
 
 import contextlib
 import sys
@@ -31,7 +31,7 @@ def is_scipy(x: Any, name: str) -> bool:
 
 
 def by_place(constraints: Any, multipliers: Any) -> dict[int, Any]:
-    """`constraints` by their places, once `multipliers` are seen to match. One may stand alone."""
+    """`constraints` by index, after checking that `multipliers` match. One may stand alone."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
     if multipliers is not None and not (
@@ -46,7 +46,7 @@ def by_place(constraints: Any, multipliers: Any) -> dict[int, Any]:
 
 @contextlib.contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Says which argument a complaint is about."""
+    """Adds the argument's `name` to a `TypeError` or `ValueError` that is raised inside."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -56,7 +56,7 @@ def blaming(name: str) -> Iterator[None]:
         raise
 
 
-def _vector(point: Tree, *_: Any) -> jax.Array:
+def _flat_params(point: Tree, *_: Any) -> jax.Array:
     """The entries that are optimised, which are all the floats."""
     arrays = filter(_jaxprs.is_array, jax.tree.leaves(point))
     return _flat.flatten([x for x in arrays if _rules.is_float(x)])
@@ -72,12 +72,12 @@ def _keeps_feasible(given: Any) -> bool:
     return bool(np.any(wanted & (lower != upper)))
 
 
-def _scipy_rows(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
+def _scipy_values(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array:
     return jnp.atleast_1d(jnp.asarray(fun(point)))
 
 
 def as_ours(given: Any) -> Linear | Nonlinear:
-    """The constraint `given`, which may be SciPy's."""
+    """The constraint `given`, which may be SciPy's, as a `Linear` or `Nonlinear`."""
     if isinstance(given, Linear | Nonlinear):
         return given
     if _keeps_feasible(given):
@@ -86,12 +86,12 @@ def as_ours(given: Any) -> Linear | Nonlinear:
             "give the set as the `domain`, which holds at every step."
         )
     if is_scipy(given, "Bounds"):
-        return Nonlinear(_vector, given.lb, given.ub)
+        return Nonlinear(_flat_params, given.lb, given.ub)
     if is_scipy(given, "LinearConstraint"):
         return Linear(given.A, given.lb, given.ub)
     if is_scipy(given, "NonlinearConstraint"):
         bounds = (b if np.ndim(b) == 0 else jnp.asarray(b) for b in (given.lb, given.ub))
-        return Nonlinear(Partial(_scipy_rows, Partial(given.fun)), *bounds)
+        return Nonlinear(Partial(_scipy_values, Partial(given.fun)), *bounds)
     raise TypeError(
         f"expected a constraint, got {given!r}. Use ou.constraints.Linear or Nonlinear, or "
         "SciPy's LinearConstraint, NonlinearConstraint or Bounds. SciPy's {'type': 'ineq', 'fun': "
@@ -141,8 +141,8 @@ def as_function(
 ) -> ConstraintFunction:
     """The `constraints` on points like `params`."""
     blocks, bounds, dtype = [], [], _tree.real_dtype(params)
-    for place, given in constraints.items():
-        with blaming(f"constraints[{place}]"):
+    for index, given in constraints.items():
+        with blaming(f"constraints[{index}]"):
             constraint = as_ours(given)
             blocks.append(as_block(constraint, params, args, frozen))
             shapes = blocks[-1].shapes()
@@ -152,20 +152,20 @@ def as_function(
 
 
 def concatenated(parts: Sequence[Any]) -> Any:
-    """`parts` as one vector. It is NumPy's if they can be read."""
+    """`parts` as one vector. It is a NumPy array if they are concrete."""
     return (np if _checks.is_concrete(parts) else jnp).concatenate(parts)
 
 
 def first_multipliers(
-    multipliers: Any, places: Iterable[int], rows: ConstraintFunction, params: Tree
+    multipliers: Any, indices: Iterable[int], function: ConstraintFunction, params: Tree
 ) -> Any:
-    """The user's `multipliers` at these `places` as one vector, or zeros."""
+    """The initial multipliers: the user's at these `indices` as one vector, or zeros."""
     dtype = _tree.real_dtype(params)
     if multipliers is None:
-        return np.zeros(sum(rows.counts), dtype)
+        return np.zeros(sum(function.counts), dtype)
     parts = []
-    for place, shapes in zip(places, rows.shapes, strict=True):
-        name, part = f"multipliers[{place}]", multipliers[place]
+    for index, shapes in zip(indices, function.shapes, strict=True):
+        name, part = f"multipliers[{index}]", multipliers[index]
         vector = _bounds.spread(name, data.from_arrays(part), shapes, dtype)
         parts.append(_checks.array(name, vector, _checks.FINITE))
     return concatenated(parts)

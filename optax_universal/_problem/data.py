@@ -1,4 +1,4 @@
-"""Brings the user's data into a form that compiled code can take."""
+"""Conversion of the user's data to device arrays and sparse matrices that `jit` accepts."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def _check_integers(args: tuple[Any, ...]) -> None:
 
 
 def converted(args: Any) -> tuple[Any, ...]:
-    """`args` as a tuple, with quick sparse matrices."""
+    """`args` as a tuple, with its sparse matrices converted for fast products."""
     _check_integers(args := _checks.data(args))
     return jax.tree.map(_matrix.converted, args, is_leaf=is_sparse)
 

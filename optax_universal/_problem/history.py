@@ -1,4 +1,4 @@
-"""A history is a tree of columns, each with a row for every record."""
+"""The convergence history: a tree of columns, each with a row for every recorded iterate."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,17 +12,17 @@ Record = Callable[[Tree], Any] | None
 
 
 def row(steps: jax.Array, value: jax.Array, point: Tree, record: Record) -> dict[str, Any]:
-    """What is recorded of `point`."""
+    """The row of the history for `point`."""
     return {"step": steps, "value": value} | (record(point) if record else {})
 
 
 def blank(first: dict[str, Any], length: int) -> dict[str, Any]:
-    """Columns to be overwritten. Copies of the `first` row have the sharding that rows need."""
+    """Preallocated columns. Copies of the `first` row have the sharding that rows need."""
     return jax.tree.map(lambda x: jax.lax.broadcast(x, (length,)), first)
 
 
 def padded(columns: dict[str, Any], written: jax.Array, last: dict[str, Any]) -> dict[str, Any]:
-    """The `columns`, with the `last` row repeated after so many that were `written`."""
+    """The `columns`, with the `last` row repeated after the first `written` rows."""
 
     def pad(column: jax.Array, entry: jax.Array) -> jax.Array:
         kept = jnp.arange(len(column), dtype=jnp.int32) < written

@@ -1,4 +1,4 @@
-"""Uniform sampling with replacement: a finite sum as a stochastic function."""
+"""Mini-batch sampling, uniform with replacement: a finite sum as a stochastic oracle."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -51,7 +51,7 @@ class Minibatch(Node):
         )
 
     def for_data(self, data: Tree) -> Self:
-        """This function, made quick on the sparse matrices in `data`, and valid for no others."""
+        """This function, with row pointers for the sparse matrices in `data`, and only those."""
         self.rows(data)
         return self._replace(
             _indices=list(map(row_index, jax.tree.leaves(data, is_leaf=is_sparse)))

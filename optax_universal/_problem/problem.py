@@ -1,4 +1,7 @@
-"""A minimisation, a game or a variational inequality, seen as one operator."""
+"""First-order oracles for minimisation, saddle-point problems and variational inequalities.
+
+Each problem is seen as a variational inequality with one operator.
+"""
 
 import abc
 from typing import Any, ClassVar
@@ -18,11 +21,11 @@ from optax_universal.penalties import Penalty
 
 
 class Problem(Node, abc.ABC):
-    """The user's function, domain and penalty as they read now, for points like `params`.
+    """The user's function, domain and penalty traced to jaxprs, for points like `params`.
 
     Attributes:
-      exact: the function without noise, if it can be had.
-      sampled: the function with noise, if the run has a key.
+      exact: the deterministic function, if there is one.
+      sampled: the stochastic function, if the run has a key.
     """
 
     # How the user's function is called.
@@ -41,13 +44,13 @@ class Problem(Node, abc.ABC):
         self.key = key
         self.domain, self.penalty = _composite.traced(domain, penalty, params)
         self.sampled = None if key is None else TracedObjective(function, params, key)
-        exact = key is None or isinstance(function.fun, Minibatch)
+        deterministic = key is None or isinstance(function.fun, Minibatch)
         with _jaxprs.highest_precision():
-            self.exact = TracedObjective(function, params, None) if exact else None
+            self.exact = TracedObjective(function, params, None) if deterministic else None
 
     @property
     def has_exact_oracle(self) -> bool:
-        """Whether the function can be evaluated without noise."""
+        """Whether the function can be evaluated deterministically."""
         return self.exact is not None
 
     def key_at(self, step: Any) -> jax.Array | None:
@@ -55,7 +58,7 @@ class Problem(Node, abc.ABC):
         return None if self.key is None else jax.random.fold_in(self.key, step)
 
     def reporting_key(self, sample: Any = 0) -> jax.Array | None:
-        """The key for reported values: none if they can be exact, else one no step gets."""
+        """The key for reported values: none if they are deterministic, else one no step gets."""
         if self.has_exact_oracle:
             return None
         assert self.key is not None
@@ -89,12 +92,12 @@ class Problem(Node, abc.ABC):
         return _tree.scalar(value, point) + self.penalty_value(point)
 
     def prox_gradient_step(self, point: Tree, grads: Tree, step: Any) -> Tree:
-        """The Euclidean map whose fixed points are the solutions."""
-        moved = _tree.add_scaled(point, -step, grads)
-        return _composite.prox(self.domain, self.penalty, moved, _tree.scalar(step, point))
+        """The Euclidean proximal gradient step, whose fixed points are the solutions."""
+        forward = _tree.add_scaled(point, -step, grads)
+        return _composite.prox(self.domain, self.penalty, forward, _tree.scalar(step, point))
 
     def residual(self, point: Tree, grads: Tree) -> jax.Array:
-        """The norm of the gradient mapping with step 1."""
+        """The natural residual: the norm of the gradient mapping with step size 1."""
         point = _tree.working(point)
         return _residual.residual(self.domain, self.penalty, point, _tree.cast_like(grads, point))
 

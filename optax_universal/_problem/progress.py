@@ -1,4 +1,4 @@
-"""A progress bar that compiled code can advance."""
+"""A progress bar that compiled code advances through host callbacks."""
 
 import threading
 from typing import Any
@@ -9,7 +9,7 @@ import jax
 class Bar:
     """A tqdm bar that opens when first advanced and closes when finished.
 
-    It belongs to a compiled program, and so serves every call of that program.
+    It belongs to a compiled executable, and so serves every call of that executable.
     """
 
     def __init__(self, total: int | None, unit: str) -> None:
@@ -35,7 +35,7 @@ class Bar:
     def advance(self, amount: Any, *, finished: Any = False, after: Any = ()) -> None:
         """Adds `amount` to the bar, once the arrays in `after` have been computed.
 
-        Under `vmap` the arguments must be the same for all lanes.
+        Under `vmap` the arguments must be the same for all batch elements.
         """
         entries = [x[(0,) * x.ndim] for x in jax.tree.leaves(after) if x.size]
         jax.debug.callback(self.advance_now, amount, finished, *entries[:1])

@@ -1,1 +1,1 @@
-"""A domain and a penalty taken together."""
+"""Proximal operators of a penalty plus the indicator function of a domain."""

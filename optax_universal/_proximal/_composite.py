@@ -1,7 +1,7 @@
-"""The exact prox of a penalty plus a domain.
+"""The exact proximal operator of a penalty plus the indicator function of a domain.
 
 The prox of a sum is not in general one prox after the other. This module knows the
-pairs for which it is, and refuses the rest. A step is a scalar, or a tree of positive
+pairs for which it is, and rejects the rest. A step size is a scalar, or a tree of positive
 per-coordinate steps, in which case distances are weighted by its reciprocal.
 """
 
@@ -19,7 +19,7 @@ from optax_universal.penalties import Penalty, _Leafwise, _Separable
 
 
 def _block_penalties(domain: Product, penalty: Penalty | None) -> list[Penalty | None]:
-    """The part of a sum over leaves that falls on each block, `None` where it is free."""
+    """The part of a sum over leaves that falls on each block, `None` if unpenalised."""
     if penalty is None:
         return [None] * len(domain._blocks)
     names = penalty._strength_fields
@@ -36,7 +36,7 @@ def _is_centred_ball(domain: Domain) -> bool:
 
 def _needs_weights(penalty: _Separable) -> bool:
     """Whether the quadratic term differs between coordinates."""
-    l2 = penalty._raw(penalty._l2_field)
+    l2 = penalty._given_strength(penalty._l2_field)
     return l2 is not None and not _tree.is_scalar(l2)
 
 
@@ -52,9 +52,11 @@ def has_prox(domain: Domain, penalty: Penalty | None, *, per_coordinate: bool = 
     if isinstance(penalty, _Separable):
         if (per_coordinate or _needs_weights(penalty)) and not domain.has_weighted_projection:
             return False
-        # Shrinking commutes with the first sets; on a simplex the l1 term is linear.
+        # On the first sets, soft thresholding and then projecting is exact; on a simplex the l1
+        # term is linear.
         takes_l1 = isinstance(domain, Unconstrained | Box | L1Ball | SimplexSet)
-        return penalty._raw(penalty._l1_field) is None or takes_l1 or _is_centred_ball(domain)
+        has_l1 = penalty._given_strength(penalty._l1_field) is not None
+        return not has_l1 or takes_l1 or _is_centred_ball(domain)
     # Projection onto a centred ball only rescales, which leaves a norm's subgradient alone.
     rescales = isinstance(penalty, _Leafwise) and _is_centred_ball(domain)
     return not per_coordinate and (rescales or isinstance(domain, Unconstrained))
@@ -67,7 +69,7 @@ def has_mirror_step(domain: Domain, penalty: Penalty | None) -> bool:
     if isinstance(domain, Product):
         pairs = zip(domain._blocks, _block_penalties(domain, penalty), strict=False)
         return bool(penalty._strength_fields) and all(has_mirror_step(*pair) for pair in pairs)
-    linear = isinstance(penalty, _Separable) and penalty._raw(penalty._l2_field) is None
+    linear = isinstance(penalty, _Separable) and penalty._given_strength(penalty._l2_field) is None
     return linear and isinstance(domain, SimplexSet)
 
 
@@ -99,7 +101,7 @@ def check(
 
 
 def traced(domain: Domain, penalty: Penalty | None, params: Tree) -> tuple[Domain, Penalty | None]:
-    """The pair with the user's code in it as it reads now."""
+    """The pair, with the user's code in it traced to jaxprs."""
     if not _tree.size(params):
         return domain, penalty
     like = _tree.working_shapes(params)
@@ -108,46 +110,47 @@ def traced(domain: Domain, penalty: Penalty | None, params: Tree) -> tuple[Domai
 
 
 def _project(
-    domain: Domain, x: Tree, step: Tree, units: Tree | None, stiffness: Tree | None = None
+    domain: Domain, x: Tree, step: Tree, scales: Tree | None, divisor: Tree | None = None
 ) -> Tree:
-    """Projects in the norm with the weights `stiffness / step`."""
+    """Projects in the norm with the weights `divisor / step`."""
     if _tree.is_scalar(step):
-        return domain.project(x) if stiffness is None else domain.project_weighted(x, stiffness)
-    if units is not None and stiffness is None:
-        return domain._project_in_units(x, units)
+        return domain.project(x) if divisor is None else domain.project_weighted(x, divisor)
+    if scales is not None and divisor is None:
+        return domain._project_in_units(x, scales)
     unit = _tree.nonzero(_reduce.largest(step))
     floor = float(jnp.finfo(unit.dtype).tiny) ** 0.5
     weights = jax.tree.map(lambda s: 1 / jnp.maximum(s / unit, floor), step)
-    return domain.project_weighted(x, _tree.scale(1.0 if stiffness is None else stiffness, weights))
+    return domain.project_weighted(x, _tree.scale(1.0 if divisor is None else divisor, weights))
 
 
 def prox(
-    domain: Domain, penalty: Penalty | None, x: Tree, step: Tree, units: Tree | None = None
+    domain: Domain, penalty: Penalty | None, x: Tree, step: Tree, scales: Tree | None = None
 ) -> Tree:
     """The `y` in `domain` that minimises `penalty(y) + sum((y - x)**2 / step) / 2`.
 
-    If the steps are a multiple of `units**2`, passing those saves bringing them into range.
+    If the steps are a multiple of `scales**2`, a diagonal preconditioner, passing `scales`
+    saves normalising them.
     """
     if isinstance(domain, Product):
         count = len(domain._blocks)
         steps = [step] * count if _tree.is_scalar(step) else domain._split(step)
-        scales = [None] * count if units is None else domain._split(units)
-        parts = _block_penalties(domain, penalty), steps, scales
+        block_scales = [None] * count if scales is None else domain._split(scales)
+        parts = _block_penalties(domain, penalty), steps, block_scales
         return domain._map(lambda block, p, h, *rest: prox(block, h, p, *rest), x, *parts)
     if penalty is None:
-        return _tree.cast_like(_project(domain, x, step, units), x)
+        return _tree.cast_like(_project(domain, x, step, scales), x)
     if not isinstance(penalty, _Separable):
         return domain.project(penalty.prox(x, step))
     if isinstance(domain, SimplexSet):
         shrunk = _tree.sub(x, _tree.scale(step, penalty._spread(penalty._l1_field, x)))
     else:
-        shrunk = penalty._shrink(x, step)
-    if penalty._raw(penalty._l2_field) is None:
-        return prox(domain, None, shrunk, step, units)
-    stiffness = penalty._stiffness(x, step)
-    shrunk = jax.tree.map(jnp.divide, shrunk, stiffness)
+        shrunk = penalty._l1_prox(x, step)
+    if penalty._given_strength(penalty._l2_field) is None:
+        return prox(domain, None, shrunk, step, scales)
+    divisor = penalty._ridge_divisor(x, step)
+    shrunk = jax.tree.map(jnp.divide, shrunk, divisor)
     uniform = _tree.is_scalar(step) and not _needs_weights(penalty)
-    return _tree.cast_like(_project(domain, shrunk, step, units, None if uniform else stiffness), x)
+    return _tree.cast_like(_project(domain, shrunk, step, scales, None if uniform else divisor), x)
 
 
 def has_jacobian(domain: Domain, penalty: Penalty | None, like: Tree) -> bool:
@@ -174,8 +177,8 @@ def mirror_step(domain: Domain, penalty: Penalty | None, z: Tree, g: Tree, step:
     if domain.euclidean:
         return prox(domain, penalty, _tree.add_scaled(z, -step, g), step)
     assert isinstance(penalty, _Separable)
-    slope = _tree.add_scaled(g, 1.0, penalty._spread(penalty._l1_field, z))
-    return domain.mirror_step(z, slope, step)
+    linear_term = _tree.add_scaled(g, 1.0, penalty._spread(penalty._l1_field, z))
+    return domain.mirror_step(z, linear_term, step)
 
 
 def unweighted(domain: Domain) -> Domain:
@@ -184,7 +187,7 @@ def unweighted(domain: Domain) -> Domain:
 
 
 def inside(domain: Domain, x: Tree) -> Tree:
-    """`x`, moved by a rounding error towards the centre of each block that is not Euclidean.
+    """`x`, moved by a rounding error into the relative interior of each non-Euclidean block.
 
     A loss meant for an entropic domain may take logarithms, so a method that steps by
     projection has to keep off the boundary.

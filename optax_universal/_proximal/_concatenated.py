@@ -1,4 +1,4 @@
-"""A domain and a penalty for parameters whose small leaves have been joined."""
+"""A domain and a penalty for parameters whose small leaves have been concatenated."""
 
 from typing import Any
 
@@ -26,24 +26,24 @@ _SETTINGS: dict[type, tuple[str, ...]] = {
 }
 
 
-def _joined_setting(name: str, value: Tree, joining: Concatenation, like: Tree) -> Tree:
-    if not joining or _tree.is_scalar(value):
+def _concatenated_setting(name: str, value: Tree, concat: Concatenation, like: Tree) -> Tree:
+    if not concat or _tree.is_scalar(value):
         return value
     if not jax.tree.leaves(value):
         return None
-    return joining.join(_prefix.spread(name, value, _tree.working(like), missing=0.0))
+    return concat.join(_prefix.spread(name, value, _tree.working(like), missing=0.0))
 
 
-def _sees_one_vector(domain: d.Domain, penalty: Penalty | None) -> bool:
-    blind = type(domain) in _SETTINGS and getattr(domain, "axis", None) is None
-    return blind and isinstance(penalty, _Separable | None)
+def _ignores_tree_structure(domain: d.Domain, penalty: Penalty | None) -> bool:
+    structure_free = type(domain) in _SETTINGS and getattr(domain, "axis", None) is None
+    return structure_free and isinstance(penalty, _Separable | None)
 
 
 def flattened(
     domain: d.Domain, penalty: Penalty | None, like: Tree
 ) -> tuple[d.Domain, Penalty | None, Tree]:
-    """The three for the vector that stands for `like`, or as they are if its leaves matter."""
-    if not _sees_one_vector(domain, penalty) or _flat.length(like) != _tree.size(like):
+    """The domain, penalty and `like` for the flattened vector, or unchanged if leaves matter."""
+    if not _ignores_tree_structure(domain, penalty) or _flat.length(like) != _tree.size(like):
         return domain, penalty, like
 
     def settings(term: Any, names: tuple[str, ...]) -> Any:
@@ -60,11 +60,11 @@ def flattened(
 
 
 class Concatenated:
-    """Joins leaves within each block of a product, or each player of a pair, unless kept `apart`.
+    """Concatenates leaves within each block of a product or player of a pair, unless `apart`.
 
     Attributes:
-      domain: the same set, for joined points.
-      penalty: the same term, for joined points.
+      domain: the same set, for concatenated points.
+      penalty: the same term, for concatenated points.
     """
 
     def __init__(
@@ -75,21 +75,23 @@ class Concatenated:
         product: Any = domain if is_product else d.Product((domain, domain) if is_pair else domain)
         self._outer, parts = product._structure, product._split(params)
 
-        def joining_of(block: d.Domain, part: Tree) -> Concatenation:
-            return Concatenation(part if _sees_one_vector(block, penalty) and not apart else ())
+        def concatenation_for(block: d.Domain, part: Tree) -> Concatenation:
+            return Concatenation(
+                part if _ignores_tree_structure(block, penalty) and not apart else ()
+            )
 
-        self._joinings = list(map(joining_of, product._blocks, parts))
+        self._concatenations = list(map(concatenation_for, product._blocks, parts))
         self.domain, self.penalty = domain, penalty
         if not self:
             return
 
-        def joined_block(block: d.Domain, joining: Concatenation, part: Tree) -> d.Domain:
+        def concatenated_block(block: d.Domain, concat: Concatenation, part: Tree) -> d.Domain:
             names = _SETTINGS.get(type(block), ())
             return block._replace(
-                **{n: _joined_setting(n, getattr(block, n), joining, part) for n in names}
+                **{n: _concatenated_setting(n, getattr(block, n), concat, part) for n in names}
             )
 
-        blocks = list(map(joined_block, product._blocks, self._joinings, parts))
+        blocks = list(map(concatenated_block, product._blocks, self._concatenations, parts))
         self.domain = (
             domain._replace(domains=self._outer.unflatten(blocks)) if is_product else blocks[0]
         )
@@ -97,25 +99,25 @@ class Concatenated:
             strengths = {}
             for name in penalty._strength_fields:
                 if not _tree.is_scalar(strength := getattr(penalty, name)):
-                    rows = zip(
+                    groups = zip(
                         _prefix.split(name, strength, self._outer),
-                        self._joinings,
+                        self._concatenations,
                         parts,
                         strict=True,
                     )
                     strengths[name] = self._outer.unflatten(
-                        _joined_setting(name, *row) for row in rows
+                        _concatenated_setting(name, *group) for group in groups
                     )
             self.penalty = penalty._replace(**strengths)
 
     def __bool__(self) -> bool:
-        return any(self._joinings)
+        return any(self._concatenations)
 
     def _map(self, method: str, tree: Tree) -> Tree:
         if not self:
             return tree
-        rows = zip(self._joinings, self._outer.flatten_up_to(tree), strict=True)
-        return self._outer.unflatten(getattr(joining, method)(part) for joining, part in rows)
+        groups = zip(self._concatenations, self._outer.flatten_up_to(tree), strict=True)
+        return self._outer.unflatten(getattr(concat, method)(part) for concat, part in groups)
 
     def join(self, tree: Tree) -> Tree:
         """A tree like the parameters, with fewer leaves."""

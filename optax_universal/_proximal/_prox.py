@@ -1,4 +1,4 @@
-"""The public prox of a penalty with a domain."""
+"""The public proximal operator of a penalty over a domain."""
 
 import chex
 
@@ -16,16 +16,16 @@ def prox(
     domain: Domain | None = None,
     penalty: Penalty | None = None,
 ) -> Tree:
-    """The `y` in `domain` that minimises `step * penalty(y) + |y - x|**2 / 2`.
+    """The proximal operator: the `y` in `domain` minimising `step * penalty(y) + |y - x|**2 / 2`.
 
     In general this is not one prox after the other. A pair for which no exact rule is known is
-    refused. The distance is Euclidean on every domain.
+    rejected. The distance is Euclidean on every domain.
 
     Args:
       x: any pytree of numbers.
-      step: zero or more.
+      step: the step size, zero or more.
       domain: the feasible set. `None` is no constraint.
-      penalty: the term to add. `None` leaves a projection.
+      penalty: the term to add. `None` gives the Euclidean projection.
 
     Returns:
       A tree with the structure and dtypes of `x`.

@@ -1,1 +1,1 @@
-"""Sparse matrices whose products with dense arrays are fast."""
+"""Sparse matrix-vector and matrix-matrix products (SpMV and SpMM) with dense operands."""

@@ -1,4 +1,4 @@
-"""JAX's sparse arrays, with quick products in place of their own."""
+"""JAX's BCOO and BCSR sparse matrices, with faster products in place of their own."""
 
 from typing import Any, Self
 
@@ -75,7 +75,7 @@ class QuickMatrix(sparse.BCOO):
             return super().transpose(axes)
         return QuickMatrix(self.source, not self.transposed, self.star_is_product)
 
-    def _takes(self, other: Any, axis: int, length: int) -> bool:
+    def _is_dense_operand(self, other: Any, axis: int, length: int) -> bool:
         dense = isinstance(other, jax.Array | np.ndarray)
         return dense and other.ndim in (1, 2) and other.shape[axis] == length
 
@@ -84,12 +84,12 @@ class QuickMatrix(sparse.BCOO):
         return _linear.product(self.source, x, transposed)
 
     def __matmul__(self, other: Any) -> Any:
-        if not self._takes(other, 0, self.shape[1]):
+        if not self._is_dense_operand(other, 0, self.shape[1]):
             return super().__matmul__(other)
         return self._times(other, self.transposed)
 
     def __rmatmul__(self, other: Any) -> Any:
-        if not self._takes(other, -1, self.shape[0]):
+        if not self._is_dense_operand(other, -1, self.shape[0]):
             return super().__rmatmul__(other)
         return self._times(other.T, not self.transposed).T
 
@@ -147,21 +147,21 @@ def is_scipy(x: Any) -> bool:
     return hasattr(x, "tocoo") and not isinstance(x, type)
 
 
-def _is_readable(x: Any) -> bool:
-    """Whether `x` is a plain matrix of JAX's whose entries are at hand, on one device."""
+def _is_convertible(x: Any) -> bool:
+    """Whether `x` is a plain matrix of JAX's whose entries are concrete, on one device."""
     if type(x) not in (sparse.BCOO, sparse.BCSR) or x.ndim != 2 or x.n_batch or x.n_dense:
         return False
     return _checks.is_concrete(x) and x.nse > 0 and len(jax.device_put(x.data).devices()) == 1
 
 
-def _quick(
+def _from_coo(
     data: Any, indices: Any, shape: tuple[int, ...], star_is_product: bool = False
 ) -> QuickMatrix:
     return QuickMatrix(jax.device_put(Layout(data, indices, shape)), False, star_is_product)
 
 
 def converted(x: Any) -> Any:
-    """`x`, made quick if it is a sparse matrix that can be. Anything else passes."""
+    """`x`, converted for fast products if it is a sparse matrix that can be, else unchanged."""
     if is_scipy(x):
         entries = x.tocoo()
         _checks.integers_fit("matrix", entries.data)
@@ -169,15 +169,15 @@ def converted(x: Any) -> Any:
         indices: Any = np.stack(entries.coords, axis=1).astype(np.int32)
         if len(x.shape) != 2 or not len(data):
             return sparse.BCOO((data, indices), shape=x.shape)
-        return _quick(data, indices, x.shape, star_is_product=hasattr(x, "getformat"))
-    if not _is_readable(x):
+        return _from_coo(data, indices, x.shape, star_is_product=hasattr(x, "getformat"))
+    if not _is_convertible(x):
         return x
     data, indices = np.asarray(x.data), np.asarray(x.indices)
     if isinstance(x, sparse.BCOO):
-        return _quick(data, indices, x.shape)
+        return _from_coo(data, indices, x.shape)
     rows = np.searchsorted(np.asarray(x.indptr), np.arange(len(data)), side="right") - 1
     indices = np.stack([rows.astype(indices.dtype), indices], axis=1)
-    return QuickCompressed(_quick(data, indices, x.shape), x.indptr)
+    return QuickCompressed(_from_coo(data, indices, x.shape), x.indptr)
 
 
 def of_floats(matrix: Any) -> Any:
@@ -195,7 +195,7 @@ def of_floats(matrix: Any) -> Any:
 def sparse_matrix(matrix: Any) -> sparse.BCOO:
     """A sparse matrix as a JAX `BCOO` whose products with dense arrays are fast.
 
-    `X @ w`, `X.T @ r`, `r @ X`, their derivatives and `minibatch` all gain, under `jit` and
+    `X @ w`, `X.T @ r`, `r @ X`, their derivatives and `minibatch` are all faster, under `jit` and
     `vmap` too. Other operations are `BCOO`'s own. The drivers convert what they find in `args`
     at each call. Call this yourself to do so only once, or to pass the matrix into your own `jit`.
 

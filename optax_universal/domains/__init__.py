@@ -1,4 +1,4 @@
-"""Feasible sets, each with the geometry in which methods step."""
+"""Closed convex feasible sets, each with its projection and its mirror map."""
 
 from optax_universal.domains._balls import L1Ball, L2Ball
 from optax_universal.domains._base import Domain

@@ -1,4 +1,4 @@
-"""The interface of a domain."""
+"""The interface of a closed convex set: Euclidean and Bregman projections, norms and diameters."""
 
 import abc
 import contextlib
@@ -39,7 +39,7 @@ class Domain(Node, abc.ABC):
     | `diameter` | the papers' methods without a `diameter` argument |
     | `diameter` and `linear_minimizer` | a finite `Solution.gap` |
     | `project_weighted` | per-coordinate steps |
-    | `mirror_step`, `to_mirror`, `from_mirror`, the norms and sizes | another geometry |
+    | `mirror_step`, `to_mirror`, `from_mirror`, norms and diameters | a Bregman geometry |
 
     A subclass is an immutable pytree without being registered. Its attributes are traced
     under `jit`, except those named in the class attribute `static_fields`.
@@ -56,18 +56,18 @@ class Domain(Node, abc.ABC):
 
     @abc.abstractmethod
     def project(self, x: Tree) -> Tree:
-        """The point of the set nearest to `x` in the Euclidean norm, in any geometry."""
+        """The Euclidean projection: the point of the set nearest to `x`, whatever the geometry."""
 
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        """The point `y` of the set that minimises `sum(weights * (y - x)**2)`."""
+        """The weighted projection: the `y` in the set minimising `sum(weights * (y - x)**2)`."""
         raise NotImplementedError(f"{type(self).__name__} has no weighted projection.")
 
-    def _project_in_units(self, x: Tree, units: Tree) -> Tree:
-        """`project_weighted` with the weights `units**-2`, for units within 1e9 of 1."""
-        return self.project_weighted(x, jax.tree.map(lambda u: 1 / (u * u), units))
+    def _project_in_units(self, x: Tree, scales: Tree) -> Tree:
+        """`project_weighted` with the weights `scales**-2`, for scales within 1e9 of 1."""
+        return self.project_weighted(x, jax.tree.map(lambda u: 1 / (u * u), scales))
 
     def linear_minimizer(self, g: Tree) -> Tree:
-        """A point `y` of a bounded set that minimises the inner product of `g` and `y`."""
+        """The linear minimisation oracle: a `y` in a bounded set that minimises `<g, y>`."""
         raise NotImplementedError(f"{type(self).__name__} has no linear minimiser.")
 
     def check(self, params: Tree) -> None:
@@ -79,10 +79,10 @@ class Domain(Node, abc.ABC):
             )
 
     def _check_not_empty(self, params: Tree) -> None:
-        """The part of `check` that reads the set's numbers, and so runs outside `jit`."""
+        """The part of `check` that needs concrete values, and so runs outside `jit`."""
 
     def prox(self, x: Tree, g: Tree, step: Any) -> Tree:
-        """The `y` in the set that minimises `step * <g, y> + D(y, x)`.
+        """The mirror descent step: the `y` in the set that minimises `step * <g, y> + D(y, x)`.
 
         `D` is the geometry's Bregman divergence, by default `|y - x|**2 / 2`.
         """
@@ -91,7 +91,7 @@ class Domain(Node, abc.ABC):
         return self.from_mirror(self.mirror_step(self.to_mirror(x), g, _tree.scalar(step, x)))
 
     def to_mirror(self, x: Tree) -> Tree:
-        """A point of the set in the coordinates that `mirror_step` works in."""
+        """A point of the set in the mirror (dual) coordinates that `mirror_step` works in."""
         return x
 
     def from_mirror(self, z: Tree) -> Tree:
@@ -123,11 +123,11 @@ class Domain(Node, abc.ABC):
         return _tree.scalar(jnp.inf, params)
 
     def bregman_diameter(self, params: Tree) -> jax.Array:
-        """UniXGrad's D: the root of the largest Bregman divergence in the set."""
+        """UniXGrad's D: the square root of the largest Bregman divergence in the set."""
         return self.diameter(params) / math.sqrt(2)
 
     def bregman_radius(self, params: Tree) -> jax.Array:
-        """Universal Mirror-Prox's D: the root of the range of the centred mirror map.
+        """Universal Mirror-Prox's D: the square root of the range of the centred mirror map.
 
         The default is exact for a set that is symmetric about its centre.
         """
@@ -159,16 +159,16 @@ class Domain(Node, abc.ABC):
 
     @property
     def _has_equality(self) -> bool:
-        """Whether the set is flat, so that any rounding error leaves it."""
+        """Whether the set has an equality constraint, which any rounding error violates."""
         return False
 
     def _mend(self, x: Tree) -> Tree:
-        """`x` without the rounding errors that took it off the set."""
+        """Reprojects `x`, which rounding errors took off the set."""
         return self.project(x)
 
     def _traced(self, like: Tree) -> Self:
-        """The set with the user's code as it reads now, for points like `like`."""
-        programs = {}
+        """The set with the user's methods traced to jaxprs, for points like `like`."""
+        traced = {}
         for name, signature in _SIGNATURES.items():
             method = getattr(type(self), name)
             if getattr(method, "__module__", "").startswith("optax_universal."):
@@ -177,8 +177,8 @@ class Domain(Node, abc.ABC):
             call = jax.tree_util.Partial(_call, self, name)
             # One that cannot take such points raises again if a run ever calls it.
             with contextlib.suppress(Exception):
-                programs[name] = _jaxprs.trace(call, *(examples[kind] for kind in signature))
-        return self._replace(**programs) if programs else self
+                traced[name] = _jaxprs.trace(call, *(examples[kind] for kind in signature))
+        return self._replace(**traced) if traced else self
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Domain, method)
@@ -211,6 +211,6 @@ def relative(weights: Tree, like: Tree) -> Tree:
     """Positive `weights` divided by their largest, which leaves a projection unchanged."""
     weights = _tree.per_leaf(_tree.as_floats(weights), like)
     weights = jax.tree.map(lambda w: _tree.scalar(w, like), weights)
-    unit = jax.lax.stop_gradient(_reduce.largest(weights))
-    floor = math.sqrt(jnp.finfo(unit.dtype).tiny)
-    return jax.tree.map(lambda w: jnp.maximum(w / unit, floor), weights)
+    largest = jax.lax.stop_gradient(_reduce.largest(weights))
+    floor = math.sqrt(jnp.finfo(largest.dtype).tiny)
+    return jax.tree.map(lambda w: jnp.maximum(w / largest, floor), weights)

@@ -1,4 +1,4 @@
-"""Boxes."""
+"""Box constraints, onto which the Euclidean projection is clipping."""
 
 from typing import Any
 
@@ -11,15 +11,15 @@ from optax_universal._trees._tree import Tree
 from optax_universal.domains._base import Domain, on_floats
 
 
-def _nodes(tree: Tree) -> int:
+def _node_count(tree: Tree) -> int:
     structure: Any = jax.tree.structure(tree)
     return structure.num_nodes
 
 
-def _paired(lower: Tree, upper: Tree) -> list[tuple[Any, Any]]:
+def _paired_bounds(lower: Tree, upper: Tree) -> list[tuple[Any, Any]]:
     """Matching parts of the bounds, of which either may be the finer tree."""
-    if _nodes(lower) < _nodes(upper):
-        return [(low, high) for high, low in _paired(upper, lower)]
+    if _node_count(lower) < _node_count(upper):
+        return [(low, high) for high, low in _paired_bounds(upper, lower)]
     leaves, structure = jax.tree.flatten(lower)
     if isinstance(lower, list | tuple) and isinstance(upper, np.ndarray | jax.Array):
         return [(lower, upper)] if all(map(_tree.is_scalar, leaves)) else []
@@ -37,7 +37,7 @@ class Bounds(Domain):
         self.upper = _checks.tree("upper", upper, _checks.UPPER_BOUND)
         known = filter(_checks.is_concrete, jax.tree.leaves((self.lower, self.upper)))
         self._bounded = all(np.isfinite(x).all() for x in known)
-        for low, high in filter(_checks.is_concrete, _paired(self.lower, self.upper)):
+        for low, high in filter(_checks.is_concrete, _paired_bounds(self.lower, self.upper)):
             try:
                 crossed = np.any(np.asarray(low) > np.asarray(high))
             except ValueError:
@@ -78,11 +78,13 @@ def clip(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(x) | ((x >= low) & (x <= high)), x, jnp.clip(x, low, high))
 
 
-def corner(g: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+def minimising_vertex(g: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """A minimiser of `g * x` between the bounds, finite where `g` is zero."""
     # Made from `g`, so that each choice has its sharding.
-    held = jnp.clip(g, low, high)
-    return jnp.where(g > 0, jnp.minimum(held, low), jnp.where(g < 0, jnp.maximum(held, high), held))
+    clipped = jnp.clip(g, low, high)
+    return jnp.where(
+        g > 0, jnp.minimum(clipped, low), jnp.where(g < 0, jnp.maximum(clipped, high), clipped)
+    )
 
 
 class Box(Bounds):
@@ -106,11 +108,11 @@ class Box(Bounds):
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
-        return jax.tree.map(corner, g, *self._bounds(g))
+        return jax.tree.map(minimising_vertex, g, *self._bounds(g))
 
 
 class NonNegative(Box):
-    """The points with no negative coordinate."""
+    """The non-negative orthant: the points with no negative coordinate."""
 
     def __init__(self) -> None:
         super().__init__(0.0, np.inf)

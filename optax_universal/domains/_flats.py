@@ -1,4 +1,4 @@
-"""The whole space, and sets given by linear constraints."""
+"""Affine subspaces, hyperplanes, half-spaces and the whole space, with closed-form projections."""
 
 from typing import Any
 
@@ -12,9 +12,9 @@ from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains._base import Domain, on_floats, relative
 
-# Equations contradict each other if this part of their right side is out of reach: well above
-# the rounding of float32 data.
-_CONTRADICTION = 1e-5
+# Equations are inconsistent if this fraction of their right-hand side is outside the matrix's
+# range: well above the rounding of float32 data.
+_CONSISTENCY_TOLERANCE = 1e-5
 
 
 class Unconstrained(Domain):
@@ -43,17 +43,17 @@ class LinearConstraint(Domain):
         super().check(params)
         _prefix.spread("normal", self.normal, params)
 
-    def _violation(self, excess: jax.Array) -> jax.Array:
-        return excess
+    def _violation(self, residual: jax.Array) -> jax.Array:
+        return residual
 
     def _project(self, x: Tree, weights: Tree) -> Tree:
         normal = _prefix.spread("normal", self.normal, x)
         length = _reduce.norm(normal)
         unit = _tree.scale(1 / length, normal)
-        excess = _reduce.dot(unit, x) - _tree.scalar(self.offset, x) / length
+        residual = _reduce.dot(unit, x) - _tree.scalar(self.offset, x) / length
         direction = jax.tree.map(jnp.divide, unit, weights)
         return _tree.add_scaled(
-            x, -self._violation(excess) / _reduce.dot(unit, direction), direction
+            x, -self._violation(residual) / _reduce.dot(unit, direction), direction
         )
 
     @on_floats
@@ -86,12 +86,12 @@ class Halfspace(LinearConstraint):
       offset: a number.
     """
 
-    def _violation(self, excess: jax.Array) -> jax.Array:
-        return jnp.where(excess <= 0, 0, excess)
+    def _violation(self, residual: jax.Array) -> jax.Array:
+        return jnp.where(residual <= 0, 0, residual)
 
 
-def _unit_rows(xp: Any, matrix: Any) -> tuple[Any, Any]:
-    """`matrix` with rows of length 1, so that their scales cannot decide its rank; the lengths."""
+def _normalise_rows(xp: Any, matrix: Any) -> tuple[Any, Any]:
+    """Row equilibration, so that scale cannot decide the rank: unit-norm rows, and their norms."""
     peaks = xp.max(xp.abs(matrix), axis=1, initial=0)
     peaks = xp.where(peaks == 0, 1, peaks)
     squares = xp.sum((matrix / peaks[:, None]) ** 2, axis=1)
@@ -100,18 +100,18 @@ def _unit_rows(xp: Any, matrix: Any) -> tuple[Any, Any]:
 
 
 def _rank_cutoff(matrix: Any) -> float:
-    """Singular values below this part of the largest are rounding errors."""
+    """Singular values below this fraction of the largest are rounding errors."""
     return max(matrix.shape) * float(jnp.finfo(jax.dtypes.canonicalize_dtype(matrix.dtype)).eps)
 
 
-def _factorise(matrix: Any, offset: Any) -> tuple[Any, Any]:
+def _pseudo_inverse(matrix: Any, offset: Any) -> tuple[Any, Any]:
     """A right inverse of `matrix` on its range, and whether `offset` lies in that range."""
     xp: Any = np if _checks.is_concrete(matrix) else jnp
     cutoff = _rank_cutoff(matrix)
     if xp is np:
-        rows, lengths = _unit_rows(np, np.asarray(matrix, np.float64))
+        rows, lengths = _normalise_rows(np, np.asarray(matrix, np.float64))
     else:
-        rows, lengths = _unit_rows(jnp, _tree.working(jax.lax.stop_gradient(matrix)))
+        rows, lengths = _normalise_rows(jnp, _tree.working(jax.lax.stop_gradient(matrix)))
     left, values, right = xp.linalg.svd(rows, full_matrices=False)
     kept = values > cutoff * xp.max(values, initial=0)
     left = xp.where(kept[None, :], left, 0)
@@ -119,23 +119,23 @@ def _factorise(matrix: Any, offset: Any) -> tuple[Any, Any]:
         inverse = right.T @ (left / xp.where(kept, values, 1)[None, :] / lengths[:, None]).T
         xp = xp if _checks.is_concrete(offset) else jnp
         target = xp.asarray(offset, lengths.dtype if xp is np else None) / lengths
-        miss = target - left @ (target @ left)
-    return inverse, xp.linalg.norm(miss) <= _CONTRADICTION * xp.linalg.norm(target)
+        out_of_range = target - left @ (target @ left)
+    return inverse, xp.linalg.norm(out_of_range) <= _CONSISTENCY_TOLERANCE * xp.linalg.norm(target)
 
 
 @jax.custom_jvp
-def _inverse(matrix: jax.Array, known: jax.Array) -> jax.Array:
+def _stored_inverse(matrix: jax.Array, known: jax.Array) -> jax.Array:
     """The stored inverse, differentiable as a function of `matrix`."""
     return known
 
 
-@_inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+@_stored_inverse.defjvp
+def _stored_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     def invert(matrix: jax.Array) -> jax.Array:
-        rows, lengths = _unit_rows(jnp, matrix)
+        rows, lengths = _normalise_rows(jnp, matrix)
         return jnp.linalg.pinv(rows, rtol=_rank_cutoff(matrix)) / lengths[None, :]
 
-    return _inverse(*primals), jax.jvp(invert, primals[:1], tangents[:1])[1]
+    return _stored_inverse(*primals), jax.jvp(invert, primals[:1], tangents[:1])[1]
 
 
 class Affine(Domain):
@@ -157,11 +157,11 @@ class Affine(Domain):
                 "`matrix` must have two axes and `offset` an entry for each row, got shapes "
                 f"{shape} and {np.shape(self.offset)}."
             )
-        inverse, solvable = _factorise(self.matrix, self.offset)
-        if not _checks.is_concrete(solvable):
-            # Traced numbers cannot raise. NaN makes the run say that the set is empty.
-            inverse = jnp.where(solvable, inverse, jnp.nan)
-        elif not solvable:
+        inverse, consistent = _pseudo_inverse(self.matrix, self.offset)
+        if not _checks.is_concrete(consistent):
+            # Traced values cannot raise. NaN makes the run say that the set is empty.
+            inverse = jnp.where(consistent, inverse, jnp.nan)
+        elif not consistent:
             raise ValueError(
                 "`matrix @ x = offset` has no solution: remove the rows that contradict others."
             )
@@ -183,6 +183,6 @@ class Affine(Domain):
     def project(self, x: Tree) -> Tree:
         flat, unravel = ravel_pytree(x)
         matrix, offset = _tree.scalar(self.matrix, x), _tree.scalar(self.offset, x)
-        inverse = _inverse(matrix, _tree.scalar(self._inverse, x))
-        excess = jnp.matmul(matrix, flat, precision="highest") - offset
-        return unravel(flat - jnp.matmul(inverse, excess, precision="highest"))
+        inverse = _stored_inverse(matrix, _tree.scalar(self._inverse, x))
+        residual = jnp.matmul(matrix, flat, precision="highest") - offset
+        return unravel(flat - jnp.matmul(inverse, residual, precision="highest"))

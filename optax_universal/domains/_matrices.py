@@ -1,4 +1,4 @@
-"""Sets of matrices defined by their spectrum. Each step decomposes the matrix."""
+"""Spectral sets: the nuclear-norm ball and the spectrahedron. Each step decomposes the matrix."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def _check_matrix(domain: Domain, params: Tree, *, square: bool) -> None:
 
 
 class NuclearBall(Ball):
-    """The matrices whose singular values sum to at most `radius`.
+    """The nuclear-norm ball: the matrices whose singular values sum to at most `radius`.
 
     Args:
       radius: zero or more.
@@ -47,10 +47,11 @@ class NuclearBall(Ball):
 
 
 class Spectrahedron(Domain):
-    """The symmetric positive semidefinite matrices of trace `total`, with the matrix entropy.
+    """The symmetric positive semidefinite matrices of trace `total`, in the entropic geometry.
 
-    This is `EntropicSimplex` on the eigenvalues: the norm is the nuclear one, iterates are
-    matrix logarithms, and zero eigenvalues of the start are raised a little.
+    The mirror map is the negative von Neumann entropy, so a step is a matrix exponentiated gradient
+    update. This is `EntropicSimplex` on the eigenvalues: the norm is the nuclear norm, iterates are
+    matrix logarithms, and zero eigenvalues of the initial point are raised a little.
 
     Args:
       total: a positive number.
@@ -94,8 +95,8 @@ class Spectrahedron(Domain):
         return self._on_spectrum(logs, x)
 
     def from_mirror(self, z: Tree) -> Tree:
-        shares = _spectral.map_eigenvalues(Partial(jax.nn.softmax), z)
-        return _tree.scale(self.total, shares)
+        unit_trace = _spectral.map_eigenvalues(Partial(jax.nn.softmax), z)
+        return _tree.scale(self.total, unit_trace)
 
     def mirror_step(self, z: Tree, g: Tree, step: jax.Array) -> Tree:
         moved = _tree.add_scaled(z, -step / _tree.scalar(self.total, z), g)

@@ -1,4 +1,4 @@
-"""A different domain for each part of the parameters."""
+"""The Cartesian product of domains, one for each block of the parameters."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -16,12 +16,12 @@ def _is_domain(x: Any) -> bool:
 
 
 class Product(Domain):
-    """Gives subtrees of the parameters their own domains.
+    """The Cartesian product of domains: gives subtrees of the parameters their own.
 
     If every block is bounded, block `i` has the weight `1 / D_i**2` in the mirror map,
     with `D_i` its `bregman_radius` (Bach and Levy, 2019, equations 13 and 14), so each
     block moves in proportion to its size. Otherwise, and in methods that are given a
-    learning rate or a smoothness, all weights are 1.
+    learning rate or a smoothness constant, all weights are 1.
 
     Args:
       domains: a tree of domains that is a prefix of the parameters.
@@ -68,12 +68,14 @@ class Product(Domain):
         """The tree of `fn(block, part of x, *others)`; empty parts pass through."""
         if not jax.tree.leaves(x):
             return x
-        rows = zip(self._blocks, self._split(x), *others, strict=True)
-        return self._structure.unflatten(fn(*row) if _tree.size(row[1]) else row[1] for row in rows)
+        groups = zip(self._blocks, self._split(x), *others, strict=True)
+        return self._structure.unflatten(
+            fn(*group) if _tree.size(group[1]) else group[1] for group in groups
+        )
 
     def _measure(self, fn: Callable[[Domain, Tree], jax.Array], x: Tree) -> list[jax.Array]:
-        rows = zip(self._blocks, self._split(x), strict=True)
-        return [_tree.scalar(fn(block, p) if _tree.size(p) else 0, x) for block, p in rows]
+        groups = zip(self._blocks, self._split(x), strict=True)
+        return [_tree.scalar(fn(block, p) if _tree.size(p) else 0, x) for block, p in groups]
 
     def _scales(self, params: Tree) -> list[jax.Array]:
         """The `D_i` that weigh the blocks."""
@@ -82,10 +84,10 @@ class Product(Domain):
         radii = self._measure(lambda block, p: block.bregman_radius(p), params)
         return [jnp.where(_reduce.all_finite(radii), radius, 1) for radius in radii]
 
-    def _combine(self, fn: Callable[[Domain, Tree], jax.Array], x: Tree) -> jax.Array:
-        """A length in the weighted norm, from the lengths in each block."""
-        rows = zip(self._measure(fn, x), self._scales(x), strict=True)
-        return _reduce.norm([length / _tree.nonzero(scale) for length, scale in rows])
+    def _product_norm(self, fn: Callable[[Domain, Tree], jax.Array], x: Tree) -> jax.Array:
+        """The weighted product norm, from the norm `fn` of each block."""
+        groups = zip(self._measure(fn, x), self._scales(x), strict=True)
+        return _reduce.norm([block_norm / _tree.nonzero(scale) for block_norm, scale in groups])
 
     def _steps(self, step: jax.Array, params: Tree) -> list[jax.Array]:
         return [step * scale * scale for scale in self._scales(params)]
@@ -95,8 +97,8 @@ class Product(Domain):
         return self._replace(domains=self._structure.unflatten(blocks), _weighted=False)
 
     def _traced(self, like: Tree) -> Self:
-        rows = zip(self._blocks, self._split(like), strict=True)
-        blocks = (block._traced(part) if _tree.size(part) else block for block, part in rows)
+        groups = zip(self._blocks, self._split(like), strict=True)
+        blocks = (block._traced(part) if _tree.size(part) else block for block, part in groups)
         return super()._traced(like)._replace(domains=self._structure.unflatten(blocks))
 
     def check(self, params: Tree) -> None:
@@ -128,20 +130,20 @@ class Product(Domain):
         return self._map(lambda block, *args: block.mirror_step(*args), z, *parts)
 
     def norm(self, x: Tree) -> jax.Array:
-        return self._combine(lambda block, p: block.norm(p), x)
+        return self._product_norm(lambda block, p: block.norm(p), x)
 
     def dual_norm(self, g: Tree) -> jax.Array:
-        lengths = self._measure(lambda block, p: block.dual_norm(p), g)
-        return _reduce.norm(_tree.scale(self._scales(g), lengths))
+        norms = self._measure(lambda block, p: block.dual_norm(p), g)
+        return _reduce.norm(_tree.scale(self._scales(g), norms))
 
     def diameter(self, params: Tree) -> jax.Array:
         return _reduce.norm(self._measure(lambda block, p: block.diameter(p), params))
 
     def bregman_diameter(self, params: Tree) -> jax.Array:
-        return self._combine(lambda block, p: block.bregman_diameter(p), params)
+        return self._product_norm(lambda block, p: block.bregman_diameter(p), params)
 
     def bregman_radius(self, params: Tree) -> jax.Array:
-        return self._combine(lambda block, p: block.bregman_radius(p), params)
+        return self._product_norm(lambda block, p: block.bregman_radius(p), params)
 
     def widths(self, params: Tree) -> Tree:
         return self._map(lambda block, p: block.widths(p), params)

@@ -1,4 +1,4 @@
-"""A set given by a projection function."""
+"""A convex set given by its Euclidean projection operator."""
 
 from collections.abc import Callable
 from typing import Self
@@ -16,7 +16,7 @@ from optax_universal.domains._base import Domain, on_floats
 class Projection(Domain):
     """The convex set onto which `fn` projects.
 
-    It has no linear minimiser, so runs on it report no gap; subclass `Domain` for one.
+    It has no linear minimisation oracle, so runs report no duality gap; subclass `Domain` for one.
 
     Args:
       fn: maps a parameter tree to the nearest point of the set.

@@ -1,4 +1,4 @@
-"""Simplices, in the Euclidean and the entropic geometry."""
+"""The probability simplex, with Euclidean projection or entropic mirror descent."""
 
 import math
 from collections.abc import Callable
@@ -14,13 +14,13 @@ from optax_universal._trees._tree import Tree
 from optax_universal.domains import _threshold
 from optax_universal.domains._base import Domain, on_floats, relative
 
-# An entropic step multiplies, so a zero would stay zero. It starts from this fraction
-# of the uniform share instead.
-ZERO_SHARE = 1e-6
+# An entropic step multiplies, so a zero would stay zero. It starts from this fraction of the
+# uniform probability instead.
+_ZERO_REPLACEMENT = 1e-6
 
 
 def log_floor(dtype: Any) -> float:
-    """The least log-share kept: as good as zero, and still able to come back."""
+    """The least log-probability kept: effectively zero, but still able to grow again."""
     return math.log(jnp.finfo(dtype).tiny) + 1
 
 
@@ -113,13 +113,14 @@ class Simplex(SimplexSet):
 
 
 class EntropicSimplex(SimplexSet):
-    """The same set as `Simplex`, with multiplicative steps.
+    """The same set as `Simplex`, with exponentiated gradient (multiplicative weights) steps.
 
-    The mirror map is `total * sum(x log x)`, which is 1-strongly convex in the l1 norm,
-    so a step is `x * exp(-step * g / total)`, rescaled. Iterates are kept as logarithms.
-    The Bregman diameter is infinite; `total * sqrt(log d)` stands in for it, which is a
-    working rule outside UniXGrad's theorems. An exact zero in the start is raised to a
-    millionth of the uniform share, from where it can grow.
+    The mirror map is the negative entropy `total * sum(x log x)`, which is 1-strongly convex in the
+    l1 norm, so a step is `x * exp(-step * g / total)`, rescaled: a Bregman projection in the
+    Kullback-Leibler divergence. Iterates are kept as logarithms. The Bregman diameter is infinite;
+    `total * sqrt(log d)` stands in for it, which is a heuristic outside UniXGrad's theorems. An
+    exact zero in the initial point is raised to a millionth of the uniform value, from where it can
+    grow.
 
     Args:
       total: a positive number.
@@ -132,15 +133,16 @@ class EntropicSimplex(SimplexSet):
     """
 
     def _normalise(self, z: Tree) -> Tree:
+        """The log-softmax of `z`, bounded below by `log_floor`."""
         top = jax.lax.stop_gradient(_threshold.group_max(z, self.axis))
         z = jax.tree.map(lambda v: v - top, z)
         log_sum = jnp.log(_threshold.group_sum(jax.tree.map(jnp.exp, z), self.axis))
         return jax.tree.map(lambda v: jnp.maximum(v - log_sum, log_floor(v.dtype)), z)
 
     def to_mirror(self, x: Tree) -> Tree:
-        def logs(shares: Tree) -> Tree:
-            least = ZERO_SHARE / max(self._length(shares), 1)
-            lifted = jax.tree.map(lambda v: jnp.where(v <= 0, least, v), shares)
+        def logs(probabilities: Tree) -> Tree:
+            least = _ZERO_REPLACEMENT / max(self._length(probabilities), 1)
+            lifted = jax.tree.map(lambda v: jnp.where(v <= 0, least, v), probabilities)
             return self._normalise(jax.tree.map(jnp.log, lifted))
 
         return self._each_group(logs, _tree.scale(1 / self.total, x))

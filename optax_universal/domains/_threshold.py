@@ -1,4 +1,4 @@
-"""Projection onto a simplex without sorting, and its vertices."""
+"""Euclidean projection onto the simplex by Michelot's algorithm, and linear maximisation on it."""
 
 import functools
 from typing import Any
@@ -26,65 +26,75 @@ def group_max(x: Tree, axis: int | None) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="axis")
 def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | None) -> Tree:
-    """`max(x - level / weights, 0)` at the level where it sums to `total`.
+    """`max(x - threshold / weights, 0)`, at the threshold where it sums to `total`.
 
-    The sum is convex and piecewise linear in the level, so Newton's method from below
+    The sum is convex and piecewise linear in the threshold, so Newton's method from below
     (Michelot's pivoting) reaches the root in a few passes. The search is hidden from
     differentiation; one more Newton step on the result carries the exact derivative
     and removes the rounding error of the sum.
     """
-    each = jax.tree.map
-    even = weights is None
-    if even:
-        weights = each(lambda _: 1.0, x)
-    heights = each(lambda v, w: v * w, x, weights)
-    fixed_heights, fixed_weights, mass = jax.lax.stop_gradient((heights, weights, total))
+    tree_map = jax.tree.map
+    unweighted = weights is None
+    if unweighted:
+        weights = tree_map(lambda _: 1.0, x)
+    breakpoints = tree_map(lambda v, w: v * w, x, weights)
+    fixed_breakpoints, fixed_weights, mass = jax.lax.stop_gradient((breakpoints, weights, total))
 
-    def lowest_level(tops: Tree, highest: jax.Array) -> jax.Array:
-        if even:
+    def lower_bound(points: Tree, highest: jax.Array) -> jax.Array:
+        if unweighted:
             return highest - mass
-        return group_max(each(lambda h, w: h - mass * w, tops, fixed_weights), axis)
+        return group_max(tree_map(lambda h, w: h - mass * w, points, fixed_weights), axis)
 
-    def slopes(tops: Tree, level: jax.Array, scales: Tree) -> Tree:
-        return each(lambda h, w: jnp.where(h < level, 0, jnp.ones_like(h) / w), tops, scales)
+    def derivatives(points: Tree, threshold: jax.Array, scales: Tree) -> Tree:
+        return tree_map(
+            lambda h, w: jnp.where(h < threshold, 0, jnp.ones_like(h) / w), points, scales
+        )
 
     # Far from the origin the entries that matter lie within a factor 2 of the largest,
     # where subtracting it is exact. Near the origin it would erase the small ones.
-    top = group_max(fixed_heights, axis)
-    shift = jnp.where(jnp.abs(top) > 2 * (top - lowest_level(fixed_heights, top)), top, 0)
-    shifted = each(lambda h: h - shift, fixed_heights)
+    top = group_max(fixed_breakpoints, axis)
+    shift = jnp.where(jnp.abs(top) > 2 * (top - lower_bound(fixed_breakpoints, top)), top, 0)
+    shifted = tree_map(lambda h: h - shift, fixed_breakpoints)
 
     def pivot(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        level, last_slope, _ = carry
-        above = each(lambda h, w: jnp.maximum(h - level, 0) / w, shifted, fixed_weights)
-        held, slope = _group_sums(above, slopes(shifted, level, fixed_weights), axis)
-        rise = jnp.maximum(held - mass, 0) / slope
-        return jnp.minimum(level + rise, top - shift), slope, jnp.any(slope < last_slope)
+        threshold, last_derivative, _ = carry
+        above = tree_map(lambda h, w: jnp.maximum(h - threshold, 0) / w, shifted, fixed_weights)
+        current_sum, derivative = _group_sums(
+            above, derivatives(shifted, threshold, fixed_weights), axis
+        )
+        newton_step = jnp.maximum(current_sum - mass, 0) / derivative
+        return (
+            jnp.minimum(threshold + newton_step, top - shift),
+            derivative,
+            jnp.any(derivative < last_derivative),
+        )
 
-    level = lowest_level(shifted, top - shift)
-    start = (level, jnp.full_like(level, jnp.inf), jnp.asarray(True))
-    level, _, _ = jax.lax.while_loop(lambda carry: carry[2], pivot, start)
+    threshold = lower_bound(shifted, top - shift)
+    start = (threshold, jnp.full_like(threshold, jnp.inf), jnp.asarray(True))
+    threshold, _, _ = jax.lax.while_loop(lambda carry: carry[2], pivot, start)
 
-    shares = slopes(shifted, level, weights)
-    y = each(
-        lambda h, share: jnp.where(share == 0, 0, (h - shift) - level) * share, heights, shares
+    sensitivities = derivatives(shifted, threshold, weights)
+    y = tree_map(
+        lambda h, s: jnp.where(s == 0, 0, (h - shift) - threshold) * s,
+        breakpoints,
+        sensitivities,
     )
-    held, slope = _group_sums(y, shares, axis)
-    excess = (held - total) / slope
-    y = each(lambda v, share: v - excess * share, y, shares)
-    clipped = each(lambda v: jnp.where(v < 0, 0, v), y)
-    if even:
+    current_sum, derivative = _group_sums(y, sensitivities, axis)
+    correction = (current_sum - total) / derivative
+    y = tree_map(lambda v, s: v - correction * s, y, sensitivities)
+    clipped = tree_map(lambda v: jnp.where(v < 0, 0, v), y)
+    if unweighted:
         return clipped
-    # An entry of small weight magnifies the rounding of the level, and may have gone far below 0.
-    gained = group_sum(each(jnp.subtract, clipped, y), axis)
-    return each(lambda v: v / (1 + gained / _tree.nonzero(total)), clipped)
+    # An entry of small weight magnifies the rounding of the threshold, and may be far below 0.
+    added_mass = group_sum(tree_map(jnp.subtract, clipped, y), axis)
+    return tree_map(lambda v: v / (1 + added_mass / _tree.nonzero(total)), clipped)
 
 
 def best_face(scores: Tree, total: jax.Array, axis: int | None) -> Tree:
-    """`total` shared equally among the entries with the highest score."""
+    """The centre of the optimal face: `total` split equally among the highest `scores`."""
     # Computed once: a copy that the compiler rounded differently would not equal the maximum.
     scores = jax.lax.optimization_barrier(scores)
     best = group_max(scores, axis)
-    winners = jax.tree.map(lambda s: (s == best).astype(s.dtype), scores)
-    share = total / group_sum(winners, axis)
-    return jax.tree.map(lambda w: w * share, winners)
+    is_maximal = jax.tree.map(lambda s: (s == best).astype(s.dtype), scores)
+    share = total / group_sum(is_maximal, axis)
+    return jax.tree.map(lambda w: w * share, is_maximal)

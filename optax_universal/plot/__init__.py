@@ -42,11 +42,11 @@ def _curves(runs: Any, label: str | None, metric: str) -> Iterator[tuple[str | N
     failed = (np.asarray(solution.status) == Status.NON_FINITE)[..., None]
     values[failed & (steps >= np.asarray(solution.steps)[..., None])] = np.nan
     grid = list(runs.axes.items())[:-1] if isinstance(runs, SweepResult) else []
-    for place in np.ndindex(*(len(axis) for _, axis in grid)):
-        parts = [f"{name}={axis[i]:.3g}" for (name, axis), i in zip(grid, place, strict=True)]
+    for index in np.ndindex(*(len(axis) for _, axis in grid)):
+        parts = [f"{name}={axis[i]:.3g}" for (name, axis), i in zip(grid, index, strict=True)]
         name = ", ".join([label, *parts] if label else parts) or None
         rows = steps.shape[-1]
-        yield name, steps[place].reshape(-1, rows).max(0), values[place].reshape(-1, rows)
+        yield name, steps[index].reshape(-1, rows).max(0), values[index].reshape(-1, rows)
 
 
 def _draw_slopes(ax: Any, slopes: Sequence[float], steps: np.ndarray, errors: np.ndarray) -> None:
@@ -76,15 +76,16 @@ def convergence(
     """Draws `metric - optimum` against the number of gradients, on log axes.
 
     Each grid point of a sweep is a curve: the median over its seeds, with a band. The
-    lanes of a vmapped `Solution` count as seeds. Points at or below `optimum` are left out.
-    The legend goes under the axes, and a figure with no layout engine gets the tight one.
+    batch elements of a vmapped `Solution` count as seeds. Points at or below `optimum` are left
+    out. The legend goes under the axes, and a figure with no layout engine gets the tight one.
 
     Args:
       runs: solutions or sweeps with a history. The keys of a dict are their labels.
       ax: the matplotlib axes to draw on; by default the current ones.
       optimum: the value to subtract.
       metric: the entry of the history to draw.
-      slopes: rates to draw for reference, such as `(-0.5, -2)` for 1/√T and 1/T².
+      slopes: convergence rates to draw for reference, as log-log slopes, such as `(-0.5, -2)` for
+        1/√T and 1/T².
       band: the quantiles at the edges of the band.
       label: the label of a single solution or sweep.
       **style: passed to `ax.plot`.

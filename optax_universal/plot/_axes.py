@@ -1,11 +1,11 @@
-"""Ticks and legends that stay readable. Importing this needs matplotlib."""
+"""Tick locators and legend placement for log axes. Importing this needs matplotlib."""
 
 from typing import Any
 
 from matplotlib import ticker, transforms
 
 # The legend starts this many font sizes below the axes, which clears the ticks and the label.
-_DROP = 3.4
+_LEGEND_OFFSET = 3.4
 
 
 class _AtLeastTwo(ticker.LogLocator):
@@ -34,8 +34,8 @@ def label_steps(ax: Any) -> None:
 def legend_below(ax: Any) -> None:
     """Puts the legend under the axes, where it can cover no curve, in as many columns as fit."""
     figure, count = ax.figure.figure, len(ax.get_legend_handles_labels()[0])
-    drop = _DROP * ax.xaxis.label.get_fontsize() / 72
-    below = ax.transAxes + transforms.ScaledTranslation(0, -drop, figure.dpi_scale_trans)
+    offset = _LEGEND_OFFSET * ax.xaxis.label.get_fontsize() / 72
+    below = ax.transAxes + transforms.ScaledTranslation(0, -offset, figure.dpi_scale_trans)
     place = dict(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
     style = dict(frameon=False, fontsize="small", borderaxespad=0, columnspacing=1)
     for columns in range(count, 0, -1):
