@@ -47,23 +47,23 @@ def test_the_curvature_is_that_of_the_textbook_update(rows):
 def test_the_units_of_a_separable_quadratic_are_exact():
     curvature, s = np.geomspace(1e-8, 1e8, N), RNG.normal(size=N)
     s /= np.sqrt(s @ (curvature * s))
-    first = units.unlearnt(jnp.ones(N), units.TRUSTING)
-    learnt = units.shaped(first, s, curvature * s, jnp.int32(1))
-    learnt = units.scaled(learnt, s, curvature * s, 0.0, full=True)
+    first = units.from_lengths(jnp.ones(N), units.UNSHRUNK)
+    learnt = units.with_diagonal(first, s, curvature * s, jnp.int32(1))
+    learnt = units.with_barzilai_borwein(learnt, s, curvature * s, 0.0, full=True)
     assert_close(learnt.lengths**2 * curvature, np.ones(N), 1e-9)
 
 
 def test_the_search_on_a_parabola():
-    """The model expects a minimum at length 1, and the true one is at 1 / `bend`."""
-    first = search.begun(jnp.array(1.0))._replace(slope=jnp.array(-1.0), bend=jnp.array(1.0))
+    """The model expects a minimum at length 1, and the true one is at 1 / `curvature`."""
+    first = search.initial(jnp.array(1.0)).predicting(jnp.array(-1.0), jnp.array(1.0))
 
-    def outcome(bend, finite=True):
-        return search.Outcome(jnp.array(finite), *jnp.array([bend / 2 - 1, bend, 0]))
+    def outcome(curvature, finite=True):
+        return search.Outcome(jnp.array(finite), *jnp.array([curvature / 2 - 1, curvature, 0]))
 
     assert [search.accepts(first, outcome(b)) for b in (0.05, 0.2, 1.9, 4)] == [0, 1, 1, 0]
     trials = outcome(4), outcome(0.05), outcome(1, finite=False)
-    lengths = [search.continued(first, trial, blind=True).length for trial in trials]
-    assert_close(lengths, [1 / 4, 20, search.RETREAT], 1e-12)
+    lengths = [search.next_trial(first, trial, blind=True).length for trial in trials]
+    assert_close(lengths, [1 / 4, 20, search.NON_FINITE_SHRINKAGE], 1e-12)
 
 
 @pytest.mark.parametrize(("solver", "condition"), [("newton", 1e8), ("spectral", 10)])
@@ -86,16 +86,18 @@ def test_the_model_is_minimised(kind, solver, condition):
             return newton.minimum(model, b, h)
         return spectral.minimum(model, b.dot, h.dot, 300)
 
-    end, slope, bend, _ = minimum()
+    end, slope, curvature, _ = minimum()
     move = end - x
     lowest = cvx_minimum(
         grads @ (z - x) + cp.sum_squares(root @ (z - x)) / 2 + term,
         constraints,
     )
     assert_close(
-        (slope, bend), (grads @ move + terms.value(end) - terms.value(x), move @ B @ move), 1e-6
+        (slope, curvature),
+        (grads @ move + terms.value(end) - terms.value(x), move @ B @ move),
+        1e-6,
     )
-    assert slope + bend / 2 == pytest.approx(float(lowest - terms.value(x)), rel=0.02)
+    assert slope + curvature / 2 == pytest.approx(float(lowest - terms.value(x)), rel=0.02)
 
 
 def rosenbrock(x):

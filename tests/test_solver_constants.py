@@ -24,6 +24,6 @@ def constants():
 
 
 def test_each_constant_is_varied_or_has_a_reason():
-    listed = [variant.constant for variant in VARIANTS]
+    listed = [variant.constant for variant in VARIANTS if variant.constant[0] != "."]
     listed += [name for names in NOT_VARIED.values() for name in names]
     assert sorted(listed) == sorted(set(constants()) - {"state.RUNNING"})

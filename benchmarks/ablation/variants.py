@@ -54,15 +54,15 @@ AUTO_MIRROR_PROX: dict[str, Changes] = {
 }
 
 QUASI_NEWTON: dict[str, Changes] = {
-    "units for each coordinate": {"units.DOUBT": 1e30},
-    "doubt of the first pairs": {"units.DOUBT": 0.0},
-    "fading evidence": {"units.FADE": 1.0},
-    "bold share of full curvature": {"units.BOLD": 0.0},
-    "cautious share": {"units.BOLD": 1.0, "units.LIMITED_BOLD": 1.0},
-    "boldness at kinks": {"units.ROUGH": INF},
+    "diagonal preconditioner": {"units.PRIOR_PAIRS": 1e30},
+    "shrinkage of the first pairs": {"units.PRIOR_PAIRS": 0.0},
+    "forgetting factor": {"units.FORGETTING": 1.0},
+    "long Barzilai-Borwein share, with full BFGS": {"units.LONG_SHARE": 0.0},
+    "short Barzilai-Borwein share": {"units.LONG_SHARE": 1.0, "units.LIMITED_LONG_SHARE": 1.0},
+    "long scaling at kinks": {"units.ROUGH": INF},
     "correction of pairs by values": {"trial.RESOLVED": INF},
-    "wider limits while blind": {"search.BLIND": 1.0},
-    "lenient test in a bracket": {"search.BRACKETED_BENDS": 0.1},
+    "wider limits before the first pair": {"search.BLIND": 1.0},
+    "lenient test in a bracket": {"search.BRACKETED_WOLFE": 0.1},
     "accurate full model": {"newton.STEPS": 1},
 }
 

@@ -69,9 +69,12 @@ def _shipped(name: str) -> list[Run]:
     return [call() for call in _calls(name)]
 
 
+def _home(constant: str) -> Any:
+    return importlib.import_module(f".{constant.rpartition('.')[0]}", PACKAGE)
+
+
 def _shipped_value(constant: str) -> Any:
-    module, _, name = constant.rpartition(".")
-    return getattr(importlib.import_module(f"{PACKAGE}.{module}"), name)
+    return getattr(_home(constant), constant.rpartition(".")[2])
 
 
 @contextlib.contextmanager
@@ -80,7 +83,8 @@ def applied(variant: Variant) -> Iterator[None]:
     name, shipped = variant.constant.rpartition(".")[2], _shipped_value(variant.constant)
     with contextlib.ExitStack() as stack:
         for path, module in list(sys.modules.items()):
-            if path.startswith(PACKAGE) and getattr(module, name, None) is shipped:
+            ours = path.startswith(PACKAGE) or module is _home(variant.constant)
+            if ours and getattr(module, name, None) is shipped:
                 stack.enter_context(mock.patch.object(module, name, variant.value))
         stack.callback(jax.clear_caches)
         jax.clear_caches()

@@ -12,7 +12,10 @@ NEVER = 10**6
 
 
 class Variant(NamedTuple):
-    """A constant as `module.NAME`, its other value, and the families on which that is run."""
+    """A constant, its other value, and the families on which that is run.
+
+    It is named `module.NAME` within the solver, and with a leading dot from the package above.
+    """
 
     constant: str
     value: float
@@ -34,27 +37,34 @@ VARIANTS = (
     *_on("smooth", "tolerances", VANISHING=0.0),
     *_on("transport quadratic", "tolerances", RESOLVED=1.0),
     *_on("dose_response threshold", "evaluation.differences", AGREEMENT=HUGE, SHRINKAGE=1.0),
-    *_on("smooth", "phases.bookkeeping", FADE=0.0),
+    *_on("smooth", "phases.bookkeeping", FORGETTING=0.0),
     *_on("smooth", "phases.flat", PERTURBATION=0.0),
     *_on("smooth portfolio", "phases.stopping", PATIENCE=1),
     *_on("smooth collinear", "phases.sampling", LEEWAY=3.0),
-    *_on("smooth collinear", "phases.descent", RESIZINGS=1),
+    *_on("smooth collinear", "phases.quasi_newton_descent", RESIZINGS=1),
     *_on("kinks", "phases.sampling", FAILURES=NEVER),
     *_on("valley unbounded_quadratic", "phases.ray", AGAIN=HUGE),
-    *_on("rows", "phases.review", RETURNS=0),
+    *_on("rows", "constraints.constrained", RETURNS=0),
     *_on("kinks", "phases.bundle", SERIOUS=0.5, FACTOR=1.0, STEPS_PER_CUT=0),
     *_on("large_kinks", "phases.subgradient", ROUGH=HUGE, HANDOVER=50, HANDOVER_SHARE=2.0),
     *_on("large_kinks", "phases.subgradient", SHORT=HUGE, PATIENCE=100, FORGETTING=1.0),
     *_on("large_programs", "phases.linear_program", DENSE_STEPS=NEVER, RAY=2.0, SWAMPED=HUGE),
     *_on("large_programs", "phases.halpern", MARGIN=0.5, ADAPTATION=0.0, RESTING=1e6),
     *_on("large_programs", "constraints.equilibration", PASSES=0, POWER_ROUNDS=3, POWER_MARGIN=2.0),
-    *_on("rows", "constraints.sqp", WEIGHT_MARGIN=10.0, WEIGHT_LOSS=0.0, WEIGHT_AGE=math.inf),
-    *_on("rows", "constraints.sqp", WEIGHT_EXCESS=math.inf, RUNAWAY=HUGE, TANGENTIAL=math.inf),
-    *_on("rows", "constraints.sqp", CONFLICT=HUGE, SHORTEST=0.0, LINEARITY=math.inf, FLAT=0.0),
+    *_on("rows", "constraints.sqp_step", WEIGHT_MARGIN=10.0, WEIGHT_LOSS=0.0, WEIGHT_AGE=math.inf),
+    *_on("rows", "constraints.sqp_step", WEIGHT_EXCESS=math.inf, RUNAWAY=HUGE),
+    *_on("rows", "constraints.sqp_step", CONFLICT=HUGE, SHORTEST=0.0),
+    *_on("rows", "constraints.sqp_search", TANGENTIAL=math.inf, LINEARITY=math.inf, FLAT=0.0),
     *_on("rows", "constraints.restoration", REDUCTION=0.9, FAR=HUGE),
-    *_on("large_rows", "constraints.rows", PROBES=2),
+    *_on("large_rows", "._problem.constraint_function", PROBES=2),
     *_on("large_rows", "constraints.augmented_lagrangian", INEXACT=0.0, INCREASE=2.0, ENOUGH=0.9),
-    *_on("large_rows", "constraints.augmented_lagrangian", CEILING=HUGE, RIGID=-2.0, DOUBT=NEVER),
+    *_on(
+        "large_rows",
+        "constraints.augmented_lagrangian",
+        CEILING=HUGE,
+        RIGID=-2.0,
+        MOST_STALLS=NEVER,
+    ),
     *_on("large_rows", "constraints.augmented_lagrangian", INNER_STEPS=30, INNER_SHARE=1 / NEVER),
     *_on("large_rows", "constraints.augmented_lagrangian", STAGNANT=0.1),
     *_on("fits", "hessians.gauss_newton", MISFIT=math.inf, SLOW=1 / NEVER),
@@ -70,11 +80,13 @@ VARIANTS = (
 NOT_VARIED = {
     "the defaults of `tol`, which a call can change": (
         *("specification.TOL", "specification.KINK_TOL", "specification.LARGE_KINK_TOL"),
-        "specification.ROW_TOL",
+        "specification.FEASIBILITY_TOL",
     ),
     "limits on time and memory": (
-        *("preparation.DENSE_VARIABLES", "preparation.DENSE_BFGS_VARIABLES"),
-        *("preparation.ROW_ENTRIES", "preparation.RESIDUAL_ENTRIES"),
+        *("planning.DENSE_VARIABLES", "planning.DENSE_BFGS_VARIABLES"),
+        *("planning.CONSTRAINT_ENTRIES", "planning.RESIDUAL_ENTRIES"),
+        *("planning.PDHG_VARIABLES", "planning.BUNDLE_VARIABLES", "planning.RETRY_VARIABLES"),
+        *("planning.TIGHT_KINK_TOL_VARIABLES", "planning.FLOAT64_VARIABLES"),
         *("evaluation.differences.MOST_VARIABLES", "host_loop.SMALL"),
         *("phases.linear_program.PERIOD", "phases.linear_program.WORK"),
     ),
@@ -82,7 +94,7 @@ NOT_VARIED = {
     "from cuPDLPx (Lu, Peng and Yang, 2025)": (
         *("phases.halpern.SUFFICIENT", "phases.halpern.NECESSARY", "phases.halpern.LONGEST"),
     ),
-    "from Powell (1978)": ("constraints.sqp.LEAST_CURVATURE",),
+    "from Powell (1978)": ("constraints.sqp_search.LEAST_CURVATURE",),
     "from Nielsen (1999)": ("hessians.gauss_newton.GROWTH",),
     "from MINPACK (Moré, 1978)": (
         *("hessians.gauss_newton.RADIUS_SLACK", "hessians.gauss_newton.DAMPING_STEPS"),

@@ -56,16 +56,27 @@ class Result(_Fields):
         record. Rows after the end repeat it. Empty unless asked for.
     """
 
-    # A plain call says what was not finite. That is printed, and is no part of the pytree.
+    # What a plain call adds. It is printed and pickled, and is no part of the pytree.
+    _algorithm: str | None = None
     _cause = ""
 
-    def _with_cause(self, cause: str) -> "Result":
+    @property
+    def algorithm(self) -> str | None:
+        """The algorithms that a plain call has run, in order, such as `"SQP with BFGS"`.
+
+        It is text, and so no part of the pytree: it is `None` under a JAX transformation, and in a
+        copy that `jax.tree.map` or a checkpoint library has made.
+        """
+        return self._algorithm
+
+    def _annotated(self, algorithm: str | None, cause: str = "") -> "Result":
+        """A copy that names its `algorithm`, and as the `cause` what was not finite."""
         result = self._replace()
-        if cause:
-            result._cause = cause
+        result._algorithm, result._cause = algorithm, cause
         return result
 
     def __repr__(self) -> str:
         shown = ("value", "gap", *(["violation"] if self.multipliers else []), "steps")
-        cause = f"\n  cause: {self._cause}" if self._cause else ""
-        return describe.run(self, describe.status(self.status, _ADVICE) + cause, shown)
+        notes = {"cause": self._cause, "algorithm": self.algorithm}
+        lines = "".join(f"\n  {name}: {text}" for name, text in notes.items() if text)
+        return describe.run(self, describe.status(self.status, _ADVICE) + lines, shown)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_universal import _implicit
-from optax_universal._problem.constraint_function import ConstraintFunction, MatrixBlock
+from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._problem.problem import Problem
 from optax_universal._problem.progress import Bar
 from optax_universal._tracing import _host_calls, _jaxprs, _jit
@@ -18,13 +18,13 @@ from optax_universal._trees import _checks, _flat
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Status
-from optax_universal.solver import gap, host_loop, traced_loop
+from optax_universal.solver import gap, host_loop, planning, traced_loop
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.constraints import bounds
 from optax_universal.solver.evaluation import diagnosis
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.recorder import Recorder
-from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation
 
 
@@ -46,17 +46,17 @@ class Call(NamedTuple):
 
 
 class _Ending(NamedTuple):
-    """What turns an answer into a `Result`. It has the `rows` if their Jacobian is not formed."""
+    """What turns an answer into a `Result`. It has the `constraints` if they are matrix-free."""
 
     setup: Setup
-    rows: ConstraintFunction | None
+    constraints: ConstraintFunction | None
     shapes: Any
     box_place: Static
 
     @staticmethod
-    def of(call: Call) -> "_Ending":
-        rows = call.oracle.rows if call.setup.plan.by_products else None
-        return _Ending(call.setup, rows, call.shapes, call.box_place)
+    def from_call(call: Call) -> "_Ending":
+        constraints = None if call.setup.strategy.forms_jacobian else call.oracle.constraints
+        return _Ending(call.setup, constraints, call.shapes, call.box_place)
 
 
 def _has_solution(status: jax.Array) -> jax.Array:
@@ -74,52 +74,42 @@ def _with_box(ending: _Ending, result: Result, slope: jax.Array) -> Result:
 
 def _result(ending: _Ending, found: Answer, at: Evaluation | None) -> Result:
     """The `Result` without its history. `at` is the evaluation at the answer, if one is needed."""
-    setup, rows, shapes, place = ending
+    setup, constraints, shapes, place = ending
     point, value, violation, multipliers, steps, status, _ = found
     bound = jnp.full_like(value, jnp.inf)
     if at is not None and gap.exists(setup):
-        bound = jnp.where(_has_solution(status), gap.of(setup, rows, point, multipliers, at), bound)
-    vector = multipliers if setup.plan.rows else jnp.zeros(0, value.dtype)
+        bound = jnp.where(
+            _has_solution(status), gap.bound_at(setup, constraints, point, multipliers, at), bound
+        )
+    vector = jnp.zeros(0, value.dtype) if multipliers is None else multipliers
     split = _flat.unflatten(vector, shapes) if shapes else ()
     result = Result(point, value, bound, violation, split, steps, status, {})
     if at is None or place.value is None:
         return result
-    product = gap.transposed(rows, point, at)(multipliers) if setup.plan.rows else 0
+    product = 0 if multipliers is None else gap.transposed(constraints, point, at)(multipliers)
     return _with_box(ending, result, at.gradient + product)
 
 
 def widened(call: Call) -> Call:
-    """A plain `call`, whose own algebra is done in float64 where that costs next to nothing.
-
-    A large problem's time goes into moving its vectors, a user's prox is traced in float32, and a
-    TPU has no float64.
-    """
-    plan, terms = call.setup.plan, call.setup.terms
-    has_matrices = plan.is_small or plan.curvature is Curvature.GAUSS_NEWTON
-    is_possible = not _jaxprs.traced_functions(terms) and jax.default_backend() != "tpu"
-    blocks = () if call.oracle.rows is None else call.oracle.rows.blocks
-    if plan.linear and not all(isinstance(block, MatrixBlock) for block in blocks):
-        return call
-    if not (plan.dtype == np.float32 and has_matrices and is_possible):
-        return call
-    plan = plan._replace(wide=True)
-    return call._replace(
-        setup=call.setup._replace(plan=plan), oracle=call.oracle._replace(plan=plan)
-    )
+    """A plain `call`, in the precision that `planning` picks for the solver's own algebra."""
+    plan = planning.widened(call.setup.plan, call.oracle.constraints, call.setup.terms)
+    setup, oracle = call.setup._replace(plan=plan), call.oracle._replace(plan=plan)
+    return call._replace(setup=setup, oracle=oracle)
 
 
 def on_host(
     call: Call, callback: Callable[[Result], Any] | None, progress: bool, has_aux: bool
 ) -> tuple[Result, Tree]:
     """The `Result` and the arrays of `aux`, for concrete values."""
-    run, ending, bar = host_loop.HostRun(*call[:4]), _Ending.of(call), Bar(None, "step")
+    run, ending, bar = host_loop.HostRun(*call[:4]), _Ending.from_call(call), Bar(None, "step")
     shown, to_result = 0, Fixed(ending).bind(_result, run.effort)
 
     def so_far(final: bool) -> tuple[Result, Tree]:
         found, at, aux = run.answer(), None, None
         if call.box_place.value is not None or (final and (gap.exists(call.setup) or has_aux)):
             at, aux = run.evaluation(found.request)
-        return to_result(found, at)._replace(history=run.history(found)), aux
+        result = to_result(found, at)._replace(history=run.history(found))
+        return result._annotated(run.algorithm), aux
 
     def watch(run: host_loop.HostRun) -> Any:
         nonlocal shown
@@ -135,13 +125,13 @@ def on_host(
             bar.advance_now(0, finished=True)
     result, aux = so_far(final=True)
     if stopped:
-        return result._replace(status=jnp.int32(int(Status.STOPPED))), aux
-    return result._with_cause(_cause(call, run)), aux
+        return result._replace(status=jnp.int32(int(Status.STOPPED)))._annotated(run.algorithm), aux
+    return result._annotated(run.algorithm, _cause(call, run)), aux
 
 
 def _cause(call: Call, run: host_loop.HostRun) -> str:
     """What was not finite, if that may be why the run has failed."""
-    request = run.unmended or (run.last if run.status == Status.NON_FINITE else None)
+    request = run.non_finite_at or (run.last if run.status == Status.NON_FINITE else None)
     if request is None or run.status not in (Status.NON_FINITE, Status.STALLED):
         return ""
     places = [i for i in range(len(call.shapes) + 1) if i != call.box_place.value]
@@ -167,22 +157,24 @@ def is_concrete(call: Call) -> bool:
 def traced(call: Call, problem: Problem, progress: bool, has_aux: bool) -> tuple[Result, Tree]:
     """The same under a JAX transformation, with the derivatives of the solution of `problem`."""
     # No derivative enters the loop, so that it saves nothing.
-    still, rows = _jaxprs.stop_gradient(call), call.oracle.rows
+    still, constraints = _jaxprs.stop_gradient(call), call.oracle.constraints
     setup, oracle, multipliers, recorder, *_ = still
     with _jaxprs.highest_precision():
         found, history = traced_loop.run(setup, oracle, multipliers, recorder, progress)
         at = evaluate(oracle, found.request)[0] if gap.exists(setup) else None
-        result = _result(_Ending.of(still)._replace(box_place=Static(None)), found, at)
-        if rows is None:
+        result = _result(_Ending.from_call(still)._replace(box_place=Static(None)), found, at)
+        if constraints is None:
             point, value = _implicit.attach(problem, found.params, found.value, None)
         else:
             solution = found.params, found.multipliers, found.value, _has_solution(found.status)
-            point, multipliers, value = _implicit.attach_constrained(problem, rows, *solution)
-            result = result._replace(multipliers=_flat.unflatten(multipliers, rows.shapes))
+            point, multipliers, value = _implicit.attach_constrained(
+                problem, constraints, *solution
+            )
+            result = result._replace(multipliers=_flat.unflatten(multipliers, constraints.shapes))
         result = result._replace(params=point, value=value, history=history)
         if call.box_place.value is not None:
             slope = _flat.flatten(problem.oracle(point, None)[1])
-            if rows is not None:
-                slope += _flat.flatten(rows.linearised(point)[1](multipliers))
-            result = _with_box(_Ending.of(still), result, slope)
+            if constraints is not None:
+                slope += _flat.flatten(constraints.linearised(point)[1](multipliers))
+            result = _with_box(_Ending.from_call(still), result, slope)
         return result, call.oracle.loss(point)[1] if has_aux else None

@@ -12,9 +12,9 @@ import jax.scipy.linalg
 
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods.quasi_newton.trial import ROUNDING
-from optax_universal.solver import merit
-from optax_universal.solver.specification import Curvature, Setup
-from optax_universal.solver.state import Opening, Phase, Point, State
+from optax_universal.solver import violations
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Phase, Point, State
 from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.tolerances import (
     RESOLUTION,
@@ -73,34 +73,36 @@ def _cancelled(setup: Setup) -> float:
 def _terms(setup: Setup, state: State, model: Minorant) -> jax.Array:
     """For each variable, the size of the terms that cancel in the KKT residual."""
     terms, at = model.sizes + abs(model.residual - model.gradient), state.iterate.at
-    if setup.plan.rows:
+    if setup.plan.constraints:
         terms += jnp.where(state.restoring, 0, abs(at.gradient))
-    return terms + abs(state.multipliers) @ abs(at.jacobian) if setup.plan.dense else terms
+    return terms if at.jacobian is None else terms + abs(state.multipliers) @ abs(at.jacobian)
 
 
 def _slack_terms(setup: Setup, state: State) -> jax.Array:
     """Each multiplier times the amount by which its constraint is beyond its bound at x."""
-    multipliers = merit.estimate(setup, state, state.iterate)
-    return multipliers * merit.slack(setup, state.iterate.at.rows, multipliers)
+    multipliers = setup.strategy.multiplier_estimate(state, state.iterate)
+    return multipliers * violations.slack(setup, state.iterate.at.constraints, multipliers)
 
 
 def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[Any, Any]:
     """How far the `model` at its `end` is below the objective at x, and how far it may be."""
     point = state.iterate
-    rise = model.gradient @ (model.end - point.x) + (setup.terms.value(model.end) - point.penalty)
+    increase = model.gradient @ (model.end - point.x) + (
+        setup.terms.value(model.end) - point.penalty
+    )
     # A model cannot rise towards its minimum. If a distant `end` says so, that is rounding.
-    gap = model.error - jnp.minimum(rise, 0)
+    gap = model.error - jnp.minimum(increase, 0)
     # At kinks the slopes stay large, so x is excused only what rounding it to the nearest can cost.
-    errors = jnp.where(state.phase == Phase.KINKS, 1 / 2, ROUNDING)
+    errors = jnp.where(state.phase == Phase.NONSMOOTH, 1 / 2, ROUNDING)
     rounding = errors * (_terms(setup, state, model) @ abs(point.x)) + ROUNDING * abs(point.penalty)
     size = Levels.of_objective(setup, state, tol).size
-    if not setup.plan.rows:
+    if not setup.plan.constraints:
         return gap, MARGIN * tol * size + setup.plan.eps * rounding
     slack = _slack_terms(setup, state)
-    rounding += ROUNDING * abs(state.multipliers) @ abs(point.at.rows)
+    rounding += ROUNDING * abs(state.multipliers) @ abs(point.at.constraints)
     limit = MARGIN * tol * size + setup.plan.eps * rounding
     # `is_complementary` answers for the misses that are allowed.
-    excused = abs(merit.estimate(setup, state, point)) * _allowed(setup, state, point)
+    excused = abs(setup.strategy.multiplier_estimate(state, point)) * _allowed(setup, state, point)
     # Farkas's lemma asks only that the weighted sum of the violations stays positive.
     return (
         gap + jnp.where(state.restoring, 0, jnp.sum(jnp.maximum(-slack - excused, 0))),
@@ -111,12 +113,12 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
 def _leeway(setup: Setup, state: State, negligible: jax.Array) -> jax.Array:
     """By how much each multiplier could change, and keep its sign and the duality gap."""
     point, multipliers = state.iterate, state.multipliers
-    misses = abs(merit.excess(setup, point.at.rows)) + _allowed(setup, state, point)
-    leeway = jnp.where(misses > 0, negligible / misses, 0)
+    distances = abs(violations.excess(setup, point.at.constraints)) + _allowed(setup, state, point)
+    leeway = jnp.where(distances > 0, negligible / distances, 0)
     return jnp.where(setup.lower == setup.upper, leeway, jnp.minimum(leeway, abs(multipliers)))
 
 
-def is_level(
+def has_small_residual(
     setup: Setup, state: State, model: Minorant, asked: jax.Array, negligible: jax.Array
 ) -> jax.Array:
     """Whether the KKT residual of the `model` is worth no more than a `negligible` reduction.
@@ -126,7 +128,7 @@ def is_level(
     affects either, until it brings the problem near to singular in rounding.
     """
     part: Any = _cancelled(setup)
-    if setup.plan.curvature is Curvature.EXACT:
+    if setup.plan.is_quadratic:
         # A degenerate program whose subproblem has failed to refine it is treated as a kink.
         part = jnp.maximum(part, jnp.where(state.idle > 1, setup.tols.kink_tol, 0))
     allowed = part * _terms(setup, state, model)
@@ -134,7 +136,7 @@ def is_level(
     allowed += FLATTEST**0.5 * jnp.sqrt(asked) * model.curvatures
     # The residual may also hold a short combination of these vectors.
     spans = [] if model.root is None else [jnp.sqrt(negligible) * model.root]
-    if setup.plan.dense:
+    if state.point.at.jacobian is not None:
         spans.append(_leeway(setup, state, negligible)[:, None] * state.point.at.jacobian)
     if not spans:
         return jnp.all(abs(model.residual) <= allowed)
@@ -152,7 +154,7 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
     Far down a valley with no end, the value is so large that any slope is negligible beside it,
     and the rounding of x may hide the slope altogether.
     """
-    x, value = state.iterate.x, merit.objective(setup, state)
+    x, value = state.iterate.x, setup.strategy.objective(state)
     chord = x - _flat.flatten(setup.terms.like)
     curvatures = jnp.maximum(state.scales.curvatures, state.ray.curvatures)
     hidden = setup.plan.eps * jnp.max(curvatures * abs(x)) * (curvatures @ abs(chord))
@@ -199,7 +201,7 @@ def is_stationary(setup: Setup, state: State, model: Minorant, tol: Any) -> jax.
     asked = jnp.where(
         state.restoring, limit / MARGIN, tol * Levels.of_objective(setup, state, tol).size
     )
-    level = is_level(setup, state, model, asked, limit / MARGIN)
+    level = has_small_residual(setup, state, model, asked, limit / MARGIN)
     level &= has_levelled_off(setup, state, model, limit)
     proven = ((gap < limit) & level) | has_vanished(setup, state, model, asked)
     return proven & _is_in_range(setup, state, limit) & ~state.recovery.diverged
@@ -224,10 +226,10 @@ def may_be_rounding(setup: Setup, state: State, model: Minorant) -> jax.Array:
     return level & (gap < limit + ROUNDING * eps * root**2) & ~jnp.asarray(state.restoring)
 
 
-def is_rounding(state: State, rise: jax.Array) -> jax.Array:
-    """Whether such a residual is rounding, by the `rise` at the end of a sampling's Newton step."""
+def is_rounding(state: State, increase: jax.Array) -> jax.Array:
+    """Whether such a residual is rounding, by the `increase` along a sampling's Newton step."""
     samples = state.sampling
-    return samples.decisive & (state.opening == Opening.NONE) & (rise > -samples.target / 4)
+    return samples.decisive & ~state.is_initial & (increase > -samples.target / 4)
 
 
 def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Array:
@@ -236,7 +238,7 @@ def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Arr
     return setup.tols.kink_tol * size + resolution(setup) * (sizes @ abs(state.iterate.x))
 
 
-def is_level_on_average(
+def is_stationary_on_average(
     setup: Setup, state: State, model: Minorant, sizes: jax.Array, drift: Any, drift_size: Any
 ) -> jax.Array:
     """The test for kinks in a problem too large for its tangents to cancel exactly.
@@ -257,26 +259,26 @@ def is_dual_feasible(
 
     The KKT `residual` must be short beside the norm of its `terms`, and leave no duality gap.
     """
-    tol = jnp.maximum(setup.tols.row_tol, setup.plan.eps**RESOLVED)
+    tol = jnp.maximum(setup.tols.feasibility_tol, setup.plan.eps**RESOLVED)
     return (_reduce.norm(residual) <= tol * terms) & (abs(residual @ x) <= negligible)
 
 
 def is_complementary(setup: Setup, state: State, tolerance: Feasibility) -> jax.Array:
     """Whether x is feasible, and complementary slackness holds."""
     point, eps = state.iterate, setup.plan.eps
-    fall = jnp.minimum(abs(state.scales.first - point.value), 1)
-    negligible = setup.tols.row_tol * abs(point.value) + eps * fall
-    multipliers = merit.estimate(setup, state, point)
-    return tolerance.is_complementary(setup, point.at.rows, multipliers, negligible)
+    decrease = jnp.minimum(abs(state.scales.first - point.value), 1)
+    negligible = setup.tols.feasibility_tol * abs(point.value) + eps * decrease
+    multipliers = setup.strategy.multiplier_estimate(state, point)
+    return tolerance.is_complementary(setup, point.at.constraints, multipliers, negligible)
 
 
 def is_beaten(setup: Setup, state: State) -> jax.Array:
     """Whether the incumbent is lower than x by more than the tolerances explain."""
     point = state.iterate
-    here = merit.sample(setup, state, point)
+    here = setup.strategy.merit(state, point)
     levels = Levels.at(setup, state.scales, here.x, here.value)
     margin = setup.tols.kink_tol * levels.size + levels.noise + setup.plan.eps * here.size
-    if setup.plan.rows:
+    if setup.plan.constraints:
         margin += abs(state.multipliers) @ Feasibility.at(setup, state.scales, point).allowed
     return state.incumbent.value < point.value - MARGIN * margin
 
@@ -293,7 +295,11 @@ def is_infeasible(setup: Setup, state: State) -> jax.Array:
     They are if x is stationary for their sum of the violations, and that sum is clearly positive.
     """
     point = state.iterate
-    margin = MARGIN * abs(merit.estimate(setup, state, point)) @ _allowed(setup, state, point)
+    margin = (
+        MARGIN
+        * abs(setup.strategy.multiplier_estimate(state, point))
+        @ _allowed(setup, state, point)
+    )
     return state.stationary & (jnp.sum(_slack_terms(setup, state)) > margin)
 
 
@@ -308,7 +314,7 @@ def is_minus_infinity(setup: Setup, state: State, point: Point) -> jax.Array:
     return (point.value < 0) & is_huge(setup, point.value) & _reduce.all_finite(point.x) & real
 
 
-def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array, jax.Array]:
+def continues_ray(setup: Setup, state: State, point: Point) -> tuple[jax.Array, jax.Array]:
     """Whether `point` continues a sequence of feasible points whose values fall with no floor,
     and whether that sequence has gone as far as the dtype allows.
 
@@ -316,17 +322,21 @@ def falls_for_ever(setup: Setup, state: State, point: Point) -> tuple[jax.Array,
     and they may not. Where rounding hides one, it must hide all that the last slope promised.
     """
     ray, x, at = state.ray, point.x, point.at
-    fall = ray.value - point.value
+    decrease = ray.value - point.value
     rounding = _cancelled(setup) * (abs(at.gradient) @ abs(x))
-    falls = (fall > 0) & (fall >= ray.fall / 2)
+    decreases = (decrease > 0) & (decrease >= ray.decrease / 2)
     # An overflow ends a sequence that has begun, or one whose value was growing fast.
     begun = ray.value < state.point.value
-    falls &= jnp.isfinite(point.value) | begun | (ray.fall >= -ray.value / 2)
-    hidden = ~falls & (ray.fall > 0) & (fall + rounding >= ray.fall * ray.growth / 2)
-    hidden &= jnp.isfinite(fall)
+    decreases &= jnp.isfinite(point.value) | begun | (ray.decrease >= -ray.value / 2)
+    hidden = (
+        ~decreases & (ray.decrease > 0) & (decrease + rounding >= ray.decrease * ray.growth / 2)
+    )
+    hidden &= jnp.isfinite(decrease)
     feasible = jnp.all(jnp.isfinite(x))
-    if setup.plan.rows:
+    if setup.plan.constraints:
         allowed = jnp.nan_to_num(_allowed(setup, state, point))
-        feasible &= jnp.all((at.rows >= setup.lower - allowed) & (at.rows <= setup.upper + allowed))
+        feasible &= jnp.all(
+            (at.constraints >= setup.lower - allowed) & (at.constraints <= setup.upper + allowed)
+        )
     at_end = hidden | is_huge(setup, jnp.append(x, point.value))
-    return feasible & (falls | (hidden & jnp.isfinite(rounding))), at_end
+    return feasible & (decreases | (hidden & jnp.isfinite(rounding))), at_end

@@ -9,7 +9,7 @@ from optax_universal._problem import gaps
 from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.domains import Box
-from optax_universal.solver import merit
+from optax_universal.solver import violations
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation
 
@@ -17,29 +17,33 @@ from optax_universal.solver.state import Evaluation
 def exists(setup: Setup) -> bool:
     """Whether a bound can be finite."""
     domain, penalty, _ = setup.terms
-    open_box = isinstance(domain, Box) and penalty is None and setup.plan.rows > 0
+    open_box = isinstance(domain, Box) and penalty is None and setup.plan.constraints > 0
     return domain.has_linear_minimizer or open_box
 
 
 def _repaired(box: Any, like: Any, slope: jax.Array, turn: jax.Array) -> jax.Array:
     """The least t for which `slope + t * turn` falls along no open side of `box`, if any does."""
     lower, upper = map(_flat.flatten, box._bounds(like))
-    falls = jnp.where(slope > 0, jnp.isinf(lower), jnp.isinf(upper)) & (slope * turn < 0)
-    needed = jnp.max(jnp.where(falls, -slope / _tree.nonzero(turn), 0))
+    decreases = jnp.where(slope > 0, jnp.isinf(lower), jnp.isinf(upper)) & (slope * turn < 0)
+    needed = jnp.max(jnp.where(decreases, -slope / _tree.nonzero(turn), 0))
     # Twice as much, so that no rounding leaves a slope on the wrong side.
     return 2 * needed + jnp.finfo(needed.dtype).eps * jnp.where(needed > 0, 4, 0)
 
 
-def transposed(rows: ConstraintFunction | None, point: Any, at: Evaluation) -> Any:
-    """The product with the transposed Jacobian at `point`. `rows` serves if `at` has no matrix."""
-    if rows is None:
+def transposed(constraints: ConstraintFunction | None, point: Any, at: Evaluation) -> Any:
+    """The product with the transposed Jacobian at `point`. `at` has it, or else `constraints`."""
+    if constraints is None:
         return lambda y: y @ at.jacobian
-    pull_back = rows.linearised(point)[1]
+    pull_back = constraints.linearised(point)[1]
     return lambda y: _flat.flatten(pull_back(y))
 
 
-def of(
-    setup: Setup, rows: ConstraintFunction | None, point: Any, multipliers: Any, at: Evaluation
+def bound_at(
+    setup: Setup,
+    constraints: ConstraintFunction | None,
+    point: Any,
+    multipliers: Any,
+    at: Evaluation,
 ) -> jax.Array:
     """The objective at `point`, which has the evaluation `at`, minus a lower bound.
 
@@ -53,13 +57,17 @@ def of(
     def checked(total: jax.Array) -> jax.Array:
         return jnp.where(jnp.isnan(total), jnp.inf, jnp.maximum(total, 0))
 
-    if not setup.plan.rows:
+    if not setup.plan.constraints:
         return checked(descent(at.gradient))
-    product = transposed(rows, point, at)
+    product = transposed(constraints, point, at)
 
     def bound(y: jax.Array) -> jax.Array:
-        rounding = setup.plan.eps * (abs(y) @ abs(at.rows))
-        total = descent(at.gradient + product(y)) - y @ merit.slack(setup, at.rows, y) + rounding
+        rounding = setup.plan.eps * (abs(y) @ abs(at.constraints))
+        total = (
+            descent(at.gradient + product(y))
+            - y @ violations.slack(setup, at.constraints, y)
+            + rounding
+        )
         # A curved row with two bounds is not convex.
         convex = ~jnp.any(setup.curved & (y != 0) & jnp.isfinite(setup.upper - setup.lower))
         return jnp.where(convex, checked(total), jnp.inf)
@@ -73,6 +81,6 @@ def of(
 
     # On an open side the tangent must not fall, and at the optimum it is level there. Higher
     # multipliers on all upper bounds tilt it in a packing problem, and lower ones in covering.
-    norms = _tree.nonzero(_reduce.row_norms(at.jacobian) if rows is None else at.norms)
+    norms = _tree.nonzero(_reduce.row_norms(at.jacobian) if constraints is None else at.norms)
     higher = jnp.where(jnp.isinf(setup.upper), 0, jnp.max(abs(multipliers) * norms) / norms)
     return jnp.min(jax.lax.map(repaired_bound, jnp.stack([higher, -multipliers])))

@@ -1,4 +1,4 @@
-"""The driver for concrete values: a Python loop over the compiled evaluation and the compiled step.
+"""The host loop, for concrete values: Python alternates the compiled evaluation and a phase's step.
 
 An edit of the loss compiles only the evaluation, and a phase is compiled when a run reaches it.
 """
@@ -11,30 +11,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._tracing._host_calls import Effort, Fixed
+from optax_universal._trees._tree import Tree
 from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
 from optax_universal.solver.evaluation.residuals import SumOfSquares
-from optax_universal.solver.phases import linear_program, review
+from optax_universal.solver.phases import recovery
+from optax_universal.solver.phases.rule import Rule
 from optax_universal.solver.recorder import Columns, Recorder
 from optax_universal.solver.specification import Setup, narrowed, widened
 from optax_universal.solver.state import RUNNING, Evaluation, Phase, Request, State
 
-# With no more variables and rows than this, a step is not worth the time that optimising it takes.
+# With no more variables and constraints than this, a step is not worth the time to optimise it.
 SMALL = 40
 
-# The packed state and memories, the request, and the phase, the status and the steps.
-Reply = tuple[Any, Request, jax.Array]
+# The state with a phase's memory; the request; and the phase, the status and the steps.
+Reply = tuple[tuple[State, Any], Request, jax.Array]
 
 
-def _reply(setup: Setup, state: State, model: Any) -> Reply:
+def _donatable(tree: Tree) -> Tree:
+    """A copy, lest an array be the caller's own and then be overwritten."""
+    return jax.tree.map(jnp.copy, tree)
+
+
+def _reply(setup: Setup, state: State, memory: Any) -> Reply:
     signal = jnp.stack([state.phase, state.status, state.steps])
-    return (state, model), machine.request(setup, state), signal
+    return _donatable((state, memory)), machine.request(setup, state), signal
 
 
-def _taken(setup: Setup, state: State, at: Evaluation) -> Evaluation:
+def _in_state_precision(setup: Setup, state: State, at: Evaluation) -> Evaluation:
     """`at` in the precision of the state, with the point that the user's functions saw."""
     if not setup.plan.wide:
         return at
@@ -52,76 +58,30 @@ def _reduced(squares: SumOfSquares, at: Evaluation) -> Evaluation:
 def _start(setup: Setup, multipliers: Any) -> Reply:
     setup.terms.domain.check(setup.terms.like)
     setup = setup.flattened()
-    state = machine.start(setup, multipliers)
-    return _reply(setup, state, machine.rule(setup, Phase.DESCENT).blank(setup, state))
+    return _reply(setup, machine.start(setup, multipliers), None)
 
 
-def _descend(setup: Setup, packed: Any, at: Evaluation) -> Reply:
-    (state, model), setup = packed, setup.flattened()
-    return _reply(
-        setup,
-        *machine.rule(setup, Phase.DESCENT).step(setup, state, model, _taken(setup, state, at)),
-    )
+def _blank(fixed: tuple[Rule, Setup], state: State, at: Evaluation) -> Any:
+    rule, setup = fixed[0], fixed[1].flattened()
+    return _donatable(rule.blank(setup, state, lambda: _in_state_precision(setup, state, at)))
 
 
-def _review(setup: Setup, packed: Any) -> Reply:
-    (state, model), setup = packed, setup.flattened()
-    return _reply(setup, review.step(setup, state), model)
+def _step(fixed: tuple[Rule, Setup], carry: tuple[State, Any], at: Evaluation) -> Reply:
+    rule, setup, (state, memory) = fixed[0], fixed[1].flattened(), carry
+    return _reply(setup, *rule.step(setup, state, memory, _in_state_precision(setup, state, at)))
 
 
-def _without_memory(phase: Phase, setup: Setup, packed: Any, at: Evaluation) -> Reply:
-    (state, model), setup = packed, setup.flattened()
-    state, _ = machine.rule(setup, phase).step(setup, state, None, _taken(setup, state, at))
-    return _reply(setup, state, model)
-
-
-def _flat(setup: Setup, packed: Any, at: Evaluation) -> Reply:
-    return _without_memory(Phase.FLAT, setup, packed, at)
-
-
-def _ray(setup: Setup, packed: Any, at: Evaluation) -> Reply:
-    return _without_memory(Phase.RAY, setup, packed, at)
-
-
-def _blank_for_kinks(setup: Setup, packed: Any) -> Any:
+def _recover(setup: Setup, state: State) -> Reply:
     setup = setup.flattened()
-    return machine.rule(setup, Phase.KINKS).blank(setup, packed[0])
+    return _reply(setup, recovery.step(setup, state), None)
 
 
-def _kinks(setup: Setup, packed: Any, memory: Any, at: Evaluation) -> tuple[Reply, Any]:
-    (state, model), setup = packed, setup.flattened()
-    at = _taken(setup, state, at)
-    state, kept = machine.rule(setup, Phase.KINKS).step(setup, state, memory, at)
-    return _reply(setup, state, model), kept
+def _answer(setup: Setup, state: State) -> Answer:
+    return answer.from_state(setup.flattened(), state, setup.terms.like)
 
 
-def _blank_for_program(fixed: tuple[Setup, ConstraintFunction], packed: Any, at: Evaluation) -> Any:
-    state = packed[0]
-    return linear_program.begun(*fixed, state, _taken(fixed[0], state, at))
-
-
-def _program(
-    fixed: tuple[Setup, ConstraintFunction],
-    packed: Any,
-    memory: Any,
-    at: Evaluation,
-    pause: jax.Array,
-) -> tuple[Reply, Any]:
-    state, model = packed
-    at = _taken(fixed[0], state, at)
-    state, kept = linear_program.step(*fixed, state, memory, at, pause)
-    return _reply(fixed[0], state, model), kept
-
-
-def _answer(setup: Setup, packed: Any) -> Answer:
-    return answer.of(setup.flattened(), packed[0], setup.terms.like)
-
-
-def _latest(setup: Setup, packed: Any) -> Answer:
-    return answer.of(setup.flattened(), packed[0], setup.terms.like, latest=True)
-
-
-_STEPS = {Phase.DESCENT: _descend, Phase.FLAT: _flat, Phase.RAY: _ray}
+def _latest(setup: Setup, state: State) -> Answer:
+    return answer.from_state(setup.flattened(), state, setup.terms.like, latest=True)
 
 
 class HostRun:
@@ -129,24 +89,25 @@ class HostRun:
 
     Attributes:
       last: the last request that was evaluated.
-      unmended: the last one with a derivative that finite differences could not stand in for.
+      non_finite_at: the last one with a derivative that finite differences could not stand in for.
     """
 
     last: Request
-    unmended: Request | None = None
+    non_finite_at: Request | None = None
 
     def __init__(
         self, setup: Setup, oracle: Oracle, multipliers: Any, recorder: Recorder | None
     ) -> None:
         self.setup, self.oracle, self.recorder = setup, oracle, recorder
-        small = max(setup.plan.variables, setup.plan.rows) <= SMALL
+        self._algorithms: list[str] = []
+        small = max(setup.plan.variables, setup.plan.constraints) <= SMALL
         self.effort = Effort.LEAST if small else Effort.MODERATE
+        self._every = None if recorder is None else recorder.every
         self._fixed = Fixed(setup).placed()
-        self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._steppers: dict[int, Callable[..., Reply]] = {}
         self._memories: dict[int, Any] = {}
         self._evaluate = Fixed(oracle).placed().bind(evaluate, Effort.FULL)
         self._reduce = Fixed(oracle.squares).placed().bind(_reduced, Effort.MODERATE)
-        self._with_rows = Fixed((setup, oracle.rows)).placed() if setup.plan.linear else self._fixed
         with self._precision():
             self._receive(self._fixed.bind(_start, self.effort)(multipliers))
         self.columns: Columns = {}
@@ -154,6 +115,11 @@ class HostRun:
             self._recorder = Fixed(recorder).placed()
             self._write = self._recorder.bind(Recorder.written, self.effort, donates=True)
             self.columns = self._recorder.bind(Recorder.blank, self.effort)(self.answer())
+
+    @property
+    def algorithm(self) -> str:
+        """The algorithms that have taken a step, in the order in which they began."""
+        return ", then ".join(self._algorithms)
 
     def _precision(self) -> contextlib.AbstractContextManager[Any]:
         """The mode for the state machine. The user's code is never traced or run in it."""
@@ -165,13 +131,13 @@ class HostRun:
         with self._precision():
             return self._reduce(at)
 
-    def _measured(self) -> Evaluation:
+    def _evaluate_trial(self) -> Evaluation:
         """The evaluation of the trial. Finite differences are compiled once a run needs them."""
         self.last, (at, _) = self._request, self._evaluate(self._request)
         if at.broken is not None and np.asarray(at.broken):
             fixed = Fixed((self.oracle, self.setup)).placed()
             at, _ = fixed.bind(_with_differences, Effort.MODERATE)(self._request)
-            self.unmended = self._request if np.asarray(at.broken) else self.unmended
+            self.non_finite_at = self._request if np.asarray(at.broken) else self.non_finite_at
         return self._reduced(at)
 
     def evaluation(self, request: Request) -> tuple[Evaluation, Any]:
@@ -180,49 +146,39 @@ class HostRun:
         with self._precision():
             return narrowed(self._reduced(at), self.setup.plan), aux
 
-    def _receive(self, reply: Reply) -> None:
-        self._packed, self._request, signal = reply
+    def _receive(self, reply: Reply) -> Any:
+        """Takes in a `reply`, and returns the memory in it."""
+        (self._state, memory), self._request, signal = reply
         self.phase, self.status, self.steps = np.asarray(signal).tolist()
+        return memory
 
-    def _call(self, fn: Callable[..., Any], *args: Any) -> Any:
-        """`fn` on the state, which it overwrites."""
-        if fn not in self._bound:
-            fixed = self._with_rows if fn is _program else self._fixed
-            self._bound[fn] = fixed.bind(fn, self.effort, donates=True)
-        return self._bound[fn](self._packed, *args)
-
-    def _step_with_memory(self, at: Evaluation, pause: int) -> Reply:
-        phase, memories = self.phase, self._memories
-        if phase == Phase.KINKS:
-            if phase not in memories:
-                memories[phase] = self._fixed.bind(_blank_for_kinks, self.effort)(self._packed)
-            reply, memories[phase] = self._call(_kinks, memories[phase], at)
-            return reply
-        if phase not in memories:
-            begin = self._with_rows.bind(_blank_for_program, self.effort)
-            memories[phase] = begin(self._packed, at)
-        reply, memories[phase] = self._call(_program, memories[phase], at, np.int32(pause))
-        return reply
+    def _enter(self, phase: Phase, at: Evaluation) -> None:
+        """Prepares the step and the memory of a `phase` that the run has reached."""
+        rule = machine.rule(phase, self.setup, self.oracle.constraints, self._every)
+        fixed = Fixed((rule, self.setup)).placed()
+        self._steppers[phase] = fixed.bind(_step, self.effort, donates=True)
+        with self._precision():
+            self._memories[phase] = fixed.bind(_blank, self.effort)(self._state, at)
+        if name := rule.algorithm(self.setup):
+            self._algorithms.append(name)
 
     def step(self) -> None:
         """Makes one evaluation and takes it in. A linear program takes many steps at once."""
-        at = self._measured()
-        every = None if self.recorder is None else self.recorder.every
+        at, phase = self._evaluate_trial(), self.phase
+        if phase not in self._steppers:
+            self._enter(Phase(phase), at)
         with self._precision():
-            if self.phase in _STEPS:
-                self._receive(self._call(_STEPS[Phase(self.phase)], at))
-            else:
-                pause = linear_program.pause(self.setup.plan, self.steps, every)
-                self._receive(self._step_with_memory(at, pause))
-            if self.phase == Phase.REVIEW and self.status == RUNNING:
-                self._receive(self._call(_review))
-        if every is not None and self.steps % every == 0:
+            reply = self._steppers[phase]((self._state, self._memories[phase]), at)
+            self._memories[phase] = self._receive(reply)
+            if self.phase == Phase.RECOVERY and self.status == RUNNING:
+                self._receive(self._fixed.bind(_recover, self.effort, donates=True)(self._state))
+        if self._every is not None and self.steps % self._every == 0:
             self.columns = self._write(self.columns, self.answer(_latest))
 
-    def answer(self, which: Callable[[Setup, Any], Answer] = _answer) -> Answer:
+    def answer(self, which: Callable[[Setup, State], Answer] = _answer) -> Answer:
         """The answer so far."""
         with self._precision():
-            return self._fixed.bind(which, self.effort)(self._packed)
+            return self._fixed.bind(which, self.effort)(self._state)
 
     def history(self, found: Answer) -> Columns:
         """The history of a run that ends with `found`."""

@@ -1,29 +1,36 @@
-"""The state machine: its first state, its request, and its phases.
+"""The reverse-communication state machine: its first state, its request, and its phases.
 
     state = start(setup)
     while state.status == RUNNING:
-        state = step(state, evaluate(request(state)))
+        state = rule(state.phase).step(state, evaluate(request(state)))
+        if state.phase == RECOVERY:
+            state = recovery.step(state)
 
-A phase may have a memory of its own, which it sets up at its opening.
+Both loops take their phases from here, and know none of them by name.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._proximal import _composite
 from optax_universal._trees import _flat
 from optax_universal.methods.quasi_newton import search
-from optax_universal.solver.phases import bundle, descent, flat, ray, sampling, subgradient
-from optax_universal.solver.specification import Curvature, Setup, narrowed
+from optax_universal.solver.phases import ray
+from optax_universal.solver.phases.bundle import ProximalBundle
+from optax_universal.solver.phases.flat import Perturbation
+from optax_universal.solver.phases.linear_program import Pdhg
+from optax_universal.solver.phases.ray import RaySearch
+from optax_universal.solver.phases.rule import Rule
+from optax_universal.solver.phases.subgradient import SubgradientSteps
+from optax_universal.solver.specification import Plan, Setup, narrowed
 from optax_universal.solver.state import (
     RUNNING,
     Evaluation,
-    Goal,
     Incumbent,
-    Opening,
+    Initialisation,
     Phase,
     Point,
     Recovery,
@@ -33,91 +40,81 @@ from optax_universal.solver.state import (
     code,
 )
 
-
-class Rule(NamedTuple):
-    """A phase that takes evaluations: its memory before it opens, and its step."""
-
-    blank: Callable[[Setup, State], Any]
-    step: Callable[[Setup, State, Any, Evaluation], tuple[State, Any]]
-
-
-def rule(setup: Setup, phase: Phase) -> Rule:
-    """The rule of a phase."""
-    if phase in (Phase.FLAT, Phase.RAY):
-        step = flat.step if phase == Phase.FLAT else ray.step
-        return Rule(lambda *_: None, lambda setup, state, _, at: (step(setup, state, at), None))
-    if phase == Phase.DESCENT:
-        return Rule(descent.blank, descent.step)
-    small = setup.plan.is_small and _composite.has_jacobian(*setup.terms)
-    return Rule(bundle.blank, bundle.step) if small else Rule(subgradient.blank, subgradient.step)
+# The other phases that may follow each one. Any of them may also end the run.
+TRANSITIONS = {
+    Phase.LINEAR_PROGRAM: {Phase.DESCENT},
+    Phase.DESCENT: {Phase.RECOVERY},
+    Phase.RECOVERY: {Phase.DESCENT, Phase.FLAT, Phase.RAY, Phase.NONSMOOTH},
+    Phase.FLAT: {Phase.DESCENT, Phase.RECOVERY},
+    Phase.RAY: {Phase.DESCENT},
+    Phase.NONSMOOTH: {Phase.RECOVERY},
+}
 
 
-def _blank_evaluation(setup: Setup, x: jax.Array) -> Evaluation:
-    plan, zeros = setup.plan, jnp.zeros_like(x)
-    at = Evaluation(jnp.zeros((), x.dtype), zeros)
-    if not plan.rows:
-        return at
-    rows = jnp.zeros(plan.rows, x.dtype)
-    at = at._replace(rows=rows, norms=rows, terms=rows)
-    return (
-        at._replace(jacobian=jnp.outer(rows, zeros)) if plan.dense else at._replace(product=zeros)
-    )
+def phases(plan: Plan) -> list[Phase]:
+    """The phases with a `rule` that a run can reach."""
+    reached = {plan.first_phase}
+    while new := set().union(*(TRANSITIONS[phase] for phase in reached)) - reached:
+        reached |= new
+    unused = {Phase.RECOVERY, Phase.NONSMOOTH} if plan.is_quadratic else {Phase.RECOVERY}
+    return sorted(reached - unused)
+
+
+def rule(
+    phase: Phase, setup: Setup, constraints: ConstraintFunction | None, record_every: int | None
+) -> Rule:
+    """The algorithm for a `phase` of the problem that has this `setup` and these `constraints`."""
+    match phase:
+        case Phase.DESCENT:
+            return setup.plan.descent()
+        case Phase.FLAT:
+            return Perturbation()
+        case Phase.RAY:
+            return RaySearch()
+        case Phase.NONSMOOTH:
+            can_bundle = setup.plan.affords_bundle and _composite.has_jacobian(*setup.terms)
+            return ProximalBundle() if can_bundle else SubgradientSteps()
+    assert phase == Phase.LINEAR_PROGRAM and constraints is not None
+    return Pdhg(setup, constraints, record_every)
 
 
 def start(setup: Setup, multipliers: Any) -> State:
     """The state that asks for the projection of the start, with these first `multipliers`."""
-    plan = setup.plan
     x = setup.project(_flat.flatten(setup.terms.like))
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
     never = zero + jnp.inf
-    recovery = Recovery(x, code(0), never, code(0), no, no, no, no, code(0), never, code(0))
-    point = Point(x, zero, _blank_evaluation(setup, x))
-    incumbent, penalties = Incumbent(x, zero + jnp.inf, None, None), None
-    if plan.rows:
-        multipliers = jnp.asarray(multipliers, x.dtype)
-        bounds = jnp.where(multipliers > 0, setup.upper, setup.lower)
-        multipliers = jnp.where(jnp.isinf(bounds), 0, multipliers)
-        penalties = jnp.full_like(multipliers, jnp.finfo(x.dtype).tiny ** 0.5)
-        incumbent = incumbent._replace(multipliers=multipliers, violation=zero)
-        recovery = recovery._replace(target=zero, restorations=code(0), infeasible=no, relative=no)
-    if plan.by_products:
-        recovery = recovery._replace(violation=zero, stalls=code(0), rho=zero, length=zero)
-    return State(
-        phase=code(Phase.LINEAR_PROGRAM if plan.linear else Phase.DESCENT),
+    state = State(
+        phase=code(setup.plan.first_phase),
         status=code(RUNNING),
         steps=code(0),
-        goal=code(Goal.OPTIMALITY) if plan.rows else None,
-        opening=code(Opening.COLD),
+        goal=None,
+        initialisation=code(Initialisation.COLD),
         trial=x,
-        point=point,
-        multipliers=multipliers,
-        penalties=penalties,
-        search=search.begun(zero + 1),
+        point=Point(x, zero, Evaluation(zero, zeros)),
+        multipliers=None,
+        penalties=None,
+        search=search.initial(zero + 1),
         residual=zeros,
-        subgradient=zeros if plan.dense else None,
-        correction=jnp.zeros(plan.rows, x.dtype) if plan.dense else None,
+        subgradient=None,
+        correction=None,
         idle=code(0),
         rejected=code(0),
         stationary=no,
         hands_over=no,
         minus_infinity=no,
-        is_feasible=jnp.asarray(not plan.rows),
-        incumbent=incumbent,
+        is_feasible=jnp.asarray(True),
+        incumbent=Incumbent(x, never, None, None),
         scales=Scales(zero + jnp.nan, zeros, zeros, zeros),
-        sampling=sampling.blank(point, multipliers) if plan.curvature is Curvature.BFGS else None,
+        sampling=None,
         ray=ray.blank(setup, x),
-        recovery=recovery,
+        recovery=Recovery(x, code(0), never, code(0), no, no, no, no, code(0), never, code(0)),
     )
+    return setup.plan.descent().initialised(setup.strategy.initialised(state, multipliers))
 
 
 def request(setup: Setup, state: State) -> Request:
     """What `state` wants evaluated."""
-    asked = Request(state.trial)
-    if setup.plan.rows:
-        asked = asked._replace(opening=state.opening != Opening.NONE)
-    if setup.plan.by_products:
-        asked = asked._replace(multipliers=state.multipliers, penalties=state.penalties)
-    return narrowed(asked, setup.plan)
+    return narrowed(setup.strategy.request(state), setup.plan)
 
 
 def goes_on(setup: Setup, state: State) -> jax.Array:

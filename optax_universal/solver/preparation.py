@@ -8,63 +8,25 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from optax_universal._problem import arguments, constraint_parsing
-from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._problem.function import Loss
 from optax_universal._problem.leaves import with_frozen
 from optax_universal._problem.minibatch import Minibatch
 from optax_universal._problem.problem import Minimisation
 from optax_universal._proximal import _composite
-from optax_universal._tracing import _dependence, _jaxprs, _modes
+from optax_universal._tracing import _jaxprs
 from optax_universal._tracing._jaxprs import TracedFunction
 from optax_universal._tracing._keys import Static
 from optax_universal._trees import _checks, _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Unconstrained
 from optax_universal.drivers.result import Result
-from optax_universal.methods.quasi_newton.curvature import FULL
 from optax_universal.methods.quasi_newton.model import Terms
-from optax_universal.solver import calls
+from optax_universal.solver import calls, planning
 from optax_universal.solver.constraints import bounds
 from optax_universal.solver.evaluation.oracle import Oracle
 from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.recorder import Recorder
-from optax_universal.solver.specification import Curvature, Plan, Setup, Tolerances
-
-# Matrices are formed for at most this many variables, where one factorisation takes some 20 ms.
-# With BFGS it is the second number, since that takes about as many steps as there are variables.
-DENSE_VARIABLES, DENSE_BFGS_VARIABLES = 1024, 320
-# The most entries in the Jacobian of the rows, which each Newton step of a subproblem goes through,
-# and in that of the residuals, which is used once a step.
-ROW_ENTRIES, RESIDUAL_ENTRIES = 2**22, 2**25
-
-
-def _is_affordable(modes: _modes.Modes, variables: int, results: int, entries: int) -> bool:
-    """Whether a Jacobian of this size is formed. Reverse mode takes a pass for each result."""
-    passes = variables if modes.forward else results
-    return max(variables, passes) <= DENSE_VARIABLES and variables * results <= entries
-
-
-def _plan(
-    function: TracedFunction, is_fit: bool, rows: ConstraintFunction | None, terms: Terms
-) -> Plan:
-    n, m = _flat.length(terms.like), 0 if rows is None else sum(rows.counts)
-    result, eps = function.code.shapes[0], _tree.coarsest_eps(terms.like)
-    dense = m > 0 and _is_affordable(_modes.supported(rows), n, m, ROW_ENTRIES)
-    dense = dense and _composite.has_jacobian(terms.domain, terms.penalty, terms.like)
-    curvature, linear = Curvature.BFGS, False
-    if is_fit:
-        if (dense or not m) and _is_affordable(
-            _modes.supported(function), n, result.size, RESIDUAL_ENTRIES
-        ):
-            curvature = Curvature.GAUSS_NEWTON
-    elif rows is not None and all(rows.affine):
-        degree = _dependence.degrees(function)[0]
-        linear = degree <= 1 and n > FULL
-        if degree <= 2 and dense:
-            curvature = Curvature.EXACT
-    dense = dense and (curvature is not Curvature.BFGS or n <= DENSE_BFGS_VARIABLES)
-    value_eps, dtype = max(eps, _tree.coarsest_eps(result)), _tree.real_dtype(terms.like)
-    return Plan(n, m, curvature, dense, linear, eps, value_eps, dtype, wide=False)
+from optax_universal.solver.specification import Setup, Tolerances
 
 
 def _residual_vector(result: Any, dtype: Any) -> jax.Array:
@@ -149,27 +111,36 @@ def run(
 
     terms = Terms(*_composite.traced(domain, penalty, params), params)
     function, join = _traced(fun, params, frozen, args, squares is not None, has_aux)
-    rows = (
+    constraint_function = (
         constraint_parsing.as_function(constraints, params, args, frozen) if constraints else None
     )
-    shapes = () if rows is None else rows.shapes
-    rows = rows if _tree.size(shapes) else None
-    plan = _plan(function, squares is not None, rows, terms)
-    setup = Setup(plan, terms, rows, Tolerances.of(tol, max_steps, plan, _tree.real_dtype(params)))
-    if rows is not None:
-        multipliers = constraint_parsing.first_multipliers(multipliers, constraints, rows, params)
+    shapes = () if constraint_function is None else constraint_function.shapes
+    constraint_function = constraint_function if _tree.size(shapes) else None
+    plan = planning.plan(function, squares is not None, constraint_function, terms)
+    setup = Setup(
+        plan,
+        terms,
+        constraint_function,
+        Tolerances.of(tol, max_steps, plan, _tree.real_dtype(params)),
+    )
+    if constraint_function is not None:
+        multipliers = constraint_parsing.first_multipliers(
+            multipliers, constraints, constraint_function, params
+        )
     recorder = None
     if not (record is None and record_every is None):
         recorder = Recorder(
             arguments.traced_record(record, frozen, params), max_steps, record_every
         )
-    oracle = Oracle(plan, function, squares, rows, params)
+    oracle = Oracle(plan, function, squares, constraint_function, params)
     call = calls.Call(
-        setup, oracle, multipliers if plan.rows else None, recorder, shapes, Static(place)
+        setup, oracle, multipliers if plan.constraints else None, recorder, shapes, Static(place)
     )
 
     def whole(result: Result) -> Result:
-        return result._replace(params=with_frozen(result.params, frozen))._with_cause(result._cause)
+        return result._replace(params=with_frozen(result.params, frozen))._annotated(
+            result.algorithm, result._cause
+        )
 
     if calls.is_concrete(call):
         watch = None if callback is None else lambda result: callback(whole(result))
@@ -182,7 +153,7 @@ def run(
             "`sweep`. Use `record` and read `Result.history`, or call it outside of those."
         )
     else:
-        loss = Loss(Partial(_loss, oracle._replace(rows=None, params=None)), (), None)
+        loss = Loss(Partial(_loss, oracle._replace(constraints=None, params=None)), (), None)
         problem = Minimisation(loss, params, None, domain, penalty)
         result, aux = calls.traced(call, problem, bool(progress), bool(has_aux))
     return (whole(result), join(aux)) if has_aux else whole(result)

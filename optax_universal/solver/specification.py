@@ -1,7 +1,7 @@
 """What the state machine knows of a problem: its sizes, its convex terms and its tolerances."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,19 @@ from optax_universal._proximal import _composite, _concatenated
 from optax_universal._trees import _checks, _flat, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
-from optax_universal.methods.quasi_newton.curvature import FULL
 from optax_universal.methods.quasi_newton.model import Terms
 from optax_universal.methods.quasi_newton.trial import ROUNDING
+from optax_universal.solver.state import Phase
+
+if TYPE_CHECKING:
+    from optax_universal.solver.constraints.strategy import Strategy
+    from optax_universal.solver.phases.descent import Descent
 
 # The default `tol` is what a value can resolve, but no less than this. At kinks each digit costs
 # many more steps, so there it is no less than the second, or for a large problem the third.
 TOL, KINK_TOL, LARGE_KINK_TOL = 1e-12, 1e-7, 1e-4
 # The default tolerance on constraints is no less than this.
-ROW_TOL = 1e-8
+FEASIBILITY_TOL = 1e-8
 
 
 class Curvature(enum.Enum):
@@ -31,14 +35,18 @@ class Curvature(enum.Enum):
 
 
 class Plan(NamedTuple):
-    """The choices that are made before a run, and fix what is compiled.
+    """The choices that `planning` makes before a run, which fix what is compiled.
 
     Attributes:
       variables: n.
-      rows: the number of scalar constraints, m.
-      curvature: the kind of Hessian model.
-      dense: whether the Jacobian of the rows is formed.
-      linear: whether the run begins with the method for large linear programs.
+      constraints: the number of scalar constraints, m.
+      first_phase: where the run begins.
+      strategy: the method for the constraints.
+      descent: the kind of descent, which goes with the `hessian`.
+      hessian: the class of the Hessian model.
+      affords_bundle: whether the nonsmooth phase may be the bundle method.
+      tight_at_kinks: whether the default `tol` at kinks is the tight one.
+      retries_whole_step: whether a failed step that has given a curvature pair keeps its length.
       eps: the rounding unit of the least precise parameter.
       value_eps: that of the loss, if it is coarser.
       dtype: the real dtype of the points and derivatives that the user's functions see.
@@ -46,14 +54,18 @@ class Plan(NamedTuple):
     """
 
     variables: int
-    rows: int
-    curvature: Curvature
-    dense: bool
-    linear: bool
+    constraints: int
+    first_phase: Phase
+    strategy: type["Strategy"]
+    descent: type["Descent"]
+    hessian: Any
+    affords_bundle: bool
+    tight_at_kinks: bool
+    retries_whole_step: bool
     eps: float
     value_eps: float
     dtype: np.dtype
-    wide: bool
+    wide: bool = False
 
     @property
     def working_eps(self) -> float:
@@ -61,18 +73,9 @@ class Plan(NamedTuple):
         return float(np.finfo(self.dtype).eps)
 
     @property
-    def by_products(self) -> bool:
-        """Whether there are rows whose Jacobian is known only by its products."""
-        return self.rows > 0 and not self.dense
-
-    @property
-    def may_have_kinks(self) -> bool:
-        return self.curvature is not Curvature.EXACT
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a step can afford n**3 operations."""
-        return self.dense or self.variables <= FULL
+    def is_quadratic(self) -> bool:
+        """Whether the problem is taken as a quadratic program, which has no kinks."""
+        return self.hessian.source is Curvature.EXACT
 
 
 class Tolerances(NamedTuple):
@@ -80,7 +83,7 @@ class Tolerances(NamedTuple):
 
     tol: Any
     kink_tol: Any
-    row_tol: Any
+    feasibility_tol: Any
     max_steps: Any
 
     @staticmethod
@@ -95,7 +98,7 @@ class Tolerances(NamedTuple):
         if tol is not None:
             tol = jnp.asarray(tol, dtype) if isinstance(tol, jax.Array) else dtype.type(tol)
             return Tolerances(tol, tol, tol, max_steps)
-        defaults = TOL, KINK_TOL if plan.is_small else LARGE_KINK_TOL, ROW_TOL
+        defaults = TOL, KINK_TOL if plan.tight_at_kinks else LARGE_KINK_TOL, FEASIBILITY_TOL
         tol, kink, row = (dtype.type(max(t, ROUNDING * plan.eps)) for t in defaults)
         return Tolerances(tol, kink, row, max_steps)
 
@@ -115,10 +118,17 @@ class Setup(Node):
     upper: Any
     curved: Any
 
-    def __init__(self, plan: Plan, terms: Terms, rows: Any, tols: Tolerances) -> None:
+    def __init__(self, plan: Plan, terms: Terms, constraints: Any, tols: Tolerances) -> None:
         self.plan, self.terms, self.tols = plan, terms, tols
-        self.lower, self.upper = (None, None) if rows is None else (rows.lower, rows.upper)
-        self.curved = None if rows is None else rows.curved
+        self.lower, self.upper = (
+            (None, None) if constraints is None else (constraints.lower, constraints.upper)
+        )
+        self.curved = None if constraints is None else constraints.curved
+
+    @property
+    def strategy(self) -> "Strategy":
+        """The method for the constraints, on this problem."""
+        return self.plan.strategy(self)
 
     def inside(self, x: jax.Array) -> jax.Array:
         """`x`, a rounding error inside an entropic domain, whose loss may take logarithms."""

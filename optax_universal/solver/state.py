@@ -18,10 +18,10 @@ class Phase(enum.IntEnum):
     """Which module takes the next step."""
 
     DESCENT = 0
-    REVIEW = 1
+    RECOVERY = 1
     FLAT = 2
     RAY = 3
-    KINKS = 4
+    NONSMOOTH = 4
     LINEAR_PROGRAM = 5
 
 
@@ -33,7 +33,7 @@ class Goal(enum.IntEnum):
     LEAST_VIOLATION = 2
 
 
-class Opening(enum.IntEnum):
+class Initialisation(enum.IntEnum):
     """How a phase takes an evaluation: as a trial point, or as its first one.
 
     At its first point a descent keeps its Hessian model, rescales it, or begins with no knowledge.
@@ -43,6 +43,14 @@ class Opening(enum.IntEnum):
     WARM = 1
     RESCALED = 2
     COLD = 3
+
+
+class Attempt(enum.IntEnum):
+    """The recovery steps for a descent that has no certificate, in their order."""
+
+    RESTART = 0
+    NONSMOOTH = 1
+    NONE_LEFT = 2
 
 
 class Request(NamedTuple):
@@ -57,7 +65,7 @@ class Request(NamedTuple):
     x: jax.Array
     multipliers: Any = None
     penalties: Any = None
-    opening: Any = None
+    is_initial: Any = None
 
 
 class Evaluation(NamedTuple):
@@ -81,7 +89,7 @@ class Evaluation(NamedTuple):
     loss: Any
     gradient: Any
     hessian: Any = None
-    rows: Any = None
+    constraints: Any = None
     jacobian: Any = None
     product: Any = None
     norms: Any = None
@@ -101,6 +109,10 @@ class Point(NamedTuple):
     @property
     def value(self) -> jax.Array:
         return self.at.loss + self.penalty
+
+    def with_evaluation(self, **changes: Any) -> "Point":
+        """The point with these fields of its evaluation changed."""
+        return self._replace(at=self.at._replace(**changes))
 
 
 class Incumbent(NamedTuple):
@@ -124,7 +136,7 @@ class Scales(NamedTuple):
 
     first: jax.Array
     reach: jax.Array
-    slopes: jax.Array
+    partials: jax.Array
     curvatures: jax.Array
 
 
@@ -170,7 +182,7 @@ class Ray(NamedTuple):
 
     anchor: jax.Array
     value: jax.Array
-    fall: jax.Array
+    decrease: jax.Array
     growth: jax.Array
     found: jax.Array
     curvatures: jax.Array
@@ -247,7 +259,7 @@ class State(NamedTuple):
     status: jax.Array
     steps: jax.Array
     goal: Any
-    opening: jax.Array
+    initialisation: jax.Array
     trial: jax.Array
     point: Point
     multipliers: Any
@@ -267,6 +279,11 @@ class State(NamedTuple):
     sampling: Any
     ray: Ray
     recovery: Recovery
+
+    @property
+    def is_initial(self) -> jax.Array:
+        """Whether the trial is the initial point of its phase."""
+        return self.initialisation != Initialisation.NONE
 
     @property
     def is_sampling(self) -> jax.Array:
@@ -291,11 +308,11 @@ class State(NamedTuple):
             status=jnp.where(now & (self.status == RUNNING), code(status), self.status)
         )
 
-    def opened(self, phase: Phase, opening: Opening, x: jax.Array) -> "State":
+    def entering(self, phase: Phase, initialisation: Initialisation, x: jax.Array) -> "State":
         """The state that asks for `x` as the first point of a `phase`."""
-        return self._replace(phase=code(phase), opening=code(opening), trial=x)
+        return self._replace(phase=code(phase), initialisation=code(initialisation), trial=x)
 
-    def noting(self, **changes: Any) -> "State":
+    def with_recovery(self, **changes: Any) -> "State":
         """The state with these fields of its `recovery` changed."""
         return self._replace(recovery=self.recovery._replace(**changes))
 
@@ -303,3 +320,10 @@ class State(NamedTuple):
 def code(member: int) -> Any:
     """A member of an enumeration, or a count, as the state holds it."""
     return jnp.int32(int(member))
+
+
+def first_of(*cases: tuple[Any, State], otherwise: State) -> State:
+    """The state of the first case that holds."""
+    for holds, state in reversed(cases):
+        otherwise = _tree.select(holds, state, otherwise)
+    return otherwise

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _tree
-from optax_universal.solver import merit
+from optax_universal.solver import violations
 from optax_universal.solver.specification import Curvature, Setup
 from optax_universal.solver.state import Point, Scales, State
 
@@ -46,24 +46,24 @@ class Levels(NamedTuple):
         """The levels of a `value` at `x`, for the run's `tol` unless another is given."""
         roots = scales.curvatures * abs(x)
         root = jnp.maximum(jnp.max(roots), jnp.sum(roots) / RESOLUTION)
-        fall, limits = abs(scales.first - value), jnp.finfo(x.dtype)
-        size = jnp.minimum(abs(value), jnp.maximum(fall, WARM_START * root**2))
+        decrease, limits = abs(scales.first - value), jnp.finfo(x.dtype)
+        size = jnp.minimum(abs(value), jnp.maximum(decrease, WARM_START * root**2))
         # Where the minimum is zero, the run's `tol` bounds the relative error of x.
         part = setup.tols.tol * (1 if tol is None else setup.tols.tol / _tree.nonzero(tol))
-        size = jnp.maximum(size, part * jnp.minimum(fall, root**2) / RESOLUTION**2)
-        least = VANISHING ** (2 if setup.plan.curvature is Curvature.GAUSS_NEWTON else 1)
-        size = jnp.maximum(size, least * jnp.minimum(fall, 1) + limits.tiny / limits.eps)
+        size = jnp.maximum(size, part * jnp.minimum(decrease, root**2) / RESOLUTION**2)
+        least = VANISHING ** (2 if setup.plan.hessian.source is Curvature.GAUSS_NEWTON else 1)
+        size = jnp.maximum(size, least * jnp.minimum(decrease, 1) + limits.tiny / limits.eps)
         moved = RESOLUTION * setup.plan.eps * root
         noise = moved * (moved + jnp.sqrt(abs(value)))
-        if setup.plan.curvature is Curvature.EXACT:
+        if setup.plan.is_quadratic:
             # A quadratic may be multiplied out, and then its terms stay large as its value falls.
-            noise += RESOLUTION * setup.plan.eps * jnp.minimum(fall, root**2)
+            noise += RESOLUTION * setup.plan.eps * jnp.minimum(decrease, root**2)
         return Levels(size, noise, moved**2)
 
     @staticmethod
     def of_objective(setup: Setup, state: State, tol: Any = None) -> "Levels":
         """The levels at the iterate, free of a merit function's weights, which can be huge."""
-        return Levels.at(setup, state.scales, state.iterate.x, merit.objective(setup, state), tol)
+        return Levels.at(setup, state.scales, state.iterate.x, setup.strategy.objective(state), tol)
 
 
 class Feasibility(NamedTuple):
@@ -87,10 +87,11 @@ class Feasibility(NamedTuple):
     def at(setup: Setup, scales: Scales, point: Point, tol: Any = None) -> "Feasibility":
         """For the rows at `point`, with the run's `tol` unless another is given."""
         at = point.at
-        ranges = (
-            abs(at.jacobian) @ scales.reach if setup.plan.dense else at.norms * scales.reach.max()
-        )
-        tol = setup.tols.row_tol if tol is None else tol
+        if at.jacobian is None:
+            ranges = at.norms * scales.reach.max()
+        else:
+            ranges = abs(at.jacobian) @ scales.reach
+        tol = setup.tols.feasibility_tol if tol is None else tol
         return Feasibility.of(tol, ranges, at.terms, setup.plan.eps)
 
     def widened(self, setup: Setup, point: Point) -> "Feasibility":
@@ -99,14 +100,14 @@ class Feasibility(NamedTuple):
         That depends on their units, so it counts for no more than `tol` relative to the terms.
         """
         eps, at = float(jnp.finfo(point.x.dtype).eps), point.at
-        most = jnp.maximum(setup.tols.row_tol, eps**RESOLVED) * jnp.maximum(at.terms, 1)
+        most = jnp.maximum(setup.tols.feasibility_tol, eps**RESOLVED) * jnp.maximum(at.terms, 1)
         spread = jnp.minimum(eps * at.norms * jnp.max(abs(point.x)), most)
         rounding = RESOLUTION * jnp.maximum(self.rounding, spread)
         return Feasibility(jnp.maximum(self.allowed, rounding), rounding)
 
     def holds(self, bounds: Any, values: jax.Array) -> jax.Array:
         """Whether all `values` are within their bounds."""
-        return jnp.all(abs(merit.excess(bounds, values)) <= self.allowed)
+        return jnp.all(abs(violations.excess(bounds, values)) <= self.allowed)
 
     def is_complementary(
         self, bounds: Any, values: jax.Array, multipliers: jax.Array, negligible: jax.Array
@@ -115,9 +116,9 @@ class Feasibility(NamedTuple):
 
         Times the multipliers, the misses must also add up to a `negligible` change of the value.
         """
-        misses = abs(merit.slack(bounds, values, multipliers))
-        change = abs(multipliers) @ jnp.maximum(misses - self.rounding, 0)
-        binding = jnp.all(misses <= self.allowed) & (change <= _tree.scalar(negligible, values))
+        slack = abs(violations.slack(bounds, values, multipliers))
+        change = abs(multipliers) @ jnp.maximum(slack - self.rounding, 0)
+        binding = jnp.all(slack <= self.allowed) & (change <= _tree.scalar(negligible, values))
         return self.holds(bounds, values) & binding
 
 

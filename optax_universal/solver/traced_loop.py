@@ -4,6 +4,7 @@ Under `vmap` the loop goes on until every lane has ended, and a phase runs if an
 other lanes keep their state but not that phase's memory, which they set up anew when they open it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +16,10 @@ from optax_universal._xla import _batching
 from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
 from optax_universal.solver.evaluation.oracle import Oracle, evaluate
-from optax_universal.solver.phases import linear_program, review
+from optax_universal.solver.phases import recovery
 from optax_universal.solver.recorder import Columns, Recorder
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import RUNNING, Phase, State
+from optax_universal.solver.state import RUNNING, Evaluation, Phase, State
 
 # The evaluations between two calls to the host for the progress bar.
 _BAR_EVERY = 10
@@ -44,37 +45,34 @@ def run(
 ) -> tuple[Answer, Columns]:
     """The answer and the history."""
     like, setup, bar = given.terms.like, given.flattened(), Bar(None, "step")
-    rows: Any = oracle.rows
     every = None if recorder is None else recorder.every
     given.terms.domain.check(like)
     state = machine.start(setup, multipliers)
-    phases = [Phase.DESCENT, Phase.FLAT, Phase.RAY] + [Phase.KINKS] * setup.plan.may_have_kinks
-    rules = {phase: machine.rule(setup, phase) for phase in phases}
-    memories = {phase: rule.blank(setup, state) for phase, rule in rules.items()}
-    if setup.plan.linear:
-        at, _ = evaluate(oracle, machine.request(setup, state))
-        memories[Phase.LINEAR_PROGRAM] = linear_program.begun(given, rows, state, at)
+    rules = {
+        p: machine.rule(p, given, oracle.constraints, every) for p in machine.phases(setup.plan)
+    }
+
+    def evaluate_start() -> Evaluation:
+        return evaluate(oracle, machine.request(setup, state))[0]
+
+    memories = {phase: rule.blank(setup, state, evaluate_start) for phase, rule in rules.items()}
 
     def step(carry: _LoopCarry) -> _LoopCarry:
         state, memories, columns, ticks = carry.state, dict(carry.memories), *carry[2:]
         live, phase = machine.goes_on(setup, state), state.phase
         at, _ = evaluate(oracle, machine.request(setup, state), given)
-        for name in memories:
-
-            def take(state: State, memory: Any, name: Phase = name) -> tuple[State, Any]:
-                if name in rules:
-                    return rules[name].step(setup, state, memory, at)
-                pause = linear_program.pause(setup.plan, state.steps, every)
-                return linear_program.step(given, rows, state, memory, at, pause)
-
+        for name, rule in rules.items():
+            take = functools.partial(rule.step, setup, at=at)
             state, memories[name] = _in_phase(live & (phase == name), take, state, memories[name])
-        due = live & (state.phase == Phase.REVIEW) & (state.status == RUNNING)
-        state = _batching.rarely(due, lambda: review.step(setup, state), state)
+        due = live & (state.phase == Phase.RECOVERY) & (state.status == RUNNING)
+        state = _batching.rarely(due, lambda: recovery.step(setup, state), state)
         if recorder is not None:
             due = live & (state.steps % recorder.every == 0)
 
             def write(columns: Columns) -> Columns:
-                return recorder.written(columns, answer.of(setup, state, like, latest=True), due)
+                return recorder.written(
+                    columns, answer.from_state(setup, state, like, latest=True), due
+                )
 
             columns = jax.lax.cond(_batching.any_in_batch(due), write, lambda same: same, columns)
         if progress:
@@ -83,7 +81,7 @@ def run(
             )
         return _LoopCarry(state, memories, columns, ticks + 1)
 
-    columns = {} if recorder is None else recorder.blank(answer.of(setup, state, like))
+    columns = {} if recorder is None else recorder.blank(answer.from_state(setup, state, like))
     end = jax.lax.while_loop(
         lambda carry: _batching.any_in_batch(machine.goes_on(setup, carry.state)),
         step,
@@ -91,5 +89,5 @@ def run(
     )
     if progress:
         bar.advance(end.ticks % _BAR_EVERY, finished=True)
-    found = answer.of(setup, end.state, like)
+    found = answer.from_state(setup, end.state, like)
     return found, {} if recorder is None else recorder.finished(end.columns, found)

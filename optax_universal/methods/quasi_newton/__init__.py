@@ -12,7 +12,12 @@ from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.quasi_newton import curvature, search, subproblem, trial, units
-from optax_universal.methods.quasi_newton.curvature import FULL, Curvature, Full, Limited
+from optax_universal.methods.quasi_newton.curvature import (
+    FULL_BFGS_VARIABLES,
+    Curvature,
+    Full,
+    Limited,
+)
 from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, SEARCH, START
 from optax_universal.methods.quasi_newton.iterates import QuasiNewtonIterates as Iterates
 from optax_universal.methods.quasi_newton.model import Terms
@@ -47,7 +52,7 @@ class QuasiNewton(Method):
 
     def is_full(self, like: Tree) -> bool:
         """Whether parameters like these get full curvature."""
-        return self.memory is None and _flat.length(like) <= FULL
+        return self.memory is None and _flat.length(like) <= FULL_BFGS_VARIABLES
 
     def _terms(self, like: Tree) -> Terms:
         return Terms(self.domain, self.penalty, like)
@@ -64,9 +69,9 @@ class QuasiNewton(Method):
             lowest=zero,
             leading=jnp.asarray(True),
             stage=jnp.int32(START),
-            search=search.begun(zero + 1),
+            search=search.initial(zero + 1),
             pairs=jnp.int32(0),
-            units=units.unlearnt(jnp.ones_like(x), units.DOUBTING),
+            units=units.from_lengths(jnp.ones_like(x), units.SHRUNK),
             memory=Full.empty(x) if self.is_full(start) else Limited.empty(x, rows),
         )
 
@@ -77,14 +82,14 @@ class QuasiNewton(Method):
         it = iterates
         if _tree.coarsest_eps(self.params) > _tree.coarsest_eps(it.trial):
             it = it._replace(trial=_tree.cast_like(self.params, it.trial))
-        value, seen = self._compared(it, grads)
+        value, tried = self._compared(it, grads)
         moved = it._replace(point=it.trial, grads=grads, value=value)
-        new = self._ranked(_tree.select(seen.accepted, moved, it), value, seen)
-        new = self._proposed(self._learnt(new, seen))
+        new = self._ranked(_tree.select(tried.accepted, moved, it), value, tried)
+        new = self._proposed(self._learnt(new, tried))
         # There is nowhere to step back to.
-        hopeless = (it.stage <= RESTART) & ~seen.outcome.finite
-        spoilt = _tree.scale(jnp.where(hopeless, _tree.scalar(jnp.nan, grads), 1), new[:2])
-        return new._replace(best=spoilt[0], trial=spoilt[1])
+        failed = (it.stage <= RESTART) & ~tried.outcome.finite
+        poisoned = _tree.scale(jnp.where(failed, _tree.scalar(jnp.nan, grads), 1), new[:2])
+        return new._replace(best=poisoned[0], trial=poisoned[1])
 
     def _compared(self, it: Iterates, grads: Tree) -> tuple[jax.Array, Trial]:
         """The objective at the trial, and what it shows beside x."""
@@ -93,60 +98,60 @@ class QuasiNewton(Method):
         coarseness = max(_tree.coarsest_eps(_tree.as_floats(self.loss)) / _tree.coarsest_eps(x), 1)
         size = coarseness * (jnp.abs(loss) + jnp.abs(penalty))
         samples = Sample(x, it.value, old, size), Sample(end, loss + penalty, new, size)
-        seen = trial.compare(*samples, it.search, it.stage == SEARCH, it.units.lengths)
-        return loss + penalty, seen
+        tried = trial.compare(*samples, it.search, it.stage == SEARCH, it.units.lengths)
+        return loss + penalty, tried
 
-    def _ranked(self, it: Iterates, value: jax.Array, seen: Trial) -> Iterates:
+    def _ranked(self, it: Iterates, value: jax.Array, tried: Trial) -> Iterates:
         """The iterates with the better answer. Within rounding the search knows best.
 
         After a restart it does not: its points are coarser than the answer until they beat it.
         """
-        margin, opening = seen.outcome.rounding, it.stage <= RESTART
-        lower = seen.outcome.finite & (value < it.lowest - margin)
-        taken = opening | lower | (seen.accepted & it.leading & (value <= it.lowest + margin))
-        lowest = jnp.where(opening, value, jnp.minimum(it.lowest, value))
+        margin, initial = tried.outcome.rounding, it.stage <= RESTART
+        lower = tried.outcome.finite & (value < it.lowest - margin)
+        taken = initial | lower | (tried.accepted & it.leading & (value <= it.lowest + margin))
+        lowest = jnp.where(initial, value, jnp.minimum(it.lowest, value))
         return it._replace(
             best=_tree.select(taken, it.trial, it.best),
             lowest=jnp.where(taken, lowest, it.lowest),
-            leading=jnp.where(opening, it.stage <= START, it.leading | lower),
+            leading=jnp.where(initial, it.stage <= START, it.leading | lower),
         )
 
     def _curvature(self, it: Iterates) -> Curvature:
         return (Full if self.is_full(it.point) else Limited)(it.memory, it.units.lengths)
 
-    def _units(self, it: Iterates, seen: Trial, pair: trial.Pair) -> units.Units:
-        """The units after `seen`. A failed trial teaches them only if they know nothing yet."""
+    def _units(self, it: Iterates, tried: Trial, pair: trial.Pair) -> units.Units:
+        """The units after `tried`. A failed trial teaches them only if they know nothing yet."""
         terms, first = self._terms(it.point), pair.usable & (it.pairs == 0)
         full = self.is_full(it.point)
-        uneven = terms.take_units or full
-        old = units.on_kink(it.units, first & trial.is_kinked(seen))
-        new = units.shaped(old, pair.s, pair.y, it.pairs + 1) if uneven else old
-        new = units.scaled(new, pair.s, pair.y, trial.unevenness(seen), full)
-        learns = (first | (pair.usable & seen.accepted)) & (old.regime != units.FROZEN)
+        is_diagonal = terms.allows_scaling or full
+        old = units.on_kink(it.units, first & trial.is_kinked(tried))
+        new = units.with_diagonal(old, pair.s, pair.y, it.pairs + 1) if is_diagonal else old
+        new = units.with_barzilai_borwein(new, pair.s, pair.y, trial.relative_misfit(tried), full)
+        learns = (first | (pair.usable & tried.accepted)) & (old.regime != units.FROZEN)
         new = _tree.select(learns, new, old)
 
-        def opening() -> units.Units:
+        def initial() -> units.Units:
             x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
             facts = x, grads, terms.value(x)
             return _tree.select(
-                it.stage == START, units.plain(*facts), units.relative(*facts, uneven)
+                it.stage == START, units.isotropic(*facts), units.relative(*facts, is_diagonal)
             )
 
-        return _tree.select_rarely(it.stage != SEARCH, opening, new)
+        return _tree.select_rarely(it.stage != SEARCH, initial, new)
 
-    def _learnt(self, it: Iterates, seen: Trial) -> Iterates:
-        """The iterates with the units, the curvature and the search that follow from `seen`."""
-        opening = it.stage != SEARCH
-        pair = trial.pair(it.search, seen, ~opening)
-        scales = self._units(it, seen, pair)
+    def _learnt(self, it: Iterates, tried: Trial) -> Iterates:
+        """The iterates with the units, the curvature and the search that follow from `tried`."""
+        initial = it.stage != SEARCH
+        pair = trial.pair(it.search, tried, ~initial)
+        scales = self._units(it, tried, pair)
         matrix = self._curvature(it).rescaled(scales.lengths)
-        matrix = matrix.updated(pair.s, pair.y, it.pairs, pair.usable).cleared(opening)
+        matrix = matrix.updated(pair.s, pair.y, it.pairs, pair.usable).cleared(initial)
         # A length that no pair has taken over serves the next search too.
-        fresh = search.begun(jnp.where(pair.usable | opening, 1, it.search.length))
-        going = search.continued(it.search, seen.outcome, blind=it.pairs == 0)
+        fresh = search.initial(jnp.where(pair.usable | initial, 1, it.search.length))
+        going = search.next_trial(it.search, tried.outcome, blind=it.pairs == 0)
         return it._replace(
-            search=_tree.select(seen.accepted | pair.usable | opening, fresh, going),
-            pairs=jnp.where(opening, 0, it.pairs + pair.usable.astype(jnp.int32)),
+            search=_tree.select(tried.accepted | pair.usable | initial, fresh, going),
+            pairs=jnp.where(initial, 0, it.pairs + pair.usable.astype(jnp.int32)),
             units=scales,
             memory=matrix.memory,
         )
@@ -154,20 +159,20 @@ class QuasiNewton(Method):
     def _proposed(self, it: Iterates) -> Iterates:
         """The iterates with their next trial, or set to restart if there is no way on."""
         x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
-        end, slope, bend, _ = subproblem.minimum(
+        end, slope, curvature, _ = subproblem.minimum(
             self._terms(it.point), x, grads, self._curvature(it), it.search.length
         )
         moves = jnp.any(jnp.abs(end - x) > jnp.finfo(x.dtype).eps * jnp.abs(x))
-        sound = _reduce.all_finite((end, slope)) & (slope < 0)
-        goes_on = moves & sound & (it.search.trials < 2 * search.TRIALS)
+        finite = _reduce.all_finite((end, slope)) & (slope < 0)
+        goes_on = moves & finite & (it.search.trials < 2 * search.TRIALS)
         trial = _composite.inside(self.domain, _flat.unflatten(end, it.point))
         trial = _tree.select(goes_on, trial, it.best)
         nudges = it.stage == RESTART
         return it._replace(
             trial=_tree.select_rarely(nudges, lambda: _nudged(self.domain, it.best), trial),
             stage=jnp.where(nudges, NUDGE, jnp.where(goes_on, SEARCH, RESTART)).astype(jnp.int32),
-            search=it.search._replace(
-                slope=jnp.where(goes_on, slope, -1), bend=jnp.where(goes_on, bend, 1)
+            search=it.search.predicting(
+                jnp.where(goes_on, slope, -1), jnp.where(goes_on, curvature, 1)
             ),
         )
 

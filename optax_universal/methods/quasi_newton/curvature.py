@@ -20,7 +20,7 @@ Product = Callable[[jax.Array], jax.Array]
 
 # Up to this many variables the curvature is full. With a domain its n**3 operations then cost
 # about as much as a gradient on a million numbers.
-FULL = 96
+FULL_BFGS_VARIABLES = 96
 # Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
 # least and at most these. With a domain or a penalty a step goes through them several times.
 CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 30
@@ -51,7 +51,7 @@ class Full(NamedTuple):
     """All pairs so far. `left` is A, `right` is C in units, and `products` is unused."""
 
     memory: Memory
-    units: jax.Array
+    scaling: jax.Array
 
     @staticmethod
     def empty(like: jax.Array) -> Memory:
@@ -59,24 +59,24 @@ class Full(NamedTuple):
         return Memory(eye, 0 * eye, jnp.zeros((), like.dtype))
 
     def cleared(self, now: jax.Array) -> "Full":
-        return self._replace(memory=_tree.select(now, self.empty(self.units), self.memory))
+        return self._replace(memory=_tree.select(now, self.empty(self.scaling), self.memory))
 
-    def rescaled(self, units: jax.Array) -> "Full":
-        ratio = self.units / units
+    def rescaled(self, scaling: jax.Array) -> "Full":
+        ratio = self.scaling / scaling
         right = ratio[:, None] * self.memory.right * ratio[None]
-        return Full(self.memory._replace(right=right), units)
+        return Full(self.memory._replace(right=right), scaling)
 
     def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, now: jax.Array) -> "Full":
         A, C, unused = self.memory
         s, y = jnp.where(now, s, 0), jnp.where(now, y, 0)
         A -= jnp.outer(A @ y, s)
-        s, y = s / self.units, y * self.units
+        s, y = s / self.scaling, y * self.scaling
         C -= jnp.outer(C @ y, s)
         C += jnp.outer(s, s - y @ C)
-        return Full(Memory(A, (C + C.T) / 2, unused), self.units)
+        return Full(Memory(A, (C + C.T) / 2, unused), self.scaling)
 
     def _left(self) -> jax.Array:
-        return self.memory.left * (self.units[:, None] / self.units[None])
+        return self.memory.left * (self.scaling[:, None] / self.scaling[None])
 
     def inverse_times(self, v: jax.Array) -> jax.Array:
         """H @ v."""
@@ -98,7 +98,7 @@ class Limited(NamedTuple):
     """
 
     memory: Memory
-    units: jax.Array
+    scaling: jax.Array
 
     @staticmethod
     def empty(like: jax.Array, rows: int) -> Memory:
@@ -109,8 +109,8 @@ class Limited(NamedTuple):
         products = jnp.where(now, 0, self.memory.products)
         return self._replace(memory=self.memory._replace(products=products))
 
-    def rescaled(self, units: jax.Array) -> "Limited":
-        return self._replace(units=units)
+    def rescaled(self, scaling: jax.Array) -> "Limited":
+        return self._replace(scaling=scaling)
 
     def _used(self) -> jax.Array:
         return jnp.diag(self.memory.products[0])
@@ -127,25 +127,25 @@ class Limited(NamedTuple):
         lower += jnp.outer(new, jnp.diag(inverse) * (Y @ s))
         inverse += jnp.outer(new - inverse @ (S @ y), new)
         products = jnp.where(now, jnp.stack([inverse, lower]), products)
-        return Limited(Memory(S, Y, products), self.units)
+        return Limited(Memory(S, Y, products), self.scaling)
 
     def inverse_times(self, v: jax.Array) -> jax.Array:
         """H @ v."""
-        (S, Y, (inverse, _)), units = self.memory, self.units
-        along = inverse @ (S @ (v / units))
-        rest = v - units * (along @ Y)
-        return rest + ((along - Y @ (units * rest)) @ inverse) @ S / units
+        (S, Y, (inverse, _)), scaling = self.memory, self.scaling
+        along = inverse @ (S @ (v / scaling))
+        rest = v - scaling * (along @ Y)
+        return rest + ((along - Y @ (scaling * rest)) @ inverse) @ S / scaling
 
     def hessian(self) -> Product:
         """The product with B."""
-        (S, Y, (_, lower)), units, used = self.memory, self.units, self._used()
-        S = used[:, None] * S / units[None]
+        (S, Y, (_, lower)), scaling, used = self.memory, self.scaling, self._used()
+        S = used[:, None] * S / scaling[None]
         root = _inverse_root(S @ S.T + lower @ lower.T + jnp.diag(1 - used))
 
         def times(v: jax.Array) -> jax.Array:
-            along = used * (Y @ (units * v))
+            along = used * (Y @ (scaling * v))
             taken = (root @ (S @ v + lower @ along)) @ root
-            return v - taken @ S + units * ((along - taken @ lower) @ Y)
+            return v - taken @ S + scaling * ((along - taken @ lower) @ Y)
 
         return times
 

@@ -16,7 +16,7 @@ MARGIN = 0.95
 
 
 class Proposal(NamedTuple):
-    """A trial point, with the `slope` and the `bend` that `Search` describes.
+    """A trial point, with the `slope` and the `curvature` that `Search` describes.
 
     Attributes:
       residual: the gradient at x plus a subgradient, at `point`, of the penalty and the domain.
@@ -24,7 +24,7 @@ class Proposal(NamedTuple):
 
     point: jax.Array
     slope: jax.Array
-    bend: jax.Array
+    curvature: jax.Array
     residual: jax.Array
 
 
@@ -40,19 +40,19 @@ class Terms(NamedTuple):
         return self.penalty is None and isinstance(self.domain, Unconstrained)
 
     @property
-    def take_units(self) -> bool:
+    def allows_scaling(self) -> bool:
         """Whether the prox can take a step for each coordinate."""
         is_real = _flat.length(self.like) == _tree.size(self.like)
         weighted = _composite.has_prox(self.domain, self.penalty, per_coordinate=True)
         return self.absent or (is_real and weighted)
 
-    def prox(self, x: jax.Array, units: jax.Array) -> jax.Array:
-        """The prox with the steps `units**2`. They are all equal unless `take_units`."""
+    def prox(self, x: jax.Array, scaling: jax.Array) -> jax.Array:
+        """The prox with the steps `units**2`. They are all equal unless `allows_scaling`."""
         if self.penalty is None:
-            units /= jnp.max(units)
+            scaling /= jnp.max(scaling)
         limits = jnp.finfo(x.dtype)
-        steps = jnp.clip(units**2, limits.tiny, limits.max / 4)
-        step = _flat.unflatten(steps, self.like) if self.take_units else steps[0]
+        steps = jnp.clip(scaling**2, limits.tiny, limits.max / 4)
+        step = _flat.unflatten(steps, self.like) if self.allows_scaling else steps[0]
         end = _composite.prox(self.domain, self.penalty, _flat.unflatten(x, self.like), step)
         return _flat.flatten(end)
 
@@ -63,7 +63,7 @@ class Terms(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The linear and the exact part of the model, for moves from `x` in `units`.
+    """The linear and the exact part of the model, for moves from `x` in `scaling`.
 
     Attributes:
       grads: the gradient at `x`, in those units.
@@ -72,27 +72,27 @@ class Model(NamedTuple):
     terms: Terms
     x: jax.Array
     grads: jax.Array
-    units: jax.Array
+    scaling: jax.Array
 
     @staticmethod
-    def scaled(terms: Terms, x: jax.Array, grads: jax.Array, units: jax.Array) -> "Model":
-        """The model for a gradient that is not yet in `units`."""
-        return Model(terms, x, units * grads, units)
+    def scaled(terms: Terms, x: jax.Array, grads: jax.Array, scaling: jax.Array) -> "Model":
+        """The model for a gradient that is not yet in `scaling`."""
+        return Model(terms, x, scaling * grads, scaling)
 
     def free_proposal(self, move: jax.Array) -> Proposal:
         """The proposal of a Newton `move`, where there is no domain and no penalty."""
         slope = self.grads @ move
-        return Proposal(self.x + self.units * move, slope, -slope, self.grads / self.units)
+        return Proposal(self.x + self.scaling * move, slope, -slope, self.grads / self.scaling)
 
     def balanced(self, B: jax.Array, H: jax.Array) -> tuple["Model", jax.Array, jax.Array]:
         """The model, its Hessian and the inverse, in units in which 1 is a safe step.
 
         The Hessian gets an even diagonal if the prox takes units, and else the units are equal.
         """
-        equal = jnp.min(self.units) / self.units
-        ratio = jax.lax.rsqrt(jnp.diag(B)) if self.terms.take_units else equal
+        equal = jnp.min(self.scaling) / self.scaling
+        ratio = jax.lax.rsqrt(jnp.diag(B)) if self.terms.allows_scaling else equal
         ratio *= jnp.sqrt(MARGIN / jnp.max(ratio * (jnp.abs(B) @ ratio)))
-        model = self._replace(grads=self.grads * ratio, units=self.units * ratio)
+        model = self._replace(grads=self.grads * ratio, scaling=self.scaling * ratio)
         return model, B * jnp.outer(ratio, ratio), H / jnp.outer(ratio, ratio)
 
     def prox(self, move: jax.Array, step: float | jax.Array = 1.0) -> tuple[jax.Array, jax.Array]:
@@ -100,9 +100,9 @@ class Model(NamedTuple):
 
         The addition is exactly zero where nothing binds, however small the move is beside `x`.
         """
-        free = self.x + self.units * move
-        end = self.terms.prox(free, self.units * step**0.5)
-        return end, (end - free) / self.units
+        free = self.x + self.scaling * move
+        end = self.terms.prox(free, self.scaling * step**0.5)
+        return end, (end - free) / self.scaling
 
     def sharp_prox(self, move: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`prox`, with most of the rounding of `x` taken out of what it adds.
@@ -119,8 +119,8 @@ class Model(NamedTuple):
 
     def slope(self, end: jax.Array, bound: jax.Array) -> jax.Array:
         """The slope of the move to `end`, or a known `bound` on it where rounding hides it."""
-        move, (_, penalty, like) = (end - self.x) / self.units, self.terms
-        sizes = jnp.where(end == self.x, 0, jnp.abs(self.grads * (self.x / self.units)))
+        move, (_, penalty, like) = (end - self.x) / self.scaling, self.terms
+        sizes = jnp.where(end == self.x, 0, jnp.abs(self.grads * (self.x / self.scaling)))
         slope, rounding = self.grads @ move, 2 * jnp.finfo(end.dtype).eps * jnp.sum(sizes)
         if penalty is not None:
             slope += penalty._excess(_flat.unflatten(end, like), _flat.unflatten(self.x, like))

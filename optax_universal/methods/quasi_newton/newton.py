@@ -60,4 +60,4 @@ def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
     move, left, end, _, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < STEPS), step, start)
     # The prox shows a subgradient at `end`, which with the gradient makes `left - B @ move`.
     taken, total = move - left, left - B @ move
-    return Proposal(end, model.slope(end, total @ taken), taken @ B @ taken, total / model.units)
+    return Proposal(end, model.slope(end, total @ taken), taken @ B @ taken, total / model.scaling)

@@ -15,7 +15,7 @@ from optax_universal._trees import _tree
 SUFFICIENT = 1e-4
 # Wolfe's: a trial is too short if the loss bends less than this part of what the model expects.
 # Once a trial has been too long, the second is enough: an arc may have no point with the first.
-BENDS, BRACKETED_BENDS = 0.1, 1e-3
+WOLFE, BRACKETED_WOLFE = 0.1, 1e-3
 # Where values cannot tell, a trial must not overshoot the minimum of its line by more than this.
 OVERSHOOT = 0.8
 # The factors by which a trial that is too short grows, and one that is too long shrinks.
@@ -23,9 +23,9 @@ GROWTH, SHRINKAGE = (2.0, 10.0), (0.03, 0.7)
 # Until there is curvature the length is a blind guess, and the far limits reach this much further.
 BLIND = 30.0
 # Nothing says how far back the loss is finite. A search's n-th trial shrinks by the n-th power.
-RETREAT = 0.3
+NON_FINITE_SHRINKAGE = 0.3
 # A fall is accepted, however short, if a trial this many times as long was not finite.
-NEAR_WALL = 2.0
+NEAR_NON_FINITE = 2.0
 # After this many trials any fall is accepted; after twice as many the search is given up.
 TRIALS = 20
 
@@ -53,6 +53,19 @@ class Search(NamedTuple):
     walled: jax.Array
     trials: jax.Array
 
+    # The fields' names are a saved format. The code uses the two below.
+    @property
+    def curvature(self) -> jax.Array:
+        return self.bend
+
+    @property
+    def long_is_non_finite(self) -> jax.Array:
+        return self.walled
+
+    def predicting(self, slope: jax.Array, curvature: jax.Array) -> "Search":
+        """The search whose trial has this directional derivative and model curvature."""
+        return self._replace(slope=slope, bend=curvature)
+
 
 class Outcome(NamedTuple):
     """What a trial showed.
@@ -61,69 +74,77 @@ class Outcome(NamedTuple):
       finite: whether the loss and its gradient were.
       rise: the change of the objective.
       bend: the change of the loss's slope along the move, `s @ y`.
-      rounding: the error that `rise` may have.
+      rounding: the error that `increase` may have.
     """
 
     finite: jax.Array
-    rise: jax.Array
-    bend: jax.Array
+    increase: jax.Array
+    curvature: jax.Array
     rounding: jax.Array
 
 
-def begun(length: jax.Array) -> Search:
+def initial(length: jax.Array) -> Search:
     """A search whose first trial has this `length`."""
     zero = jnp.zeros_like(length)
     return Search(length, zero, zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0))
 
 
-def falls(search: Search, seen: Outcome) -> jax.Array:
+def has_sufficient_decrease(search: Search, tried: Outcome) -> jax.Array:
     """Whether the objective fell enough: by its value, or within rounding by its slopes."""
-    by_slopes = seen.bend <= -(1 + OVERSHOOT) * search.slope
+    by_slopes = tried.curvature <= -(1 + OVERSHOOT) * search.slope
     # A trial above a shorter one has passed a minimum, beyond which may lie another basin.
-    by_value = seen.rise <= jnp.minimum(SUFFICIENT * search.slope, search.rise + seen.rounding)
-    return seen.finite & jnp.where(jnp.abs(seen.rise) <= seen.rounding, by_slopes, by_value)
+    by_value = tried.increase <= jnp.minimum(
+        SUFFICIENT * search.slope, search.rise + tried.rounding
+    )
+    return tried.finite & jnp.where(jnp.abs(tried.increase) <= tried.rounding, by_slopes, by_value)
 
 
-def accepts(search: Search, seen: Outcome) -> jax.Array:
+def accepts(search: Search, tried: Outcome) -> jax.Array:
     """Whether the trial ends the search."""
     # Otherwise the domain or the penalty ended the move, and would end a longer one too.
-    held_by_model = search.bend > -BENDS * search.slope
-    wanted = jnp.where(search.long > 0, BRACKETED_BENDS * search.bend, BENDS * search.bend)
-    too_short = (seen.bend < wanted) & held_by_model
-    at_wall = search.walled & (search.long < NEAR_WALL * search.length)
-    return falls(search, seen) & (~too_short | at_wall | (search.trials >= TRIALS))
+    held_by_model = search.curvature > -WOLFE * search.slope
+    wanted = jnp.where(
+        search.long > 0, BRACKETED_WOLFE * search.curvature, WOLFE * search.curvature
+    )
+    too_short = (tried.curvature < wanted) & held_by_model
+    at_limit = search.long_is_non_finite & (search.long < NEAR_NON_FINITE * search.length)
+    return has_sufficient_decrease(search, tried) & (
+        ~too_short | at_limit | (search.trials >= TRIALS)
+    )
 
 
-def _interpolated(search: Search, seen: Outcome) -> jax.Array:
+def _interpolated(search: Search, tried: Outcome) -> jax.Array:
     """The part of a failed move at which the minimum seems to be, as in Moré and Thuente."""
-    rise, end = seen.rise / -search.slope, seen.bend / -search.slope - 1
-    parabola = 1 / (2 * (rise + 1))
-    middle = end - 1 - 3 * rise
+    increase, end = tried.increase / -search.slope, tried.curvature / -search.slope - 1
+    parabola = 1 / (2 * (increase + 1))
+    middle = end - 1 - 3 * increase
     root = jnp.sqrt(middle**2 + end)
     cubic = 1 - (end + root - middle) / (end + 1 + 2 * root)
     part = jnp.fmin(cubic, jnp.where(jnp.isnan(cubic), parabola, (cubic + parabola) / 2))
-    return jnp.where(jnp.abs(seen.rise) <= seen.rounding, 1 / (end + 1), jnp.nan_to_num(part))
+    return jnp.where(jnp.abs(tried.increase) <= tried.rounding, 1 / (end + 1), jnp.nan_to_num(part))
 
 
-def continued(search: Search, seen: Outcome, blind: jax.Array, straight: Any = False) -> Search:
+def next_trial(search: Search, tried: Outcome, blind: jax.Array, straight: Any = False) -> Search:
     """The search after a trial that it did not accept. The way back is an arc, or is `straight`."""
-    fell, t = falls(search, seen), search.length
+    decreased, t = has_sufficient_decrease(search, tried), search.length
     reach = jnp.where(blind, _tree.scalar(BLIND, t), 1)
-    short, long = jnp.where(fell, t, search.short), jnp.where(fell, search.long, t)
-    secant = jnp.where(seen.bend > 0, search.bend / _tree.nonzero(seen.bend), jnp.inf)
-    growth = jnp.clip(secant, GROWTH[0], GROWTH[1] * reach)
-    shrinkage = jnp.clip(_interpolated(search, seen), SHRINKAGE[0] / reach, SHRINKAGE[1])
-    # If the domain ended the move, then a length this much shorter would have reached as far.
-    used = jnp.where(straight, 1, jnp.clip(search.bend / -search.slope, SHRINKAGE[0], 1))
-    shrinkage = jnp.where(
-        seen.finite, shrinkage, used * RETREAT ** (1 + search.trials.astype(t.dtype))
+    short, long = jnp.where(decreased, t, search.short), jnp.where(decreased, search.long, t)
+    secant = jnp.where(
+        tried.curvature > 0, search.curvature / _tree.nonzero(tried.curvature), jnp.inf
     )
-    length = t * jnp.where(fell, growth, shrinkage)
+    growth = jnp.clip(secant, GROWTH[0], GROWTH[1] * reach)
+    shrinkage = jnp.clip(_interpolated(search, tried), SHRINKAGE[0] / reach, SHRINKAGE[1])
+    # If the domain ended the move, then a length this much shorter would have reached as far.
+    used = jnp.where(straight, 1, jnp.clip(search.curvature / -search.slope, SHRINKAGE[0], 1))
+    shrinkage = jnp.where(
+        tried.finite, shrinkage, used * NON_FINITE_SHRINKAGE ** (1 + search.trials.astype(t.dtype))
+    )
+    length = t * jnp.where(decreased, growth, shrinkage)
     return search._replace(
         length=jnp.where((short > 0) & (long > 0), jnp.sqrt(short) * jnp.sqrt(long), length),
         short=short,
-        rise=jnp.where(fell, seen.rise, search.rise),
+        rise=jnp.where(decreased, tried.increase, search.rise),
         long=long,
-        walled=jnp.where(fell, search.walled, ~seen.finite),
+        walled=jnp.where(decreased, search.long_is_non_finite, ~tried.finite),
         trials=search.trials + 1,
     )

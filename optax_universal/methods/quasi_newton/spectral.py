@@ -56,15 +56,15 @@ def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Pro
         end, added = model.prox(here.move + descent, step)
         change = descent + added
         pull = hessian(change)
-        squared, bend = change @ change, change @ pull
-        height = here.height + bend / 2 - squared / step
+        squared, curvature = change @ change, change @ pull
+        height = here.height + curvature / 2 - squared / step
         new = _Candidate(
             end, here.move + change, here.pull + pull, height, model.grads - added / step
         )
         best = _tree.select(height < run.best.height, new, run.best)
         kept = height < KEPT * best.height
-        unsolved = (squared / step**2 > -ACCURACY * best.height) & (bend > 0)
-        step = jnp.minimum(squared / _tree.nonzero(bend), jnp.where(kept, jnp.inf, step / 2))
+        unsolved = (squared / step**2 > -ACCURACY * best.height) & (curvature > 0)
+        step = jnp.minimum(squared / _tree.nonzero(curvature), jnp.where(kept, jnp.inf, step / 2))
         return _SpectralState(_tree.select(kept, new, here), best, step, unsolved, run.steps + 1)
 
     _, cancelled = model.prox(-model.grads)
@@ -73,6 +73,6 @@ def minimum(model: Model, hessian: Product, inverse: Product, steps: int) -> Pro
     start = _tree.select(guess.height < 0, guess, origin)
     run = _SpectralState(start, start, zero + 1, jnp.asarray(True), jnp.int32(0))
     best = jax.lax.while_loop(lambda r: r.unsolved & (r.steps < steps), advance, run).best
-    bend = best.move @ best.pull
-    slope = model.slope(best.end, best.height - bend / 2)
-    return Proposal(best.end, slope, bend, best.residual / model.units)
+    curvature = best.move @ best.pull
+    slope = model.slope(best.end, best.height - curvature / 2)
+    return Proposal(best.end, slope, curvature, best.residual / model.scaling)

@@ -24,7 +24,7 @@ def minimum(
     terms: Terms, x: jax.Array, grads: jax.Array, curvature: Curvature, length: jax.Array
 ) -> Proposal:
     """The minimum of the BFGS model at `x`, with its Hessian divided by `length`."""
-    model = Model.scaled(terms, x, grads, curvature.units * jnp.sqrt(length))
+    model = Model.scaled(terms, x, grads, curvature.scaling * jnp.sqrt(length))
     if terms.absent:
         return model.free_proposal(-curvature.inverse_times(model.grads))
     if isinstance(curvature, Limited):

@@ -73,37 +73,37 @@ def compare(
     s, y = new.x - old.x, jnp.where(finite, new.gradient - old.gradient, 0)
     # The rounding of the point changes the value too.
     rounding = eps * (ROUNDING * new.size + jnp.where(s == 0, 0, abs(old.gradient)) @ abs(old.x))
-    rise, rounding = (jnp.where(finite, v, 0) for v in (new.value - old.value, rounding))
-    outcome = search.Outcome(finite, rise, s @ y, rounding)
+    increase, rounding = (jnp.where(finite, v, 0) for v in (new.value - old.value, rounding))
+    outcome = search.Outcome(finite, increase, s @ y, rounding)
     near = jnp.max(abs(s) / scaling) <= 2 * eps**0.5 * jnp.max(units.magnitudes(old.x) / scaling)
     accepted = jnp.where(searching, search.accepts(last, outcome), finite)
-    return Trial(s, y, near, rise - (last.slope + outcome.bend / 2), outcome, accepted)
+    return Trial(s, y, near, increase - (last.slope + outcome.curvature / 2), outcome, accepted)
 
 
-def pair(last: search.Search, seen: Trial, searching: jax.Array) -> Pair:
+def pair(last: search.Search, tried: Trial, searching: jax.Array) -> Pair:
     """The pair that a trial gives.
 
     An accepted one takes the curvature at the step's end, from the cubic through both ends (Zhang,
     Deng and Chen, 1999). One that failed close by shows a kink, which the next direction avoids.
     """
-    outcome = seen.outcome
-    bend, misfit = jnp.where(outcome.bend > 0, outcome.bend, 1), seen.misfit
-    resolved = seen.accepted & (jnp.abs(misfit) > RESOLVED * outcome.rounding)
-    factor = jnp.sqrt(jnp.where(resolved, jnp.clip(1 - 6 * misfit / bend, *CORRECTION), 1))
-    s, y = seen.s / (jnp.sqrt(bend) * factor), seen.y * (factor / jnp.sqrt(bend))
-    failed = ~search.falls(last, outcome) & (last.short == 0)
-    usable = seen.accepted | (failed & (seen.near | (last.trials >= BACKTRACKS)))
-    usable &= searching & (outcome.bend > 0) & jnp.all(jnp.isfinite(s) & jnp.isfinite(y))
+    outcome = tried.outcome
+    curvature, misfit = jnp.where(outcome.curvature > 0, outcome.curvature, 1), tried.misfit
+    resolved = tried.accepted & (jnp.abs(misfit) > RESOLVED * outcome.rounding)
+    factor = jnp.sqrt(jnp.where(resolved, jnp.clip(1 - 6 * misfit / curvature, *CORRECTION), 1))
+    s, y = tried.s / (jnp.sqrt(curvature) * factor), tried.y * (factor / jnp.sqrt(curvature))
+    failed = ~search.has_sufficient_decrease(last, outcome) & (last.short == 0)
+    usable = tried.accepted | (failed & (tried.near | (last.trials >= BACKTRACKS)))
+    usable &= searching & (outcome.curvature > 0) & jnp.all(jnp.isfinite(s) & jnp.isfinite(y))
     return Pair(jnp.where(usable, s, 1), jnp.where(usable, y, 1), usable)
 
 
-def unevenness(seen: Trial) -> jax.Array:
+def relative_misfit(tried: Trial) -> jax.Array:
     """The misfit beyond rounding, from 0 on a parabola to 1 for a kink at an end of the step."""
-    miss = jnp.maximum(jnp.abs(seen.misfit) - seen.outcome.rounding, 0)
-    return jnp.minimum(2 * miss / _tree.nonzero(jnp.abs(seen.outcome.bend)), 1)
+    miss = jnp.maximum(jnp.abs(tried.misfit) - tried.outcome.rounding, 0)
+    return jnp.minimum(2 * miss / _tree.nonzero(jnp.abs(tried.outcome.curvature)), 1)
 
 
-def is_kinked(seen: Trial) -> jax.Array:
+def is_kinked(tried: Trial) -> jax.Array:
     """Whether the step crossed a kink near one of its ends."""
-    clear = seen.outcome.bend > jnp.finfo(seen.s.dtype).eps ** CLEAR * seen.outcome.rounding
-    return clear & (unevenness(seen) > 1 / 2)
+    clear = tried.outcome.curvature > jnp.finfo(tried.s.dtype).eps ** CLEAR * tried.outcome.rounding
+    return clear & (relative_misfit(tried) > 1 / 2)

@@ -1,1 +1,1 @@
-"""The constraints: from what the user gives to one function with bounds, and the methods for it."""
+"""Constraint handling: a `Strategy` for each method, with restoration and equilibration."""

@@ -9,7 +9,7 @@ import jax.scipy.linalg
 from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.solver import merit
+from optax_universal.solver import violations
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import State
 
@@ -22,42 +22,42 @@ POWER_ROUNDS, POWER_MARGIN = 30, 1.05
 class Equilibration(NamedTuple):
     """A unit for each variable and a weight for each row. They scale J to `weights * J * units`."""
 
-    units: jax.Array
+    scaling: jax.Array
     weights: jax.Array
 
     def lengths(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The scaled norms of a point and of multipliers."""
-        return _reduce.norm(x / self.units), _reduce.norm(y / self.weights)
+        return _reduce.norm(x / self.scaling), _reduce.norm(y / self.weights)
 
 
 def _balanced(
-    rows: ConstraintFunction, point: Tree, scales: Equilibration, order: int = 2
+    constraints: ConstraintFunction, point: Tree, scales: Equilibration, order: int = 2
 ) -> Equilibration:
     """The scales with each row and each column divided by the root of its norm."""
-    units, weights = scales
-    down = units * rows.column_norms(point, weights, order)
-    across = weights * rows.row_norms(point, units, order)
+    scaling, weights = scales
+    down = scaling * constraints.column_norms(point, weights, order)
+    across = weights * constraints.row_norms(point, scaling, order)
     return Equilibration(
-        units / jnp.sqrt(_tree.nonzero(down)), weights / jnp.sqrt(_tree.nonzero(across))
+        scaling / jnp.sqrt(_tree.nonzero(down)), weights / jnp.sqrt(_tree.nonzero(across))
     )
 
 
-def equilibrated(rows: ConstraintFunction, point: Tree, even: bool) -> Equilibration:
+def equilibrated(constraints: ConstraintFunction, point: Tree, even: bool) -> Equilibration:
     """Scales that even out the Jacobian's norms. The units are all 1 if they must be `even`.
 
     The rows are normalised first, so that their own scale has no effect.
     """
-    units = jnp.ones_like(_flat.flatten(point))
-    scales = Equilibration(units, 1 / _tree.nonzero(rows.row_norms(point, units)))
+    scaling = jnp.ones_like(_flat.flatten(point))
+    scales = Equilibration(scaling, 1 / _tree.nonzero(constraints.row_norms(point, scaling)))
     return (
         scales
         if even
-        else jax.lax.fori_loop(0, PASSES, lambda _, s: _balanced(rows, point, s), scales)
+        else jax.lax.fori_loop(0, PASSES, lambda _, s: _balanced(constraints, point, s), scales)
     )
 
 
 def normalised(
-    rows: ConstraintFunction, point: Tree, scales: Equilibration, even: bool
+    constraints: ConstraintFunction, point: Tree, scales: Equilibration, even: bool
 ) -> Equilibration:
     """Scales near these in which the Jacobian's spectral norm is at most 1.
 
@@ -65,19 +65,21 @@ def normalised(
     cautious for a dense matrix, and a function has no entries to sum. For those, and if the units
     must stay `even`, the power method finds the norm.
     """
-    if rows.is_sparse and not even:
-        return _balanced(rows, point, scales, order=1)
-    units, weights = scales if even else _balanced(rows, point, scales)
-    values, pull_back = jax.vjp(lambda x: rows(_flat.unflatten(x, point)), _flat.flatten(point))
+    if constraints.is_sparse and not even:
+        return _balanced(constraints, point, scales, order=1)
+    scaling, weights = scales if even else _balanced(constraints, point, scales)
+    values, pull_back = jax.vjp(
+        lambda x: constraints(_flat.unflatten(x, point)), _flat.flatten(point)
+    )
     push_forward = jax.vjp(pull_back, values)[1]
 
     def power(_: Any, v: jax.Array) -> jax.Array:
-        (image,) = push_forward((units * v / _tree.nonzero(_reduce.norm(v)),))
-        return units * pull_back(weights * (weights * image))[0]
+        (image,) = push_forward((scaling * v / _tree.nonzero(_reduce.norm(v)),))
+        return scaling * pull_back(weights * (weights * image))[0]
 
-    probe = jax.random.uniform(jax.random.key(0), units.shape, units.dtype, -1, 1)
+    probe = jax.random.uniform(jax.random.key(0), scaling.shape, scaling.dtype, -1, 1)
     norm = jnp.sqrt(_reduce.norm(jax.lax.fori_loop(0, POWER_ROUNDS, power, probe)))
-    return Equilibration(units, weights / _tree.nonzero(POWER_MARGIN * norm))
+    return Equilibration(scaling, weights / _tree.nonzero(POWER_MARGIN * norm))
 
 
 def _geometric(entries: jax.Array) -> Equilibration:
@@ -97,37 +99,37 @@ def _geometric(entries: jax.Array) -> Equilibration:
     )
 
 
-def units(state: State, curvatures: jax.Array) -> jax.Array:
+def column_scaling(state: State, curvatures: jax.Array) -> jax.Array:
     """Units, up to a factor, that even out the Jacobian, the slopes and these `curvatures`."""
     at = state.point.at
     own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
     entries = jnp.concatenate([abs(at.jacobian), own])
 
     def balance(_: Any, scales: Equilibration) -> Equilibration:
-        scaled = scales.weights[:, None] * entries * scales.units[None]
+        scaled = scales.weights[:, None] * entries * scales.scaling[None]
         peaks = jnp.max(scaled, axis=0), jnp.max(scaled, axis=1)
         return Equilibration(
             *(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True))
         )
 
-    return jax.lax.fori_loop(0, PASSES, balance, _geometric(entries)).units
+    return jax.lax.fori_loop(0, PASSES, balance, _geometric(entries)).scaling
 
 
-def weights(setup: Setup, state: State, units: jax.Array) -> jax.Array:
+def weights(setup: Setup, state: State, scaling: jax.Array) -> jax.Array:
     """For each variable, the root of a curvature that suits the rows and the slope at x.
 
     It stands in where the loss has none, as in a linear program: a step against it moves the
-    variables by about their own size in these `units`.
+    variables by about their own size in these `scaling`.
     """
     at = state.point.at
-    sides = jnp.minimum(abs(at.rows - setup.lower), abs(at.rows - setup.upper))
-    norms = _reduce.row_norms(at.jacobian * units[None])
+    sides = jnp.minimum(abs(at.constraints - setup.lower), abs(at.constraints - setup.upper))
+    norms = _reduce.row_norms(at.jacobian * scaling[None])
     sides = jnp.where((sides < jnp.inf) & (norms > 0), sides / norms, 0)
-    size = _tree.nonzero(_reduce.norm((state.point.x / units, sides)))
-    slope = _reduce.norm(units * jnp.maximum(state.scales.slopes, abs(at.gradient)))
-    misses = _reduce.norm(jnp.sqrt(state.penalties) * merit.excess(setup, at.rows))
-    root = jnp.where(state.restoring, misses / size, jnp.sqrt(slope / size))
-    return _tree.nonzero(root) / units
+    size = _tree.nonzero(_reduce.norm((state.point.x / scaling, sides)))
+    slope = _reduce.norm(scaling * jnp.maximum(state.scales.partials, abs(at.gradient)))
+    violation = _reduce.norm(jnp.sqrt(state.penalties) * violations.excess(setup, at.constraints))
+    root = jnp.where(state.restoring, violation / size, jnp.sqrt(slope / size))
+    return _tree.nonzero(root) / scaling
 
 
 def for_restoration(setup: Setup, state: State) -> jax.Array:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _reduce, _tree
-from optax_universal.solver import merit
+from optax_universal.solver import violations
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Goal, Opening, Phase, State, code
+from optax_universal.solver.state import Goal, Initialisation, Phase, State, code
 from optax_universal.solver.tolerances import Feasibility
 
 # The k-th restoration must cut the norm of the violation to the k-th power of this, so that the
@@ -21,47 +21,41 @@ REDUCTION = 0.1
 FAR = 1e-2
 
 
-def _anew(state: State, goal: Goal, x: jax.Array) -> State:
+def with_goal(state: State, goal: Goal, x: jax.Array) -> State:
     """The state that begins a descent on another function."""
-    state = state.opened(Phase.DESCENT, Opening.COLD, x)._replace(
+    state = state.entering(Phase.DESCENT, Initialisation.COLD, x)._replace(
         goal=code(goal),
-        scales=state.scales._replace(first=jnp.nan * state.scales.first, slopes=jnp.zeros_like(x)),
-        multipliers=None if state.multipliers is None else jnp.zeros_like(state.multipliers),
+        scales=state.scales._replace(
+            first=jnp.nan * state.scales.first, partials=jnp.zeros_like(x)
+        ),
+        multipliers=jnp.zeros_like(state.multipliers),
     )
     value = jnp.full_like(state.recovery.value, jnp.inf)
-    return state.noting(
+    return state.with_recovery(
         x=x, step=state.steps, value=value, attempts=code(0), probed=jnp.asarray(False)
     )
 
 
 def _norm(setup: Setup, state: State) -> jax.Array:
-    return _reduce.norm(jnp.sqrt(state.penalties) * merit.excess(setup, state.point.at.rows))
+    return _reduce.norm(
+        jnp.sqrt(state.penalties) * violations.excess(setup, state.point.at.constraints)
+    )
 
 
 def entered(setup: Setup, state: State, goal: Goal) -> State:
     """The state that minimises the violation from x: of normalised rows, or of the user's."""
     point, count = state.point, state.recovery.restorations + 1
-    weights = jnp.ones_like(point.at.rows)
+    weights = jnp.ones_like(point.at.constraints)
     if goal is Goal.RESTORATION:
         weights /= _tree.nonzero(point.at.norms)
-    weights /= _tree.nonzero(_reduce.norm(weights * merit.excess(setup, point.at.rows)))
+    weights /= _tree.nonzero(_reduce.norm(weights * violations.excess(setup, point.at.constraints)))
     if setup.terms.penalty is not None:
         # The penalty stays in the prox, and the violation is made to outweigh it.
         weights *= jnp.sqrt(_tree.nonzero(abs(point.at.loss) + abs(point.penalty)) / setup.plan.eps)
     penalties = jnp.maximum(weights**2, jnp.finfo(weights.dtype).tiny)
-    state = _anew(state, goal, point.x)._replace(penalties=penalties)
+    state = with_goal(state, goal, point.x)._replace(penalties=penalties)
     part = REDUCTION ** count.astype(weights.dtype) if goal is Goal.RESTORATION else 0
-    return state.noting(target=part * _norm(setup, state), restorations=count)
-
-
-def left(setup: Setup, state: State, x: jax.Array) -> State:
-    """The state that minimises the objective from `x`, with no knowledge of it."""
-    if not setup.plan.rows:
-        return state.opened(Phase.DESCENT, Opening.COLD, x).noting(step=state.steps)
-    state = _anew(state, Goal.OPTIMALITY, x)
-    if setup.plan.dense:
-        return state
-    return state.noting(length=0 * state.recovery.length, stalls=code(0))
+    return state.with_recovery(target=part * _norm(setup, state), restorations=count)
 
 
 def from_start(setup: Setup, state: State) -> State:
@@ -72,7 +66,7 @@ def from_start(setup: Setup, state: State) -> State:
         trial=setup.project(_flat.flatten(setup.terms.like)),
         penalties=1 / _tree.nonzero(state.point.at.norms) ** 2,
         incumbent=state.incumbent._replace(value=value),
-    ).noting(target=jnp.zeros_like(value))
+    ).with_recovery(target=jnp.zeros_like(value))
 
 
 def is_spent(setup: Setup, state: State) -> jax.Array:
@@ -89,7 +83,7 @@ def stiffening(state: State) -> jax.Array:
 def has_succeeded(setup: Setup, state: State) -> jax.Array:
     """Whether x is as feasible as it can be."""
     point = state.iterate
-    return Feasibility.at(setup, state.scales, point).holds(setup, point.at.rows)
+    return Feasibility.at(setup, state.scales, point).holds(setup, point.at.constraints)
 
 
 def is_done(setup: Setup, state: State) -> jax.Array:
@@ -101,4 +95,4 @@ def is_done(setup: Setup, state: State) -> jax.Array:
 def is_far(setup: Setup, state: State) -> jax.Array:
     """Whether the violation at x is more than a descent's own inaccuracy, even at kinks."""
     at = state.point.at
-    return jnp.any(abs(merit.excess(setup, at.rows)) > FAR * at.terms)
+    return jnp.any(abs(violations.excess(setup, at.constraints)) > FAR * at.terms)

@@ -32,7 +32,7 @@ def _all_flags(oracle: Oracle, x: jax.Array) -> list[Any]:
             lambda v: _flat.flatten(pick(part(oracle.tree(v)))), x, _modes.supported(part)
         )
 
-    blocks = () if oracle.rows is None else oracle.rows.blocks
+    blocks = () if oracle.constraints is None else oracle.constraints.blocks
     return [of(oracle.function, lambda pair: pair[0]), *map(of, blocks)]
 
 

@@ -58,7 +58,7 @@ def _attempt(
     return found, abs(above - below - found @ chord), jnp.stack([above, below])
 
 
-def mended(
+def completed(
     fn: Function, project: Function, eps: float, x: jax.Array, values: Any, jacobian: jax.Array
 ) -> jax.Array:
     """The `jacobian` of `fn` at `x`, with differences for its entries that are not finite."""
@@ -69,10 +69,10 @@ def mended(
 
     def attempt(carry: Any) -> Any:
         jacobian, length = carry
-        found, miss, ends = _attempt(fn, project, x, jacobian, length * units.magnitudes(x))
+        found, error, ends = _attempt(fn, project, x, jacobian, length * units.magnitudes(x))
         # Short steps get no more room for rounding than the first, or any would pass in the end.
         rounding = ROUNDING * eps * abs(values) * (length / first)
-        agrees = miss <= AGREEMENT * jnp.sum(abs(ends - values[None]), axis=0) + rounding
+        agrees = error <= AGREEMENT * jnp.sum(abs(ends - values[None]), axis=0) + rounding
         return jnp.where(agrees[:, None], found, jacobian), length / SHRINKAGE
 
     def with_differences() -> jax.Array:

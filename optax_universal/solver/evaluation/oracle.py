@@ -13,11 +13,11 @@ from optax_universal._trees import _flat, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal._xla import _batching
-from optax_universal.solver import merit
+from optax_universal.solver import violations
 from optax_universal.solver.evaluation import differences
 from optax_universal.solver.evaluation.residuals import SumOfSquares
 from optax_universal.solver.specification import Curvature, Plan, Setup
-from optax_universal.solver.state import Evaluation, Request
+from optax_universal.solver.state import Evaluation, Phase, Request
 
 
 class Oracle(Node):
@@ -36,11 +36,11 @@ class Oracle(Node):
         plan: Plan,
         function: TracedFunction,
         squares: SumOfSquares | None,
-        rows: ConstraintFunction | None,
+        constraints: ConstraintFunction | None,
         params: Tree,
     ) -> None:
         self.plan, self.function, self.squares = plan, function, squares
-        self.rows, self.params = rows, params
+        self.constraints, self.params = constraints, params
 
     def tree(self, x: jax.Array) -> Tree:
         """The parameters that `x` stands for."""
@@ -58,13 +58,13 @@ def _loss_and_gradient(oracle: Oracle, x: jax.Array) -> tuple[jax.Array, jax.Arr
     return loss.astype(x.dtype), pull_back(jnp.ones_like(loss))[0], aux
 
 
-def _at_openings(request: Request, measure: Callable[[], Tree]) -> Tree:
+def _at_initial_points(request: Request, measure: Callable[[], Tree]) -> Tree:
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(measure))
-    return _batching.rarely(request.opening, measure, zeros)
+    return _batching.rarely(request.is_initial, measure, zeros)
 
 
 def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
-    x, kind, modes = request.x, oracle.plan.curvature, _modes.supported(oracle.function)
+    x, kind, modes = request.x, oracle.plan.hessian.source, _modes.supported(oracle.function)
     if kind is Curvature.GAUSS_NEWTON:
         residuals, jacobian, aux = _modes.jacobian(
             lambda v: oracle.function(oracle.tree(v)), x, modes, has_aux=True
@@ -77,54 +77,60 @@ def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
     def hessian() -> jax.Array:
         return _modes.jacobian(lambda v: _loss_and_gradient(oracle, v)[1], x, modes)[1]
 
-    return Evaluation(loss, gradient, _at_openings(request, jax.jit(hessian))), aux
+    return Evaluation(loss, gradient, _at_initial_points(request, jax.jit(hessian))), aux
 
 
-def _with_rows(
-    oracle: Oracle, rows: ConstraintFunction, request: Request, at: Evaluation
+def _with_constraints(
+    oracle: Oracle, constraints: ConstraintFunction, request: Request, at: Evaluation
 ) -> Evaluation:
     x, point = request.x, oracle.tree(request.x)
-    if oracle.plan.dense:
-        values, jacobian = rows.with_jacobian(x, oracle.tree)
-        return at._replace(rows=values, jacobian=jacobian)
+    if request.multipliers is None:
+        values, jacobian = constraints.with_jacobian(x, oracle.tree)
+        return at._replace(constraints=values, jacobian=jacobian)
 
     @jax.jit
     def sizes() -> Any:
-        return jax.lax.map(lambda u: rows.row_norms(point, u), jnp.stack([jnp.ones_like(x), x]))
+        return jax.lax.map(
+            lambda u: constraints.row_norms(point, u), jnp.stack([jnp.ones_like(x), x])
+        )
 
-    values, pull_back = rows.linearised(point)
-    _, estimate = merit.shifted(rows, values, request.multipliers, request.penalties)
-    norms, terms = jnp.nan_to_num(_at_openings(request, sizes), posinf=0)
+    values, pull_back = constraints.linearised(point)
+    _, estimate = violations.shifted(constraints, values, request.multipliers, request.penalties)
+    norms, terms = jnp.nan_to_num(_at_initial_points(request, sizes), posinf=0)
     product = _flat.flatten(pull_back(estimate))
-    return at._replace(rows=values, product=product, norms=norms, terms=terms)
+    return at._replace(constraints=values, product=product, norms=norms, terms=terms)
 
 
 def _checked(oracle: Oracle, request: Request, at: Evaluation, setup: Setup | None) -> Evaluation:
     """`at` with its flag `broken`, after finite differences in the domain of `setup` if given."""
-    plan, rows, flags = oracle.plan, oracle.rows, []
+    plan, constraints, flags = oracle.plan, oracle.constraints, []
 
-    def mended(fn: Callable[[Tree], jax.Array], values: jax.Array, jacobian: jax.Array) -> Any:
+    def completed(fn: Callable[[Tree], jax.Array], values: jax.Array, jacobian: jax.Array) -> Any:
         def on_vector(x: jax.Array) -> jax.Array:
             return jnp.ravel(fn(oracle.tree(x))).astype(x.dtype)
 
         values, matrix = jnp.ravel(values), jacobian.reshape(-1, plan.variables)
         if setup is not None:
             project, eps = setup.project, plan.value_eps
-            matrix = differences.mended(on_vector, project, eps, request.x, values, matrix)
+            matrix = differences.completed(on_vector, project, eps, request.x, values, matrix)
         flags.append(differences.is_broken(values, matrix))
         return matrix.reshape(jacobian.shape)
 
     if at.residuals is not None:
-        jacobian = mended(lambda p: oracle.function(p)[0], *at.residuals)
+        jacobian = completed(lambda p: oracle.function(p)[0], *at.residuals)
         at = at._replace(residuals=(at.residuals[0], jacobian))
-    elif not (plan.linear or plan.curvature is Curvature.EXACT):
-        at = at._replace(gradient=mended(lambda p: oracle.loss(p)[0], at.loss, at.gradient))
-    if rows is not None and not all(rows.affine):
-        if plan.dense:
-            at = at._replace(jacobian=mended(rows, at.rows, at.jacobian))
+    elif not (plan.first_phase == Phase.LINEAR_PROGRAM or plan.is_quadratic):
+        at = at._replace(gradient=completed(lambda p: oracle.loss(p)[0], at.loss, at.gradient))
+    if constraints is not None and not all(constraints.affine):
+        if at.jacobian is not None:
+            at = at._replace(jacobian=completed(constraints, at.constraints, at.jacobian))
         else:
-            _, y = merit.shifted(rows, at.rows, request.multipliers, request.penalties)
-            at = at._replace(product=mended(lambda p: y @ rows(p), y @ at.rows, at.product))
+            _, y = violations.shifted(
+                constraints, at.constraints, request.multipliers, request.penalties
+            )
+            at = at._replace(
+                product=completed(lambda p: y @ constraints(p), y @ at.constraints, at.product)
+            )
     return at._replace(broken=jnp.any(jnp.stack(flags)) if flags else None)
 
 
@@ -136,8 +142,8 @@ def evaluate(
     With a `setup`, finite differences stand in for derivatives that are not finite.
     """
     at, aux = _of_loss(oracle, request)
-    if oracle.rows is not None:
-        at = _with_rows(oracle, oracle.rows, request, at)
+    if oracle.constraints is not None:
+        at = _with_constraints(oracle, oracle.constraints, request, at)
     at = _checked(oracle, request, at, setup)
     if oracle.squares is not None and at.residuals is not None and not oracle.plan.wide:
         at = oracle.squares.reduced(at)

@@ -1,82 +1,81 @@
 """The Hessian model that knows only gradients: the BFGS matrices of `quasi_newton`."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton import curvature, subproblem, trial, units
 from optax_universal.methods.quasi_newton.curvature import Full, Limited, Memory
 from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.methods.quasi_newton.units import Units
-from optax_universal.solver.constraints import equilibration
-from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Opening, State
+from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.state import Initialisation, State
 from optax_universal.solver.subproblems import linearised
 from optax_universal.solver.tolerances import Levels
 
 
-class Bfgs(NamedTuple):
-    """The diagonal scaling, the matrices, and the number of pairs since the last restart."""
-
-    units: Units
+class _BfgsFields(NamedTuple):
+    preconditioner: Units
     memory: Memory
     pairs: jax.Array
 
+
+class Bfgs(_BfgsFields):
+    """The diagonal preconditioner, the full matrices, and the number of pairs since a restart."""
+
+    name, source = "BFGS", Curvature.BFGS
+    matrices: ClassVar[type[Full] | type[Limited]] = Full
+
     @staticmethod
-    def blank(setup: Setup, x: jax.Array) -> "Bfgs":
-        rows = curvature.default_rows(x.size, not setup.terms.absent)
-        memory = Full.empty(x) if setup.plan.is_small else Limited.empty(x, rows)
-        return Bfgs(units.unlearnt(jnp.ones_like(x), units.DOUBTING), memory, jnp.int32(0))
+    def _empty(setup: Setup, x: jax.Array) -> Memory:
+        return Full.empty(x)
+
+    @classmethod
+    def blank(cls, setup: Setup, x: jax.Array) -> Self:
+        identity = units.from_lengths(jnp.ones_like(x), units.SHRUNK)
+        return cls(identity, cls._empty(setup, x), jnp.int32(0))
 
     @property
     def scaling(self) -> jax.Array:
         """The root of the diagonal guess of the inverse Hessian."""
-        return self.units.lengths
+        return self.preconditioner.lengths
 
-    def _matrices(self, setup: Setup) -> curvature.Curvature:
-        return (Full if setup.plan.is_small else Limited)(self.memory, self.scaling)
-
-    def _first_units(self, setup: Setup, state: State, here: Sample, uneven: bool) -> Units:
-        """Equal units, or after a restart those in which no variable predicts more than F.
+    def _first_preconditioner(
+        self, setup: Setup, state: State, here: Sample, is_diagonal: bool
+    ) -> Units:
+        """An isotropic one, or after a restart one in which no variable predicts more than F.
 
         A variable that failed the test of stationarity then takes a step that will show.
         """
-        plain = units.plain(here.x, here.gradient, state.point.penalty)
-        if setup.plan.dense:
-            guess = 1 / equilibration.for_restoration(setup, state)
-            plain = plain._replace(lengths=jnp.where(state.restoring, guess, plain.lengths))
-        elif setup.plan.rows:
-            # A step that would end the violation if it were linear is long enough (Polyak, 1969).
-            enough = jnp.sqrt(2 * abs(here.value)) / _reduce.norm(here.gradient)
-            lengths = jnp.fmin(plain.lengths, jnp.where(state.restoring, enough, jnp.inf))
-            plain = plain._replace(lengths=lengths)
+        cold = units.isotropic(here.x, here.gradient, state.point.penalty)
+        cold = cold._replace(lengths=setup.strategy.first_scaling(state, here, cold.lengths))
         root = jnp.sqrt(Levels.at(setup, state.scales, here.x, here.value).size)
-        slopes = jnp.minimum(root * state.scales.curvatures, state.scales.slopes)
-        slopes = jnp.maximum(slopes, abs(state.residual))
-        slopes = jnp.where((slopes > 0) & uneven, slopes, jnp.max(slopes))
-        rescaled = units.unlearnt(root / slopes, units.TRUSTING)
-        usable = (state.opening == Opening.RESCALED) & (root > 0) & (jnp.max(slopes) > 0)
-        return _tree.select(usable, rescaled, plain)
+        partials = jnp.minimum(root * state.scales.curvatures, state.scales.partials)
+        partials = jnp.maximum(partials, abs(state.residual))
+        partials = jnp.where((partials > 0) & is_diagonal, partials, jnp.max(partials))
+        rescales = (state.initialisation == Initialisation.RESCALED) & (root > 0)
+        rescaled = units.from_lengths(root / partials, units.UNSHRUNK)
+        return _tree.select(rescales & (jnp.max(partials) > 0), rescaled, cold)
 
-    def updated(self, setup: Setup, state: State, here: Sample, seen: Trial, pair: Pair) -> "Bfgs":
-        """The model after a trial. A failed one changes the scaling only if that is a guess."""
-        full, resets = setup.plan.is_small, state.opening > Opening.WARM
-        uneven = setup.terms.take_units or full
-        new = units.shaped(self.units, pair.s, pair.y, self.pairs + 1) if uneven else self.units
-        new = units.scaled(new, pair.s, pair.y, trial.unevenness(seen), full)
-        new = _tree.select(pair.usable & (seen.accepted | (self.pairs == 0)), new, self.units)
-        new = _tree.select(resets, self._first_units(setup, state, here, uneven), new)
-        matrices = self._matrices(setup).rescaled(new.lengths)
+    def updated(self, setup: Setup, state: State, here: Sample, tried: Trial, pair: Pair) -> Self:
+        """The model after a trial. A failed one changes the preconditioner only at first."""
+        full, resets = self.matrices is Full, state.initialisation > Initialisation.WARM
+        old, is_diagonal = self.preconditioner, setup.terms.allows_scaling or full
+        new = units.with_diagonal(old, pair.s, pair.y, self.pairs + 1) if is_diagonal else old
+        new = units.with_barzilai_borwein(new, pair.s, pair.y, trial.relative_misfit(tried), full)
+        new = _tree.select(pair.usable & (tried.accepted | (self.pairs == 0)), new, old)
+        new = _tree.select(resets, self._first_preconditioner(setup, state, here, is_diagonal), new)
+        matrices = self.matrices(self.memory, self.scaling).rescaled(new.lengths)
         matrices = matrices.updated(pair.s, pair.y, self.pairs, pair.usable).cleared(resets)
         pairs = jnp.where(resets, 0, self.pairs + pair.usable.astype(jnp.int32))
-        return Bfgs(new, matrices.memory, pairs)
+        return self._replace(preconditioner=new, memory=matrices.memory, pairs=pairs)
 
     def minimum(self, setup: Setup, state: State, here: Sample, length: jax.Array) -> Proposal:
-        """The minimum of the model with no rows, with its Hessian divided by `length`."""
-        matrices = self._matrices(setup)
+        """The minimum of the model with no constraints, with its Hessian divided by `length`."""
+        matrices = self.matrices(self.memory, self.scaling)
         return subproblem.minimum(setup.terms, here.x, here.gradient, matrices, length)
 
     def dense(
@@ -85,4 +84,14 @@ class Bfgs(NamedTuple):
         """The model for `linearised.minimum`, and its Hessian."""
         hessian, _ = Full(self.memory, self.scaling).matrices()
         model = Model.scaled(setup.terms, state.point.x, gradient, self.scaling * jnp.sqrt(length))
-        return linearised.evened(model, hessian, jax.lax.rsqrt(jnp.diag(hessian)))
+        return linearised.rescaled(model, hessian, jax.lax.rsqrt(jnp.diag(hessian)))
+
+
+class LimitedBfgs(Bfgs):
+    """The same from the latest pairs alone. SQP never gets it, so it needs no `dense` model."""
+
+    name, matrices = "L-BFGS", Limited
+
+    @staticmethod
+    def _empty(setup: Setup, x: jax.Array) -> Memory:
+        return Limited.empty(x, curvature.default_rows(x.size, not setup.terms.absent))

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _tree
 from optax_universal._xla import _batching
-from optax_universal.methods.quasi_newton.model import Model
+from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver.constraints import equilibration
 from optax_universal.solver.hessians.gauss_newton import MISFIT
-from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Opening, State
+from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.state import State
 from optax_universal.solver.subproblems import linearised
 
 
-class Exact(NamedTuple):
-    """The model.
+class _ExactFields(NamedTuple):
+    """The variables of the model.
 
     Attributes:
       matrix: its Hessian.
@@ -33,7 +33,13 @@ class Exact(NamedTuple):
     matrix: jax.Array
     root: jax.Array
     curvatures: jax.Array
-    units: jax.Array
+    scaling: jax.Array
+
+
+class Exact(_ExactFields):
+    """The model."""
+
+    name, source = "the exact Hessian", Curvature.EXACT
 
     @staticmethod
     def blank(setup: Setup, x: jax.Array) -> "Exact":
@@ -41,7 +47,7 @@ class Exact(NamedTuple):
         return Exact(jnp.diag(ones), jnp.diag(ones), ones, ones)
 
     @staticmethod
-    def of(setup: Setup, state: State, hessian: jax.Array) -> "Exact":
+    def convexified(setup: Setup, state: State, hessian: jax.Array) -> "Exact":
         """The model with the sizes of the eigenvalues of `hessian`, raised by their rounding."""
         hessian = jnp.where(state.restoring, 0, hessian)
         diagonal = abs(jnp.diag(hessian))
@@ -52,33 +58,39 @@ class Exact(NamedTuple):
         flipped = (vectors.T * jnp.where(values < -error, values, 0)[None]) @ vectors
         matrix = hessian - 2 * flipped + jnp.diag(error * roots**2)
         root = jnp.sqrt(jnp.maximum(abs(values) - error, 0))[:, None] * vectors
-        return Exact(matrix, root, roots, equilibration.units(state, roots))
-
-    @property
-    def scaling(self) -> jax.Array:
-        """The root of the diagonal guess of the inverse Hessian, up to a factor."""
-        return self.units
+        return Exact(matrix, root, roots, equilibration.column_scaling(state, roots))
 
     def updated(
-        self, setup: Setup, state: State, here: Sample, seen: Trial, pair: Pair, hessian: jax.Array
+        self, setup: Setup, state: State, here: Sample, tried: Trial, pair: Pair, hessian: jax.Array
     ) -> "Exact":
         """The model after a trial. An opening has measured the `hessian`."""
         pull = self.matrix @ pair.s
-        bend = pair.s @ pull
-        change = jnp.outer(pair.y, pair.y) - jnp.outer(pull / _tree.nonzero(bend), pull)
-        expected = seen.s @ self.matrix @ seen.s
-        poor = abs(seen.outcome.bend - expected) > MISFIT * expected + seen.outcome.rounding
+        curvature = pair.s @ pull
+        change = jnp.outer(pair.y, pair.y) - jnp.outer(pull / _tree.nonzero(curvature), pull)
+        expected = tried.s @ self.matrix @ tried.s
+        poor = abs(tried.outcome.curvature - expected) > MISFIT * expected + tried.outcome.rounding
         updated = self._replace(
-            matrix=self.matrix + jnp.where(poor & pair.usable & (bend > 0), change, 0)
+            matrix=self.matrix + jnp.where(poor & pair.usable & (curvature > 0), change, 0)
         )
-        opening = state.opening != Opening.NONE
-        return _batching.rarely(opening, lambda: Exact.of(setup, state, hessian), updated)
+        initial = state.is_initial
+        return _batching.rarely(initial, lambda: Exact.convexified(setup, state, hessian), updated)
+
+    def stopping(
+        self, setup: Setup, state: State, proposal: Proposal, idle: jax.Array
+    ) -> tuple[State, jax.Array, jax.Array]:
+        """The state, whether it is idle, and whether to check the Newton decrement.
+
+        The subproblem of a quadratic program is solved inexactly, and one more step refines it.
+        """
+        return state, idle, idle & (state.idle > 0)
 
     def dense(
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array
     ) -> tuple[Model, jax.Array]:
         """The model for `linearised.minimum`, and its Hessian."""
-        weights = equilibration.weights(setup, state, self.units)
-        units = 1 / jnp.hypot(weights, jnp.sqrt(abs(jnp.diag(self.matrix))))
-        model = Model.scaled(setup.terms, state.point.x, gradient, units)
-        return linearised.evened(model, self.matrix * units[:, None] * units[None], 1 + 0 * units)
+        weights = equilibration.weights(setup, state, self.scaling)
+        scaling = 1 / jnp.hypot(weights, jnp.sqrt(abs(jnp.diag(self.matrix))))
+        model = Model.scaled(setup.terms, state.point.x, gradient, scaling)
+        return linearised.rescaled(
+            model, self.matrix * scaling[:, None] * scaling[None], 1 + 0 * scaling
+        )

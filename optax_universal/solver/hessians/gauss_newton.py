@@ -5,7 +5,7 @@ proves a poor model and progress is slow, BFGS updates take over (Fletcher and X
 supplies the curvature of large residuals and of the rows.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.search import Search
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver.constraints import equilibration
-from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Opening, State
+from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.state import Initialisation, State
 from optax_universal.solver.subproblems import linearised
 from optax_universal.solver.subproblems.factorisation import triangular
 
@@ -34,8 +34,8 @@ SLOW, MISFIT = 0.8, 0.25
 EVAPORATED = 1e-2
 
 
-class GaussNewton(NamedTuple):
-    """The model.
+class _GaussNewtonFields(NamedTuple):
+    """The variables of the model.
 
     Attributes:
       root: an R for which its Hessian, without the damping, is `R.T @ R`.
@@ -55,10 +55,16 @@ class GaussNewton(NamedTuple):
     pivots: jax.Array
     peaks: jax.Array
 
-    @staticmethod
-    def blank(setup: Setup, x: jax.Array) -> "GaussNewton":
+
+class GaussNewton(_GaussNewtonFields):
+    """The model for a fit with no constraints."""
+
+    name, source = "Levenberg-Marquardt", Curvature.GAUSS_NEWTON
+
+    @classmethod
+    def blank(cls, setup: Setup, x: jax.Array) -> Self:
         ones = jnp.ones_like(x)
-        return GaussNewton(jnp.diag(ones), ones, ones, ones[0], jnp.asarray(True), ones, 0 * ones)
+        return cls(jnp.diag(ones), ones, ones, ones[0], jnp.asarray(True), ones, 0 * ones)
 
     @property
     def scaling(self) -> jax.Array:
@@ -89,14 +95,25 @@ class GaussNewton(NamedTuple):
         vanished &= self.curvatures < EVAPORATED * self.peaks
         return cancels | (jnp.any(vanished) & jnp.all(x != 0))
 
-    def _radius(self, last: Search, seen: Trial) -> jax.Array:
-        outcome, length = seen.outcome, _reduce.norm(self.weights * seen.s)
-        by_slopes = last.slope + outcome.bend / 2
-        rise = jnp.where(abs(outcome.rise) <= outcome.rounding, by_slopes, outcome.rise)
-        ratio = rise / (last.slope + jnp.sum((self.root @ seen.s) ** 2) / 2)
+    def stopping(
+        self, setup: Setup, state: State, proposal: Proposal, idle: jax.Array
+    ) -> tuple[State, jax.Array, jax.Array]:
+        """The state with any loss of rank, its idleness, and whether to seek a certificate."""
+        idle |= -proposal.slope <= setup.plan.eps * state.point.at.loss * ~self.growing
+        # A step that a growing trust region holds back says nothing of what is left to gain.
+        idle &= ~(self.holds_back(proposal.point - state.point.x) & self.growing)
+        evaporated = self.has_lost_rank(state) & ~jnp.asarray(state.restoring)
+        diverged = evaporated & self.is_at_infinity(setup, state)
+        return state.with_recovery(evaporated=evaporated, diverged=diverged), idle, idle
+
+    def _radius(self, last: Search, tried: Trial) -> jax.Array:
+        outcome, length = tried.outcome, _reduce.norm(self.weights * tried.s)
+        by_slopes = last.slope + outcome.curvature / 2
+        increase = jnp.where(abs(outcome.increase) <= outcome.rounding, by_slopes, outcome.increase)
+        ratio = increase / (last.slope + jnp.sum((self.root @ tried.s) ** 2) / 2)
         radius = length / jnp.maximum(1 / GROWTH, 1 - (2 * ratio - 1) ** 3)
         radius = jnp.where(ratio > 1 / 2, jnp.maximum(radius, self.radius), radius)
-        return jnp.where(seen.accepted & (ratio > 0), radius, length / (1 + GROWTH))
+        return jnp.where(tried.accepted & (ratio > 0), radius, length / (1 + GROWTH))
 
     def _secant(self, pair: Pair) -> jax.Array:
         """The root after a BFGS update (Dennis and Schnabel, 1983, section 9.2)."""
@@ -104,31 +121,35 @@ class GaussNewton(NamedTuple):
         image /= _tree.nonzero(_reduce.norm(image))
         return self.root + jnp.outer(image, pair.y - image @ self.root)
 
+    def _hybrid_switch(
+        self, setup: Setup, state: State, tried: Trial, root: jax.Array, poor: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The `root` that the trial offers, and whether a BFGS update is to take its place."""
+        # In a curved valley JᵀJ is `poor` too, and there the trust region is the better safeguard.
+        return root, poor & ~self.holds_back(tried.s)
+
+    def _forms_hessian(self, setup: Setup) -> bool:
+        """Whether the subproblem does, as it must with a domain or a penalty."""
+        return not setup.terms.absent
+
     def updated(
-        self, setup: Setup, state: State, here: Sample, seen: Trial, pair: Pair, root: jax.Array
-    ) -> "GaussNewton":
+        self, setup: Setup, state: State, here: Sample, tried: Trial, pair: Pair, root: jax.Array
+    ) -> Self:
         """The model after a trial, at which J has this triangular factor."""
-        opening = state.opening != Opening.NONE
-        slow = seen.outcome.rise > (1 - 1 / SLOW) * abs(here.value)
-        poor = slow & (abs(jnp.sum((root @ pair.s) ** 2) - 1) > MISFIT) & ~seen.near
-        if setup.plan.rows:
-            # The violation has only the curvature of the rows, which is learnt from a first guess.
-            guess = equilibration.for_restoration(setup, state)
-            root = jnp.where(state.restoring, jnp.where(opening, jnp.diag(guess), self.root), root)
-            poor |= state.restoring
-        else:
-            # In a curved valley JᵀJ misses too, and there the trust region is the better remedy.
-            poor &= ~self.holds_back(seen.s)
+        initial = state.is_initial
+        slow = tried.outcome.increase > (1 - 1 / SLOW) * abs(here.value)
+        poor = slow & (abs(jnp.sum((root @ pair.s) ** 2) - 1) > MISFIT) & ~tried.near
+        root, poor = self._hybrid_switch(setup, state, tried, root, poor)
         norms, pivots = _reduce.row_norms(root.T), abs(jnp.diag(root))
         peaks = jnp.where(pivots > setup.plan.eps**0.5 * norms, pivots, 0)
-        afresh = (state.opening == Opening.COLD) & ~state.recovery.restarted
+        afresh = (state.initialisation == Initialisation.COLD) & ~state.recovery.restarted
         peaks = jnp.maximum(jnp.where(afresh, 0, self.peaks), peaks)
         root = jnp.where(
             poor & pair.usable & jnp.any(self.root @ pair.s != 0), self._secant(pair), root
         )
 
         first = jnp.where(norms > 0, norms, self._stand_in(setup, state, norms))
-        weights = jnp.where(opening, first, jnp.maximum(self.weights, norms))
+        weights = jnp.where(initial, first, jnp.maximum(self.weights, norms))
         # A bound on relative changes is slower, but less prone to evaporation.
         is_retry = state.recovery.restarted | (state.recovery.attempts > 0)
         first_sizes = units.magnitudes(_flat.flatten(setup.terms.like))
@@ -139,17 +160,15 @@ class GaussNewton(NamedTuple):
         size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
         first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
-        radius = jnp.where(opening, first_radius, self._radius(state.search, seen))
+        radius = jnp.where(initial, first_radius, self._radius(state.search, tried))
         new = self._replace(
             root=root, curvatures=norms, weights=weights, pivots=pivots, peaks=peaks
         )
-        new = _tree.select(seen.accepted, new, self)
-        return new._replace(radius=radius, growing=opening | (radius > self.radius))
+        new = _tree.select(tried.accepted, new, self)
+        return new._replace(radius=radius, growing=initial | (radius > self.radius))
 
     def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
         """Weights for the variables that have no curvature."""
-        if setup.plan.rows:
-            return equilibration.weights(setup, state, equilibration.units(state, norms))
         return _tree.nonzero(setup.plan.eps**0.25 * jnp.max(norms))
 
     def _least_damping(self, setup: Setup, state: State) -> jax.Array:
@@ -162,7 +181,7 @@ class GaussNewton(NamedTuple):
         least = setup.plan.working_eps * jnp.maximum(
             residual / _tree.nonzero(size), setup.plan.working_eps
         )
-        if setup.plan.rows or not setup.terms.absent:
+        if self._forms_hessian(setup):
             least += len(self.root) * jnp.finfo(size.dtype).eps
         return least * _tree.nonzero((self.curvatures / self.weights) ** 2)
 
@@ -171,9 +190,9 @@ class GaussNewton(NamedTuple):
 
         The damping rises by Newton's method on the reciprocal of the step's length (Hebden, 1973).
         """
-        root, least = self.root * model.units[None], self._least_damping(setup, state)
+        root, least = self.root * model.scaling[None], self._least_damping(setup, state)
         eye, descent = jnp.eye(len(root), dtype=root.dtype), -model.grads
-        if not model.terms.absent and model.terms.take_units:
+        if not model.terms.absent and model.terms.allows_scaling:
             descent += model.prox(descent)[1]
 
         def step(carry: Any) -> Any:
@@ -197,6 +216,24 @@ class GaussNewton(NamedTuple):
             return model.free_proposal(-inverse @ (model.grads @ inverse))
         return subproblem.dense_minimum(model, factor.T @ factor, inverse @ inverse.T)
 
+
+class ConstrainedGaussNewton(GaussNewton):
+    """The model for a fit under SQP."""
+
+    def _hybrid_switch(
+        self, setup: Setup, state: State, tried: Trial, root: jax.Array, poor: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        # The violation has only the constraints' curvature, which is learnt from a first guess.
+        guess = jnp.diag(equilibration.for_restoration(setup, state))
+        of_violation = jnp.where(state.is_initial, guess, self.root)
+        return jnp.where(state.restoring, of_violation, root), poor | state.restoring
+
+    def _forms_hessian(self, setup: Setup) -> bool:
+        return True
+
+    def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
+        return equilibration.weights(setup, state, equilibration.column_scaling(state, norms))
+
     def dense(
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array
     ) -> tuple[Model, jax.Array]:
@@ -204,4 +241,4 @@ class GaussNewton(NamedTuple):
         model = Model.scaled(setup.terms, state.point.x, gradient, self.scaling)
         lagrangian = gradient + state.multipliers @ state.point.at.jacobian
         factor, _ = self._damped(setup, state, model._replace(grads=lagrangian * self.scaling))
-        return linearised.evened(model, factor.T @ factor, 1 / _reduce.row_norms(factor.T))
+        return linearised.rescaled(model, factor.T @ factor, 1 / _reduce.row_norms(factor.T))

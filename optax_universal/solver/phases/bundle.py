@@ -4,6 +4,7 @@ BFGS gets close to a minimum at kinks, but no single gradient there is small. Th
 gradients near x until their hull has a short vector, or until they show a way down.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,12 @@ import jax.scipy.linalg
 from optax_universal._trees import _reduce, _tree
 from optax_universal.methods.quasi_newton.model import Model
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import certificates, merit
+from optax_universal.solver import certificates
 from optax_universal.solver.certificates import Minorant
 from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.phases.rule import Rule
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.state import Evaluation, Initialisation, Phase, State, code
 from optax_universal.solver.subproblems import linearised, quadratic_program
 from optax_universal.solver.subproblems.factorisation import triangular
 from optax_universal.solver.subproblems.quadratic_program import Iterate, QuadraticProgram
@@ -52,18 +54,18 @@ class Bundle(NamedTuple):
     multipliers: Any
     weights: jax.Array
     ages: jax.Array
-    slopes: jax.Array
+    partials: jax.Array
     length: jax.Array
     predicted: jax.Array
 
 
-def blank(setup: Setup, state: State) -> Bundle:
+def _empty(setup: Setup, state: State) -> Bundle:
     x, count = state.trial, certificates.most_tangents(setup)
     zeros, zero = jnp.zeros(count, x.dtype), jnp.zeros((), x.dtype)
-    multipliers = jnp.zeros((count, setup.plan.rows), x.dtype) if setup.plan.rows else None
+    multipliers = jax.tree.map(lambda y: jnp.zeros((count, y.size), x.dtype), state.multipliers)
     gradients = jnp.zeros((count, x.size), x.dtype)
-    errors, slopes = zeros + jnp.inf, jnp.zeros_like(x)
-    return Bundle(gradients, gradients, errors, multipliers, zeros, zeros, slopes, zero, zero)
+    errors, partials = zeros + jnp.inf, jnp.zeros_like(x)
+    return Bundle(gradients, gradients, errors, multipliers, zeros, zeros, partials, zero, zero)
 
 
 def _with_cut(bundle: Bundle, at: Sample, error: jax.Array, multipliers: Any) -> Bundle:
@@ -74,9 +76,9 @@ def _with_cut(bundle: Bundle, at: Sample, error: jax.Array, multipliers: Any) ->
     return Bundle._make((*new, *bundle[len(new) :]))
 
 
-def _negligible(setup: Setup, state: State, here: Sample, slopes: jax.Array) -> jax.Array:
+def _negligible(setup: Setup, state: State, here: Sample, partials: jax.Array) -> jax.Array:
     """The reduction that is not worth having, or that the rounding of x and its value hides."""
-    rounding = setup.plan.eps * (RESOLUTION * here.size + slopes @ abs(here.x) / 2)
+    rounding = setup.plan.eps * (RESOLUTION * here.size + partials @ abs(here.x) / 2)
     return setup.tols.kink_tol * Levels.of_objective(setup, state).size + rounding
 
 
@@ -86,15 +88,12 @@ def _sizes(setup: Setup, state: State, bundle: Bundle, weights: jax.Array) -> ja
     A steep slope would excuse any other as rounding. So a distant cut is discounted by its error,
     and one from beyond a constraint by how far the merit function's weight exceeds the multiplier.
     """
-    slopes, here = abs(bundle.gradients), merit.sample(setup, state, state.point)
-    near = certificates.MARGIN * _negligible(setup, state, here, slopes)
+    partials, here = abs(bundle.gradients), setup.strategy.merit(state, state.point)
+    near = certificates.MARGIN * _negligible(setup, state, here, partials)
     shares = jnp.where(weights > 0, jnp.minimum(near / abs(bundle.errors), 1), 0)
     shares = jnp.maximum(shares, weights)
-    if setup.plan.dense:
-        terms = state.point.at.terms
-        own = state.scales.slopes @ abs(here.x) + abs(weights @ bundle.multipliers) @ terms
-        shares *= jnp.fmin(certificates.MARGIN * own / (abs(bundle.multipliers) @ terms), 1)
-    return jnp.max(shares[:, None] * slopes, axis=0)
+    shares = setup.strategy.discounted(state, shares, weights, bundle.multipliers)
+    return jnp.max(shares[:, None] * partials, axis=0)
 
 
 def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:
@@ -102,16 +101,18 @@ def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:
 
     Few cuts say little, so the ridge falls from 1 to the rounding of a gradient as they gather.
     """
-    slopes = jnp.where(bundle.slopes > 0, bundle.slopes, _tree.nonzero(jnp.max(bundle.slopes)))
-    used = jnp.isfinite(bundle.errors)
-    cuts = jnp.where(used[:, None], bundle.gradients / slopes[None], 0)
-    taken = (state.steps - state.recovery.step).astype(slopes.dtype)
-    ridge = jnp.maximum(FACTOR ** (-taken / slopes.size), RESOLUTION * setup.plan.eps**0.75)
-    eye = jnp.eye(slopes.size, dtype=slopes.dtype)
-    factor = triangular(
-        jnp.concatenate([cuts / jnp.sqrt(jnp.sum(used, dtype=slopes.dtype)), ridge * eye])
+    partials = jnp.where(
+        bundle.partials > 0, bundle.partials, _tree.nonzero(jnp.max(bundle.partials))
     )
-    return jax.scipy.linalg.solve_triangular(factor, eye) / slopes[:, None]
+    used = jnp.isfinite(bundle.errors)
+    cuts = jnp.where(used[:, None], bundle.gradients / partials[None], 0)
+    taken = (state.steps - state.recovery.step).astype(partials.dtype)
+    ridge = jnp.maximum(FACTOR ** (-taken / partials.size), RESOLUTION * setup.plan.eps**0.75)
+    eye = jnp.eye(partials.size, dtype=partials.dtype)
+    factor = triangular(
+        jnp.concatenate([cuts / jnp.sqrt(jnp.sum(used, dtype=partials.dtype)), ridge * eye])
+    )
+    return jax.scipy.linalg.solve_triangular(factor, eye) / partials[:, None]
 
 
 def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -120,11 +121,11 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
     The last variable of the quadratic program is the height of that maximum.
     """
     x, basis = state.point.x, _basis(setup, state, bundle)
-    units = _reduce.row_norms(basis)
-    units = units if setup.terms.take_units else jnp.full_like(units, jnp.max(units))
+    scaling = _reduce.row_norms(basis)
+    scaling = scaling if setup.terms.allows_scaling else jnp.full_like(scaling, jnp.max(scaling))
     root, used = jnp.sqrt(bundle.length), jnp.isfinite(bundle.errors)
     # The prox sees the objective in its own unit, and the program sees it over `length`.
-    prox = linearised.StepProx(Model(setup.terms, x, 0 * x, root * units))
+    prox = linearised.StepProx(Model(setup.terms, x, 0 * x, root * scaling))
     matrix = jnp.where(used[:, None], bundle.gradients @ basis, 0)
     matrix = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=-1)
     norms, height = _reduce.row_norms(matrix), jnp.append(0 * x, 1)
@@ -137,36 +138,40 @@ def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax
         None if setup.terms.absent else lambda u, step: prox.added(root * u, step) / root,
         (0 * norms, prox.rounding() / root),
         height,
-        basis=jnp.pad(basis / units[:, None], ((0, 0), (0, 1))),
+        basis=jnp.pad(basis / scaling[:, None], ((0, 0), (0, 1))),
     )
     start = Iterate(0 * height, bundle.weights * norms, 0 * x, linearised.first_penalty(x))
-    found, _ = quadratic_program.solve(program, start, linearised.most_steps(state, Phase.KINKS))
+    found, _ = quadratic_program.solve(
+        program, start, linearised.most_steps(state, Phase.NONSMOOTH)
+    )
     total = _tree.nonzero(jnp.sum(found.y / norms))
     weights = found.y / norms / total
     end = prox.end(found._replace(u=root * program.seen(found.u), v=root * found.v))
-    return end, weights, weights @ bundle.gradients + found.v / total / units
+    return end, weights, weights @ bundle.gradients + found.v / total / scaling
 
 
-def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[State, Bundle]:
+def _serious_or_null_step(
+    setup: Setup, state: State, bundle: Bundle, at: Evaluation
+) -> tuple[State, Bundle]:
     """The state and the bundle after a serious step, or a null step that only adds a cut."""
-    point, opening = bookkeeping.evaluated(setup, state, at), state.opening != Opening.NONE
-    here = merit.sample(setup, state, state.point)
-    there, multipliers = merit.with_subgradient(setup, state, point)
-    s, rise = there.x - here.x, there.value - here.value
-    smooth_rise = rise - (point.penalty - state.point.penalty)
+    point, initial = bookkeeping.evaluated(setup, state, at), state.is_initial
+    here = setup.strategy.merit(state, state.point)
+    there, multipliers = setup.strategy.merit_with_subgradient(state, point)
+    s, increase = there.x - here.x, there.value - here.value
+    smooth_increase = increase - (point.penalty - state.point.penalty)
     finite = _reduce.all_finite((there.value, there.gradient))
-    serious = finite & (opening | (rise <= -SERIOUS * bundle.predicted))
-    error = there.gradient @ s - smooth_rise
+    serious = finite & (initial | (increase <= -SERIOUS * bundle.predicted))
+    error = there.gradient @ s - smooth_increase
     # A cut from far beyond the scale of the steps would spoil the scaling.
     local = finite & (abs(error) <= FACTOR * s.size * bundle.length)
 
     first = jnp.maximum(abs(there.gradient), abs(state.residual - here.gradient))
-    first = jnp.maximum(first, setup.plan.eps**0.5 * state.scales.slopes)
-    empty = blank(setup, state)._replace(
-        slopes=first, length=_negligible(setup, state, here, first)
+    first = jnp.maximum(first, setup.plan.eps**0.5 * state.scales.partials)
+    empty = _empty(setup, state)._replace(
+        partials=first, length=_negligible(setup, state, here, first)
     )
-    bundle = _tree.select(opening, empty, bundle)
-    shift = jnp.where(serious & ~opening, smooth_rise - bundle.gradients @ s, 0)
+    bundle = _tree.select(initial, empty, bundle)
+    shift = jnp.where(serious & ~initial, smooth_increase - bundle.gradients @ s, 0)
     bundle = bundle._replace(errors=bundle.errors + shift)
     more = _with_cut(bundle, there, jnp.where(serious, 0, error), multipliers)
     bundle = _tree.select(serious | local, more, bundle)
@@ -175,62 +180,67 @@ def _judged(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple
     bounds = jnp.where(serious & jnp.isfinite(bundle.errors), abs(bounds), jnp.inf)
     bundle = bundle._replace(errors=jnp.clip(bundle.errors, -bounds, bounds))
 
-    slopes = jnp.where(finite, jnp.minimum(abs(there.gradient), FACTOR * bundle.slopes), 0)
-    slopes = jnp.where(serious | local, abs(there.gradient), slopes)
-    good = serious & (rise <= -bundle.predicted / 2)
+    partials = jnp.where(finite, jnp.minimum(abs(there.gradient), FACTOR * bundle.partials), 0)
+    partials = jnp.where(serious | local, abs(there.gradient), partials)
+    good = serious & (increase <= -bundle.predicted / 2)
     # Noise attenuation (Kiwiel, 2006): rounding has kept the cut from ruling out its own trial.
-    height = there.gradient @ (state.trial - here.x) - abs(error) + rise - smooth_rise
+    height = there.gradient @ (state.trial - here.x) - abs(error) + increase - smooth_increase
     noisy = local & ~serious & (height <= -bundle.predicted / 2)
     # A trial that changes neither the cuts nor the scaling would only be made again.
-    teaches = serious | local | jnp.any(slopes > bundle.slopes)
+    teaches = serious | local | jnp.any(partials > bundle.partials)
     factor = jnp.where(good | noisy, FACTOR, jnp.where(teaches, 1, 1 / FACTOR))
     bundle = bundle._replace(
-        slopes=jnp.maximum(bundle.slopes, slopes), length=factor * bundle.length
+        partials=jnp.maximum(bundle.partials, partials), length=factor * bundle.length
     )
-    return bookkeeping.noted(setup, state, point, serious), bundle
+    return bookkeeping.recorded(setup, state, point, serious), bundle
 
 
-def _binding(setup: Setup, state: State, multipliers: jax.Array) -> jax.Array:
-    """`multipliers` without those of the cuts that were made at a row's other bound."""
-    misses = abs(merit.slack(setup, state.point.at.rows, multipliers))
-    return jnp.where(misses < jnp.inf, multipliers, 0)
+class ProximalBundle(Rule):
+    """Serious and null steps, until the aggregate cut is a certificate."""
 
+    def algorithm(self, setup: Setup) -> str:
+        return "proximal bundle"
 
-def step(setup: Setup, state: State, bundle: Bundle, at: Evaluation) -> tuple[State, Bundle]:
-    """The state and the bundle after the evaluation `at` of the trial point."""
-    state, bundle = _judged(setup, state, bundle, at)
-    here, terms = merit.sample(setup, state, state.point), setup.terms
-    end, weights, residual = _minimum(setup, state, bundle)
-    end = setup.inside(end)
-    errors = jnp.where(weights > 0, abs(bundle.errors), 0)
-    # The certificate rests on the cuts that it combines, and not on the guess.
-    aggregate = weights @ bundle.gradients
-    sizes = _sizes(setup, state, bundle, weights)
-    negligible = _negligible(setup, state, here, sizes)
-    # As its steps run out, the phase settles for what the certificate allows.
-    spent = (state.steps - state.recovery.step).astype(end.dtype) / (STEPS_PER_CUT * len(weights))
-    enough = negligible * certificates.MARGIN**spent
-    change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
-    predicted = weights @ errors - change
-    tested = state
-    if setup.plan.dense:
-        tested = state._replace(multipliers=_binding(setup, state, weights @ bundle.multipliers))
-    model = Minorant(aggregate, weights @ errors, sizes, end, residual)
-    stationary = certificates.is_stationary(setup, tested, model, setup.tols.kink_tol)
-    stationary &= (predicted <= enough) & (jnp.sum(weights) > 0)
+    def blank(self, setup: Setup, state: State, evaluate: Callable[[], Evaluation]) -> Bundle:
+        return _empty(setup, state)
 
-    # Steps that can gain nothing add nothing to the hull, so they grow.
-    length = jnp.where(predicted <= enough, FACTOR * bundle.length, bundle.length)
-    ages = jnp.where(weights > 0, 0, bundle.ages + 1)
-    bundle = bundle._replace(
-        weights=weights, ages=ages, length=length, predicted=jnp.maximum(predicted, negligible)
-    )
-    over = stationary | ~(spent < 1) | ~_reduce.all_finite(end)
-    # Cuts from along the way prove nothing unless the loss is convex, so a new bundle has to.
-    stationary &= ~bookkeeping.has_fallen(setup, state, state.recovery.value)
-    return _tree.select(stationary, tested, state)._replace(
-        trial=end,
-        stationary=stationary,
-        phase=jnp.where(over, code(Phase.REVIEW), code(Phase.KINKS)),
-        opening=code(Opening.NONE),
-    ), bundle
+    def step(
+        self, setup: Setup, state: State, bundle: Bundle, at: Evaluation
+    ) -> tuple[State, Bundle]:
+        """The state and the bundle after the evaluation `at` of the trial point."""
+        state, bundle = _serious_or_null_step(setup, state, bundle, at)
+        here, terms = setup.strategy.merit(state, state.point), setup.terms
+        end, weights, residual = _minimum(setup, state, bundle)
+        end = setup.inside(end)
+        errors = jnp.where(weights > 0, abs(bundle.errors), 0)
+        # The certificate rests on the cuts that it combines, and not on the guess.
+        aggregate = weights @ bundle.gradients
+        sizes = _sizes(setup, state, bundle, weights)
+        negligible = _negligible(setup, state, here, sizes)
+        # As its steps run out, the phase settles for what the certificate allows.
+        spent = (state.steps - state.recovery.step).astype(end.dtype) / (
+            STEPS_PER_CUT * len(weights)
+        )
+        enough = negligible * certificates.MARGIN**spent
+        change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
+        predicted = weights @ errors - change
+        tested = setup.strategy.with_cut_multipliers(state, weights, bundle.multipliers)
+        model = Minorant(aggregate, weights @ errors, sizes, end, residual)
+        stationary = certificates.is_stationary(setup, tested, model, setup.tols.kink_tol)
+        stationary &= (predicted <= enough) & (jnp.sum(weights) > 0)
+
+        # Steps that can gain nothing add nothing to the hull, so they grow.
+        length = jnp.where(predicted <= enough, FACTOR * bundle.length, bundle.length)
+        ages = jnp.where(weights > 0, 0, bundle.ages + 1)
+        bundle = bundle._replace(
+            weights=weights, ages=ages, length=length, predicted=jnp.maximum(predicted, negligible)
+        )
+        over = stationary | ~(spent < 1) | ~_reduce.all_finite(end)
+        # Cuts from along the way prove nothing unless the loss is convex, so a new bundle has to.
+        stationary &= ~bookkeeping.has_decreased(setup, state, state.recovery.value)
+        return _tree.select(stationary, tested, state)._replace(
+            trial=end,
+            stationary=stationary,
+            phase=jnp.where(over, code(Phase.RECOVERY), code(Phase.NONSMOOTH)),
+            initialisation=code(Initialisation.NONE),
+        ), bundle

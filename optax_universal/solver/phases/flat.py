@@ -4,16 +4,18 @@ A variable whose derivative has always been exactly zero, as at a start of zeros
 point. At a singular start, such as that of a root at zero, there is no derivative.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton import units
-from optax_universal.solver import merit
 from optax_universal.solver.phases import bookkeeping
-from optax_universal.solver.specification import Curvature, Setup
-from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.phases.rule import Rule
+from optax_universal.solver.specification import Setup
+from optax_universal.solver.state import Evaluation, Initialisation, Phase, State, code
 
 # A variable is perturbed by this part of its size.
 PERTURBATION = 1e-3
@@ -22,15 +24,15 @@ PERTURBATION = 1e-3
 def is_singular(state: State) -> jax.Array:
     """Whether x is the start, and has finite values whose derivatives are not."""
     at = state.point.at
-    has_values = _reduce.all_finite((at.loss, at.rows)) & (state.steps == 1)
+    has_values = _reduce.all_finite((at.loss, at.constraints)) & (state.steps == 1)
     return has_values & ~_reduce.all_finite((at.gradient, at.jacobian, at.product))
 
 
 def _unseen(setup: Setup, state: State) -> jax.Array:
     """The variables of which neither a slope nor a curvature has been seen."""
     # The curvatures of a quadratic do not tell their signs.
-    flat = (state.scales.curvatures == 0) | (setup.plan.curvature is Curvature.EXACT)
-    unseen = (state.scales.slopes == 0) & flat
+    flat = (state.scales.curvatures == 0) | setup.plan.is_quadratic
+    unseen = (state.scales.partials == 0) & flat
     jacobian = state.point.at.jacobian
     return unseen if jacobian is None else unseen & (abs(state.multipliers) @ abs(jacobian) == 0)
 
@@ -47,21 +49,25 @@ def requested(setup: Setup, state: State) -> State:
     move = jnp.where(is_singular(state), abs(move), jnp.where(_unseen(setup, state), move, 0))
     # At a bound only one of the two directions leads anywhere.
     move = jnp.where(setup.project(x + move) == x, -move, move)
-    state = state.opened(Phase.FLAT, Opening.NONE, setup.project(x + move))
-    return state.noting(probed=jnp.asarray(True))
+    state = state.entering(Phase.FLAT, Initialisation.NONE, setup.project(x + move))
+    return state.with_recovery(probed=jnp.asarray(True))
 
 
-def step(setup: Setup, state: State, at: Evaluation) -> State:
-    """The state after that point. A variable whose derivative is still zero does not move."""
-    point, singular = bookkeeping.evaluated(setup, state, at), is_singular(state)
-    state = state._replace(steps=state.steps + 1)
-    gradient = merit.sample(setup, state, point).gradient
-    if setup.plan.dense:
-        violations = merit.excess(setup, point.at.rows)
-        gradient = jnp.where(state.restoring, violations @ point.at.jacobian, gradient)
-    moved = _unseen(setup, state) & (abs(gradient) > 0) & (point.x != state.point.x)
-    moved = jnp.where(singular, _reduce.all_finite((at.gradient, at.jacobian, at.product)), moved)
-    x = setup.project(jnp.where(moved, point.x, state.point.x))
-    restarted = state.opened(Phase.DESCENT, Opening.COLD, x).noting(step=state.steps)
-    unchanged = state._replace(phase=code(Phase.REVIEW)).ended(Status.NON_FINITE, singular)
-    return _tree.select(jnp.any(moved) & jnp.isfinite(point.value), restarted, unchanged)
+class Perturbation(Rule):
+    """Evaluates the point that `requested` asks for."""
+
+    def step(self, setup: Setup, state: State, memory: Any, at: Evaluation) -> tuple[State, Any]:
+        """The state after that point. A variable whose derivative is still zero does not move."""
+        point, singular = bookkeeping.evaluated(setup, state, at), is_singular(state)
+        state = state._replace(steps=state.steps + 1)
+        gradient = setup.strategy.objective_gradient(state, point)
+        moved = _unseen(setup, state) & (abs(gradient) > 0) & (point.x != state.point.x)
+        moved = jnp.where(
+            singular, _reduce.all_finite((at.gradient, at.jacobian, at.product)), moved
+        )
+        x = setup.project(jnp.where(moved, point.x, state.point.x))
+        restarted = state.entering(Phase.DESCENT, Initialisation.COLD, x).with_recovery(
+            step=state.steps
+        )
+        unchanged = state._replace(phase=code(Phase.RECOVERY)).ended(Status.NON_FINITE, singular)
+        return _tree.select(jnp.any(moved) & jnp.isfinite(point.value), restarted, unchanged), None

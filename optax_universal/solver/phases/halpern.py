@@ -90,16 +90,20 @@ class Halpern:
     """
 
     def __init__(
-        self, cost: jax.Array, terms: Terms, rows: ConstraintFunction, scales: Equilibration | None
+        self,
+        cost: jax.Array,
+        terms: Terms,
+        constraints: ConstraintFunction,
+        scales: Equilibration | None,
     ) -> None:
-        self.cost, self.terms, self.rows = cost, terms, rows
-        self.even = not terms.take_units
-        self.scales = scales or equilibration.equilibrated(rows, terms.like, self.even)
+        self.cost, self.terms, self.constraints = cost, terms, constraints
+        self.even = not terms.allows_scaling
+        self.scales = scales or equilibration.equilibrated(constraints, terms.like, self.even)
         self._transposed = jax.vjp(self.values, _flat.flatten(terms.like))[1]
 
     def values(self, x: jax.Array) -> jax.Array:
         """The rows at `x`."""
-        return self.rows(_flat.unflatten(x, self.terms.like))
+        return self.constraints(_flat.unflatten(x, self.terms.like))
 
     def transposed(self, y: jax.Array) -> jax.Array:
         """The product of the transposed matrix with `y`."""
@@ -107,8 +111,10 @@ class Halpern:
 
     def _steps(self, boosts: Equilibration, balance: Any) -> Steps:
         boosted = Equilibration(*map(jnp.multiply, self.scales, boosts))
-        units, weights = equilibration.normalised(self.rows, self.terms.like, boosted, self.even)
-        return Steps(boosts, Equilibration(MARGIN * units, weights), balance)
+        scaling, weights = equilibration.normalised(
+            self.constraints, self.terms.like, boosted, self.even
+        )
+        return Steps(boosts, Equilibration(MARGIN * scaling, weights), balance)
 
     def begun(self, x: jax.Array, y: jax.Array) -> HalpernEpoch:
         """The first epoch, whose balance is the size of the cost over that of the bounds.
@@ -117,23 +123,23 @@ class Halpern:
         a start near the origin says nothing of the problem's.
         """
         steps = self._steps(Equilibration(jnp.ones_like(x), jnp.ones_like(y)), None)
-        bounds = jnp.maximum(*(jnp.abs(b) for b in self.rows.finite_bounds()))
-        units, weights = steps.scales
+        bounds = jnp.maximum(*(jnp.abs(b) for b in self.constraints.finite_bounds()))
+        scaling, weights = steps.scales
         sides = _reduce.norm((weights * bounds, weights * self.values(0 * x)))
-        size = jnp.hypot(_tree.nonzero(sides), _reduce.norm(x / units))
-        steps = steps._replace(balance=_tree.nonzero(_reduce.norm(units * self.cost)) / size)
+        size = jnp.hypot(_tree.nonzero(sides), _reduce.norm(x / scaling))
+        steps = steps._replace(balance=_tree.nonzero(_reduce.norm(scaling * self.cost)) / size)
         return HalpernEpoch.at(
             PrimalDual(x, y, self.values(x), self.cost + self.transposed(y)), steps
         )
 
     def _image(self, pair: PrimalDual, steps: Steps) -> PrimalDual:
         """One step of PDHG."""
-        units, weights = steps.scales.units / jnp.sqrt(steps.balance), steps.scales.weights
-        x = self.terms.prox(pair.x - units * (units * pair.grads), units)
+        scaling, weights = steps.scales.scaling / jnp.sqrt(steps.balance), steps.scales.weights
+        x = self.terms.prox(pair.x - scaling * (scaling * pair.grads), scaling)
         values = self.values(x)
         above, below = (
             pair.y + steps.balance * weights * (weights * (2 * values - pair.values - bound))
-            for bound in (self.rows.upper, self.rows.lower)
+            for bound in (self.constraints.upper, self.constraints.lower)
         )
         y = jnp.clip(0, above, below)
         return PrimalDual(x, y, values, self.cost + self.transposed(y))
@@ -142,7 +148,7 @@ class Halpern:
         """The epoch after a step: the reflection in the image, drawn towards the anchor."""
         image, (_, scales, balance) = self._image(epoch.pair, epoch.steps), epoch.steps
         move = _tree.sub(image, epoch.pair)
-        primal, dual = move.x / scales.units, move.y / scales.weights
+        primal, dual = move.x / scales.scaling, move.y / scales.weights
         square = balance * (primal @ primal) + (dual @ dual) / balance - 2 * (move.y @ move.values)
         error = jnp.sqrt(jnp.abs(square))
         return epoch._replace(
@@ -164,7 +170,9 @@ class Halpern:
             return boosts * (aim / boosts) ** ADAPTATION
 
         boosts = Equilibration(*map(boosted, old.boosts, move[:2], self.scales))
-        steps = self._steps(boosts._replace(units=old.boosts.units) if self.even else boosts, None)
+        steps = self._steps(
+            boosts._replace(scaling=old.boosts.scaling) if self.even else boosts, None
+        )
         primal, dual = steps.scales.lengths(move.x, move.y)
         aim = jnp.where((primal > 0) & (dual > 0), dual / _tree.nonzero(primal), old.balance)
         balance = old.balance * (aim / old.balance) ** ADAPTATION

@@ -4,22 +4,25 @@ Its steps need only products with the rows, so it takes many of them between two
 end a run only as `CONVERGED`, and leaves every other verdict to a descent.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._trees import _reduce, _tree
 from optax_universal._xla import _batching
 from optax_universal.drivers.solution import Status
 from optax_universal.methods.quasi_newton.model import Terms
-from optax_universal.solver import certificates
+from optax_universal.solver import certificates, violations
 from optax_universal.solver.constraints.equilibration import Equilibration
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.phases.halpern import Halpern, HalpernEpoch, PrimalDual, Steps
-from optax_universal.solver.specification import Plan, Setup, widened
-from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.phases.rule import Rule
+from optax_universal.solver.specification import Setup, widened
+from optax_universal.solver.state import Evaluation, Initialisation, Phase, State, code
 from optax_universal.solver.tolerances import RESOLVED, Feasibility
 
 # The steps between two looks at the tests, each of which costs about two steps.
@@ -33,7 +36,7 @@ RAY = 0.4
 # No step goes further than an epoch's first, so at this factor rounding has taken over.
 SWAMPED = 10.0
 # How the steps stand: they go on, have passed the test, can get no further, or head for a ray.
-GOING, OPTIMAL, SPENT, HOPELESS = range(4)
+GOING, OPTIMAL, SPENT, DIVERGING = range(4)
 
 
 class PdhgState(NamedTuple):
@@ -60,29 +63,20 @@ class PdhgState(NamedTuple):
     outcome: jax.Array
 
 
-def pause(plan: Plan, steps: Any, record_every: int | None) -> Any:
-    """The step at which to make the next evaluation."""
-    most = PERIOD * max(WORK // (PERIOD * (plan.variables + plan.rows)), 1)
-    if record_every is None:
-        return steps + most
-    left = record_every - steps % record_every
-    return steps + (min if isinstance(left, int) else jnp.minimum)(left, most)
-
-
 class _LinearProgram:
-    """The problem of `setup` and `rows`, with the costs and the scales that `memory` holds."""
+    """The problem of `setup` and `constraints`, with this `cost` and any known `scales`."""
 
     def __init__(
-        self, setup: Setup, rows: ConstraintFunction, cost: jax.Array, scales: Any = None
+        self, setup: Setup, constraints: ConstraintFunction, cost: jax.Array, scales: Any = None
     ) -> None:
         domain, penalty, like = setup.terms
         like = _tree.working(like)
         if setup.plan.wide:
-            like, lower, upper = widened((like, rows.lower, rows.upper))
-            rows = rows._replace(lower=lower, upper=upper)
-        self.setup, self.rows, self.cost, self.eps = setup, rows, cost, setup.plan.eps
+            like, lower, upper = widened((like, constraints.lower, constraints.upper))
+            constraints = constraints._replace(lower=lower, upper=upper)
+        self.setup, self.constraints, self.cost, self.eps = setup, constraints, cost, setup.plan.eps
         self.terms = Terms(domain, penalty, like)
-        self.method = Halpern(cost, self.terms, rows, scales)
+        self.method = Halpern(cost, self.terms, constraints, scales)
 
     def value(self, memory: PdhgState, x: jax.Array) -> jax.Array:
         return memory.offset + self.cost @ x + self.terms.value(x)
@@ -93,38 +87,48 @@ class _LinearProgram:
         image = epoch.image
         return _tree.select(idle, image._replace(y=0 * image.y, grads=0 * image.grads), image)
 
-    def row_terms(self, pair: PrimalDual) -> jax.Array:
-        return self.rows.row_norms(self.terms.like, pair.x) + jnp.abs(pair.values)
+    def constraint_terms(self, pair: PrimalDual) -> jax.Array:
+        return self.constraints.row_norms(self.terms.like, pair.x) + jnp.abs(pair.values)
 
     def is_optimal(self, memory: PdhgState) -> jax.Array:
         """The KKT conditions, with the gradient mapping of a step as long as x is large."""
-        (x, y, values, grads), (units, weights) = self.answer(memory.epoch), self.method.scales
-        tol, product = self.setup.tols.row_tol, grads - self.cost
-        slope = _reduce.norm((units * self.cost, units * product))
-        size = _tree.nonzero(_reduce.norm(x / units))
-        long = units * jnp.sqrt(size / _tree.nonzero(slope))
+        (x, y, values, grads), (scaling, weights) = self.answer(memory.epoch), self.method.scales
+        tol, product = self.setup.tols.feasibility_tol, grads - self.cost
+        slope = _reduce.norm((scaling * self.cost, scaling * product))
+        size = _tree.nonzero(_reduce.norm(x / scaling))
+        long = scaling * jnp.sqrt(size / _tree.nonzero(slope))
         residual = (x - self.terms.prox(x - long * (long * grads), long)) / long / long
         errors = self.eps**RESOLVED * abs(x) + self.eps * memory.reach
         negligible = tol * abs(self.value(memory, x)) + (abs(self.cost) + abs(product)) @ errors
-        rows = Feasibility.of(tol, jnp.max(memory.reach / units) / weights, memory.terms, self.eps)
-        met = rows.is_complementary(self.rows, values, y, negligible)
+        constraints = Feasibility.of(
+            tol, jnp.max(memory.reach / scaling) / weights, memory.terms, self.eps
+        )
+        met = constraints.is_complementary(self.constraints, values, y, negligible)
         return met & certificates.is_dual_feasible(
-            self.setup, x / units, units * residual, slope, negligible
+            self.setup, x / scaling, scaling * residual, slope, negligible
         )
 
-    def _looks_hopeless(self, memory: PdhgState) -> jax.Array:
+    def _seems_to_diverge(self, memory: PdhgState) -> jax.Array:
         """Whether the violation is at a floor, or the epoch's move is a ray of descent."""
-        (units, weights), small, epoch = self.method.scales, self.eps**RAY, memory.epoch
+        (scaling, weights), small, epoch = self.method.scales, self.eps**RAY, memory.epoch
         x, project = epoch.image.x, self.terms._replace(penalty=None).prox
-        size, excess = _reduce.norm(x / units), weights * self.rows.excess(epoch.image.values)
-        end = project(x - units * (units * self.method.transposed(weights * excess)) / small, units)
-        infeasible = _reduce.norm(excess) > _reduce.norm((x - end) / units) + small * size
+        size, excess = (
+            _reduce.norm(x / scaling),
+            weights * violations.excess(self.constraints, epoch.image.values),
+        )
+        end = project(
+            x - scaling * (scaling * self.method.transposed(weights * excess)) / small, scaling
+        )
+        infeasible = _reduce.norm(excess) > _reduce.norm((x - end) / scaling) + small * size
 
         move, length = x - epoch.anchor.x, size / small
-        far = project(x + move * (length / _tree.nonzero(_reduce.norm(move / units))), units)
-        inside = _reduce.norm(weights * self.rows.excess(self.method.values(far))) < size
-        fall = self.value(memory, x) - self.value(memory, far)
-        unbounded = inside & (fall > small**0.5 * length * _reduce.norm(units * self.cost))
+        far = project(x + move * (length / _tree.nonzero(_reduce.norm(move / scaling))), scaling)
+        inside = (
+            _reduce.norm(weights * violations.excess(self.constraints, self.method.values(far)))
+            < size
+        )
+        decrease = self.value(memory, x) - self.value(memory, far)
+        unbounded = inside & (decrease > small**0.5 * length * _reduce.norm(scaling * self.cost))
         return infeasible | unbounded | ~_reduce.all_finite(epoch.image)
 
     def _is_stuck(self, epoch: HalpernEpoch) -> jax.Array:
@@ -140,10 +144,10 @@ class _LinearProgram:
         outcome = jnp.where(stuck & memory.was_stuck, code(SPENT), code(GOING))
         return memory._replace(
             epoch=epoch._replace(steps=_tree.select(stuck, memory.first, epoch.steps)),
-            terms=self.row_terms(memory.epoch.image),
+            terms=self.constraint_terms(memory.epoch.image),
             error=epoch.error,
             was_stuck=memory.was_stuck | stuck,
-            outcome=jnp.where(self._looks_hopeless(memory), code(HOPELESS), outcome),
+            outcome=jnp.where(self._seems_to_diverge(memory), code(DIVERGING), outcome),
         )
 
     def looked_at(self, memory: PdhgState, steps: jax.Array) -> PdhgState:
@@ -152,7 +156,7 @@ class _LinearProgram:
         memory = memory._replace(
             reach=jnp.maximum(memory.reach, abs(epoch.image.x)), error=epoch.error
         )
-        spent = (steps >= DENSE_STEPS) & self.setup.plan.dense
+        spent = (steps >= DENSE_STEPS) & self.setup.strategy.forms_jacobian
         outcome = jnp.where(
             self.is_optimal(memory), code(OPTIMAL), jnp.where(spent, code(SPENT), code(GOING))
         )
@@ -180,51 +184,75 @@ class _LinearProgram:
         )
 
 
-def begun(setup: Setup, rows: ConstraintFunction, state: State, at: Evaluation) -> PdhgState:
-    """The memory at the start, which has the evaluation `at`."""
-    x, program = state.trial, _LinearProgram(setup, rows, at.gradient)
-    epoch = program.method.begun(x, state.multipliers)
-    sound = _reduce.all_finite((at.loss, at.gradient, rows.excess(at.rows), state.multipliers))
-    return PdhgState(
-        scales=program.method.scales,
-        offset=at.loss - at.gradient @ x,
-        epoch=epoch,
-        first=epoch.steps,
-        terms=program.row_terms(epoch.pair),
-        reach=abs(x),
-        error=epoch.error,
-        was_stuck=jnp.asarray(False),
-        outcome=jnp.where(sound, code(GOING), code(HOPELESS)),
-    )
+class Pdhg(Rule):
+    """The phase for the problem `given`, whose terms see the user's tree as `constraints` does."""
 
+    def __init__(self, given: Setup, constraints: ConstraintFunction, record_every: Any) -> None:
+        self.given, self.constraints = given, constraints
+        self.record_every = None if record_every is None else np.int32(record_every)
 
-def step(
-    setup: Setup,
-    rows: ConstraintFunction,
-    state: State,
-    memory: PdhgState,
-    at: Evaluation,
-    pause: jax.Array,
-) -> tuple[State, PdhgState]:
-    """The state after the evaluation `at` of the trial point, and the steps until `pause`."""
-    flat, program = setup.flattened(), _LinearProgram(setup, rows, at.gradient, memory.scales)
-    point, start = bookkeeping.evaluated(flat, state, at), state.recovery.x
-    before, state = state.steps, bookkeeping.noted(flat, state, point, jnp.asarray(True))
-    state = state.ended(Status.CONVERGED, (memory.outcome == OPTIMAL) & jnp.isfinite(point.value))
-    lost = (memory.outcome == HOPELESS) | ~jnp.isfinite(point.value)
+    def algorithm(self, setup: Setup) -> str:
+        return "PDHG"
 
-    # The evaluation counts as a step only if the method takes none.
-    memory, steps = program.run(memory, before, jnp.minimum(pause, setup.tols.max_steps))
-    x, y, values, _ = program.answer(memory.epoch)
-    point = point._replace(
-        x=x,
-        penalty=program.terms.value(x),
-        at=point.at._replace(loss=memory.offset + at.gradient @ x, rows=values),
-    )
-    moved = state._replace(steps=steps, point=point, multipliers=y)
-    state = _tree.select(steps > before, moved, state)
-    lost |= memory.outcome == HOPELESS
-    handed_on = state.opened(Phase.DESCENT, Opening.COLD, jnp.where(lost, start, x))
-    handed_on = handed_on._replace(multipliers=jnp.where(lost, 0, y)).noting(step=state.steps)
-    goes_on = state.opened(Phase.LINEAR_PROGRAM, Opening.WARM, x)
-    return _tree.select(lost | (memory.outcome == SPENT), handed_on, goes_on), memory
+    def _next_evaluation(self, setup: Setup, steps: jax.Array) -> jax.Array:
+        """The step at which to make it."""
+        count: Any = PERIOD * max(
+            WORK // (PERIOD * (setup.plan.variables + setup.plan.constraints)), 1
+        )
+        if self.record_every is not None:
+            count = jnp.minimum(self.record_every - steps % self.record_every, count)
+        return jnp.minimum(steps + count, setup.tols.max_steps)
+
+    def blank(self, setup: Setup, state: State, evaluate: Callable[[], Evaluation]) -> PdhgState:
+        at = evaluate()
+        x, program = state.trial, _LinearProgram(self.given, self.constraints, at.gradient)
+        epoch = program.method.begun(x, state.multipliers)
+        finite = _reduce.all_finite(
+            (
+                at.loss,
+                at.gradient,
+                violations.excess(self.constraints, at.constraints),
+                state.multipliers,
+            )
+        )
+        return PdhgState(
+            scales=program.method.scales,
+            offset=at.loss - at.gradient @ x,
+            epoch=epoch,
+            first=epoch.steps,
+            terms=program.constraint_terms(epoch.pair),
+            reach=abs(x),
+            error=epoch.error,
+            was_stuck=jnp.asarray(False),
+            outcome=jnp.where(finite, code(GOING), code(DIVERGING)),
+        )
+
+    def step(
+        self, setup: Setup, state: State, memory: PdhgState, at: Evaluation
+    ) -> tuple[State, PdhgState]:
+        """It takes all steps up to the next evaluation."""
+        program = _LinearProgram(self.given, self.constraints, at.gradient, memory.scales)
+        point, start = bookkeeping.evaluated(setup, state, at), state.recovery.x
+        before, state = state.steps, bookkeeping.recorded(setup, state, point, jnp.asarray(True))
+        state = state.ended(
+            Status.CONVERGED, (memory.outcome == OPTIMAL) & jnp.isfinite(point.value)
+        )
+        lost = (memory.outcome == DIVERGING) | ~jnp.isfinite(point.value)
+
+        # The evaluation counts as a step only if the method takes none.
+        memory, steps = program.run(memory, before, self._next_evaluation(setup, before))
+        x, y, values, _ = program.answer(memory.epoch)
+        point = point._replace(
+            x=x,
+            penalty=program.terms.value(x),
+            at=point.at._replace(loss=memory.offset + at.gradient @ x, constraints=values),
+        )
+        moved = state._replace(steps=steps, point=point, multipliers=y)
+        state = _tree.select(steps > before, moved, state)
+        lost |= memory.outcome == DIVERGING
+        handed_on = state.entering(Phase.DESCENT, Initialisation.COLD, jnp.where(lost, start, x))
+        handed_on = handed_on._replace(multipliers=jnp.where(lost, 0, y)).with_recovery(
+            step=state.steps
+        )
+        goes_on = state.entering(Phase.LINEAR_PROGRAM, Initialisation.WARM, x)
+        return _tree.select(lost | (memory.outcome == SPENT), handed_on, goes_on), memory

@@ -3,16 +3,17 @@
 It follows a run that has gone far out, by extending the chord of its path.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _tree
-from optax_universal.drivers.solution import Status
 from optax_universal.solver import certificates
-from optax_universal.solver.constraints import restoration
 from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.phases.rule import Rule
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Evaluation, Opening, Phase, Ray, State
+from optax_universal.solver.state import Evaluation, Initialisation, Phase, Ray, State
 
 # A search is made again when x has grown by this factor. Its chord then lies in the valley.
 AGAIN = 4.0
@@ -41,31 +42,27 @@ def requested(setup: Setup, state: State) -> State:
     point, ray = state.point, state.ray
     chord = point.x - ray.anchor
     chord = jnp.where(abs(chord) > abs(ray.anchor), chord, 0)
-    fall = jnp.where(jnp.isinf(ray.value), state.scales.first, ray.value) - point.value
-    state = state.opened(Phase.RAY, Opening.NONE, setup.project(point.x + ray.growth * chord))
+    decrease = jnp.where(jnp.isinf(ray.value), state.scales.first, ray.value) - point.value
+    state = state.entering(
+        Phase.RAY, Initialisation.NONE, setup.project(point.x + ray.growth * chord)
+    )
     ray = ray._replace(curvatures=jnp.maximum(ray.curvatures, state.scales.curvatures))
-    return state._replace(ray=ray._replace(anchor=point.x, value=point.value, fall=fall))
+    return state._replace(ray=ray._replace(anchor=point.x, value=point.value, decrease=decrease))
 
 
-def proven(setup: Setup, state: State) -> State:
-    """The end of a run with a ray, once it has a feasible point that rounding cannot explain."""
-    if not setup.plan.rows:
-        return state.ended(Status.UNBOUNDED)
-    state = state._replace(ray=state.ray._replace(found=jnp.asarray(True)))
-    return _tree.select(
-        state.is_feasible, state.ended(Status.UNBOUNDED), restoration.from_start(setup, state)
-    )
+class RaySearch(Rule):
+    """Follows the sequence whose first point `requested` asks for."""
 
-
-def step(setup: Setup, state: State, at: Evaluation) -> State:
-    """The state after a point of the sequence."""
-    point, ray, x = bookkeeping.evaluated(setup, state, at), state.ray, state.point.x
-    state = state._replace(steps=state.steps + 1)
-    continues, at_end = certificates.falls_for_ever(setup, state, point)
-    further = state._replace(
-        trial=setup.project(x + ray.growth * (point.x - x)),
-        ray=ray._replace(value=point.value, fall=ray.value - point.value),
-    )
-    state = state._replace(ray=ray._replace(value=state.point.value))
-    resumed = state.opened(Phase.DESCENT, Opening.WARM, x)
-    return _tree.select(continues, _tree.select(at_end, proven(setup, state), further), resumed)
+    def step(self, setup: Setup, state: State, memory: Any, at: Evaluation) -> tuple[State, Any]:
+        """The state after a point of the sequence."""
+        point, ray, x = bookkeeping.evaluated(setup, state, at), state.ray, state.point.x
+        state = state._replace(steps=state.steps + 1)
+        continues, at_end = certificates.continues_ray(setup, state, point)
+        further = state._replace(
+            trial=setup.project(x + ray.growth * (point.x - x)),
+            ray=ray._replace(value=point.value, decrease=ray.value - point.value),
+        )
+        state = state._replace(ray=ray._replace(value=state.point.value))
+        resumed = state.entering(Phase.DESCENT, Initialisation.WARM, x)
+        further = _tree.select(at_end, setup.strategy.with_ray(state), further)
+        return _tree.select(continues, further, resumed), None

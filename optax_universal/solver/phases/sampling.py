@@ -18,11 +18,11 @@ from optax_universal._trees import _tree
 from optax_universal.methods.quasi_newton import search
 from optax_universal.methods.quasi_newton.model import Model, Proposal
 from optax_universal.methods.quasi_newton.trial import ROUNDING, Sample, Trial
-from optax_universal.solver import certificates, merit
+from optax_universal.solver import certificates
 from optax_universal.solver.certificates import MARGIN, Minorant
 from optax_universal.solver.phases import bookkeeping
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Opening, Point, Sampling, State, code
+from optax_universal.solver.state import Point, Sampling, State, code
 from optax_universal.solver.tolerances import Levels
 
 # A sample's curvature may be off its target by this factor. Beyond that its length is changed, by
@@ -61,7 +61,7 @@ def prepared(setup: Setup, state: State) -> State:
     """The state that could begin to sample at x, unless it has."""
     levels = Levels.of_objective(setup, state)
     target = MARGIN * setup.tols.tol * levels.size + levels.rounding
-    noisy_at = jnp.where(state.opening == Opening.NONE, state.sampling.noisy_at, jnp.inf)
+    noisy_at = jnp.where(~state.is_initial, state.sampling.noisy_at, jnp.inf)
     new = blank(state.point, state.multipliers)._replace(target=target, noisy_at=noisy_at)
     return state._replace(sampling=_tree.select(state.is_sampling, state.sampling, new))
 
@@ -76,61 +76,68 @@ def _visible(setup: Setup, state: State) -> jax.Array:
 def length_factor(state: State, proposal: Proposal, length: jax.Array) -> jax.Array:
     """What `length` must be multiplied by for the `proposal` to be as long as a sample should."""
     wanted = state.sampling.stretch * jnp.sqrt(state.sampling.target)
-    factor = wanted / jnp.sqrt(length * jnp.maximum(proposal.bend, 0))
+    factor = wanted / jnp.sqrt(length * jnp.maximum(proposal.curvature, 0))
     factor = jnp.minimum(factor, jnp.finfo(length.dtype).eps ** -0.5)
     return jnp.where((factor**2 > LEEWAY) | (factor**2 < 1 / LEEWAY), factor, 1)
 
 
-def _reduction(setup: Setup, state: State, seen: Trial) -> jax.Array:
+def _reduction(setup: Setup, state: State, tried: Trial) -> jax.Array:
     """What the sample would gain if the loss were linear.
 
     The KKT residual gives that free of rounding, except where the domain has ended the move.
     """
-    here, last = merit.sample(setup, state, state.point), state.search
+    here, last = setup.strategy.merit(state, state.point), state.search
     rounding = setup.plan.eps * (abs(here.gradient) @ abs(here.x) + abs(state.point.penalty))
-    return jnp.maximum(-last.slope - last.bend - ROUNDING * rounding, 0) - state.residual @ seen.s
+    return (
+        jnp.maximum(-last.slope - last.curvature - ROUNDING * rounding, 0)
+        - state.residual @ tried.s
+    )
 
 
-def judged(setup: Setup, state: State, seen: Trial) -> Trial:
+def assessed(setup: Setup, state: State, tried: Trial) -> Trial:
     """The trial as a sample, accepted unless it is not finite or too short to show curvature."""
-    samples, last, bend = state.sampling, state.search, seen.outcome.bend
-    reduction = _reduction(setup, state, seen)
-    short = (abs(bend) < samples.target / LEEWAY) | ((bend > 0) & (bend < reduction / 2))
+    samples, last, curvature = state.sampling, state.search, tried.outcome.curvature
+    reduction = _reduction(setup, state, tried)
+    short = (abs(curvature) < samples.target / LEEWAY) | (
+        (curvature > 0) & (curvature < reduction / 2)
+    )
     size = Levels.of_objective(setup, state).size
     # The domain may have ended the move, or the loss may have no bend to show.
-    can_grow = last.length * last.bend * LEEWAY >= samples.stretch**2 * samples.target
+    can_grow = last.length * last.curvature * LEEWAY >= samples.stretch**2 * samples.target
     can_grow &= (samples.stretch >= 1) & (reduction < size + MARGIN * samples.target)
-    accepted = seen.outcome.finite & ~(short & can_grow)
-    return seen._replace(accepted=accepted, misfit=0 * seen.misfit, near=jnp.asarray(False))
+    accepted = tried.outcome.finite & ~(short & can_grow)
+    return tried._replace(accepted=accepted, misfit=0 * tried.misfit, near=jnp.asarray(False))
 
 
-def combined(setup: Setup, state: State, point: Point, there: Sample, seen: Trial) -> State:
+def combined(setup: Setup, state: State, point: Point, there: Sample, tried: Trial) -> State:
     """The state with the sample `point` in its combination, whose slope along the step is zero."""
-    samples, bend, reduction = state.sampling, seen.outcome.bend, _reduction(setup, state, seen)
-    weight = jnp.clip(jnp.where(bend > reduction, reduction / _tree.nonzero(bend), 1), 0, 1)
-    centre = merit.sample(setup, state, samples.centre)
+    samples, curvature, reduction = (
+        state.sampling,
+        tried.outcome.curvature,
+        _reduction(setup, state, tried),
+    )
+    weight = jnp.clip(
+        jnp.where(curvature > reduction, reduction / _tree.nonzero(curvature), 1), 0, 1
+    )
+    centre = setup.strategy.merit(state, samples.centre)
     # By convexity this bounds the linearisation error, and has none of the noise of the values.
     error = abs((there.gradient - centre.gradient) @ (there.x - centre.x))
-    sizes = abs(seen.y) * samples.target / jnp.maximum(bend, samples.target)
-    rise = point.at.loss - samples.centre.at.loss
-    if setup.plan.dense:
-        rise += state.multipliers @ (point.at.rows - samples.centre.at.rows)
-    elif setup.plan.rows:
-        rise = there.value - point.penalty - (centre.value - samples.centre.penalty)
-    misfit = rise - (there.gradient + centre.gradient) @ (there.x - centre.x) / 2
+    sizes = abs(tried.y) * samples.target / jnp.maximum(curvature, samples.target)
+    increase = setup.strategy.smooth_change(state, samples.centre, point)
+    misfit = increase - (there.gradient + centre.gradient) @ (there.x - centre.x) / 2
     fits = abs(misfit) <= jnp.maximum(error, _visible(setup, state)) / 4
     kept = samples._replace(
         smooth=samples.smooth & (fits | (weight < 1 / LEEWAY)),
-        stretch=jnp.ones_like(bend),
+        stretch=jnp.ones_like(curvature),
         error=_tree.mix(samples.error, error, weight),
         sizes=jnp.maximum(samples.sizes, sizes),
     )
-    longer = jnp.clip(jnp.sqrt(samples.target / abs(bend)), LEEWAY**0.5, LEEWAY)
+    longer = jnp.clip(jnp.sqrt(samples.target / abs(curvature)), LEEWAY**0.5, LEEWAY)
     retried = samples._replace(
-        stretch=samples.stretch * jnp.where(seen.outcome.finite, longer, 1 / LEEWAY)
+        stretch=samples.stretch * jnp.where(tried.outcome.finite, longer, 1 / LEEWAY)
     )
     mixed = _tree.mix(state.point, point, weight)
-    samples, point = _tree.select(seen.accepted, (kept, mixed), (retried, state.point))
+    samples, point = _tree.select(tried.accepted, (kept, mixed), (retried, state.point))
     return state._replace(
         sampling=samples, point=point._replace(penalty=setup.terms.value(point.x))
     )
@@ -138,7 +145,7 @@ def combined(setup: Setup, state: State, point: Point, there: Sample, seen: Tria
 
 def minorant(setup: Setup, state: State, proposal: Proposal) -> Minorant:
     """The evidence so far."""
-    samples, gradient = state.sampling, merit.sample(setup, state, state.point).gradient
+    samples, gradient = state.sampling, setup.strategy.merit(state, state.point).gradient
     curvatures = samples.sizes / jnp.sqrt(samples.target)
     return Minorant(
         gradient, samples.error, samples.sizes, proposal.point, proposal.residual, curvatures
@@ -173,14 +180,17 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> SamplingOutcome:
 
 def _left(setup: Setup, state: State) -> State:
     """The state back at x, whose next trial is the combination: the end of the Newton step."""
-    mean, centre = (merit.sample(setup, state, p) for p in (state.point, state.sampling.centre))
-    end, bend = setup.inside(mean.x), abs((mean.gradient - centre.gradient) @ (mean.x - centre.x))
-    slope = Model(setup.terms, centre.x, centre.gradient, jnp.ones_like(end)).slope(end, -bend)
-    slope = jnp.minimum(slope, -bend)
+    mean, centre = (setup.strategy.merit(state, p) for p in (state.point, state.sampling.centre))
+    end, curvature = (
+        setup.inside(mean.x),
+        abs((mean.gradient - centre.gradient) @ (mean.x - centre.x)),
+    )
+    slope = Model(setup.terms, centre.x, centre.gradient, jnp.ones_like(end)).slope(end, -curvature)
+    slope = jnp.minimum(slope, -curvature)
     return state._replace(
         trial=end,
         point=state.sampling.centre,
-        search=search.begun(jnp.ones_like(bend))._replace(slope=slope, bend=bend),
+        search=search.initial(jnp.ones_like(curvature)).predicting(slope, curvature),
         sampling=state.sampling._replace(taken=code(0)),
     )
 
@@ -194,10 +204,10 @@ def _after_failure(setup: Setup, state: State) -> State:
     samples, value, visible = state.sampling, state.point.value, _visible(setup, state)
     noisy, too_short = abs(samples.noisy_at - value) <= visible, samples.target < visible
     first = jnp.where(noisy & too_short, value + abs(value), state.scales.first)
-    fell = bookkeeping.has_fallen(setup, state, state.recovery.failed_at)
-    failures = jnp.where(fell, 1, state.recovery.failures + 1)
-    state = state.noting(
-        failed_at=merit.sample(setup, state, state.point).value,
+    decreased = bookkeeping.has_decreased(setup, state, state.recovery.failed_at)
+    failures = jnp.where(decreased, 1, state.recovery.failures + 1)
+    state = state.with_recovery(
+        failed_at=setup.strategy.merit(state, state.point).value,
         failures=jnp.where(noisy & too_short, FAILURES, failures),
     )
     return state._replace(

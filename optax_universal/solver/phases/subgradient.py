@@ -4,6 +4,7 @@ A limited memory soon stops paying at kinks. The mean of the tangents near x is 
 convex function, and shows that x is optimal once it is nearly level and nearly touches there.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,12 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods import transformation
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.quasi_newton.trial import Sample
-from optax_universal.solver import certificates, merit
+from optax_universal.solver import certificates
 from optax_universal.solver.certificates import Minorant
 from optax_universal.solver.phases import bookkeeping
+from optax_universal.solver.phases.rule import Rule
 from optax_universal.solver.specification import Setup
-from optax_universal.solver.state import Evaluation, Opening, Phase, State, code
+from optax_universal.solver.state import Evaluation, Initialisation, Phase, State, code
 from optax_universal.solver.tolerances import Levels
 
 # A descent hands over once its pairs have this mean unevenness, and it has taken this many steps
@@ -67,7 +69,7 @@ def _method(setup: Setup) -> Auto:
     return Auto(setup.terms.domain, setup.terms.penalty)
 
 
-def blank(setup: Setup, state: State) -> AggregateCut:
+def _empty(setup: Setup, state: State) -> AggregateCut:
     x = state.trial
     start = transformation.start_state(_method(setup), _flat.unflatten(x, setup.terms.like))
     # With a short radius it would crawl among the kinks that stopped the descent.
@@ -81,55 +83,78 @@ def blank(setup: Setup, state: State) -> AggregateCut:
 
 def _minorant(setup: Setup, state: State, plane: AggregateCut, here: Sample) -> Minorant:
     """The plane as evidence, with the gradient mapping of a step as large as the value."""
-    sizes = jnp.maximum(plane.sizes, state.scales.slopes)
+    sizes = jnp.maximum(plane.sizes, state.scales.partials)
     sizes = jnp.where(sizes > 0, sizes, _tree.nonzero(jnp.max(sizes)))
-    sizes = sizes if setup.terms.take_units else jnp.full_like(sizes, jnp.max(sizes))
+    sizes = sizes if setup.terms.allows_scaling else jnp.full_like(sizes, jnp.max(sizes))
     negligible = certificates.negligible_at_kinks(setup, state, plane.sizes)
-    units = jnp.sqrt(negligible / setup.tols.kink_tol / sizes.size) / sizes
-    end = setup.terms.prox(here.x - units * (units * plane.slope), units)
-    return Minorant(plane.slope, plane.error, sizes, end, (here.x - end) / units / units)
+    scaling = jnp.sqrt(negligible / setup.tols.kink_tol / sizes.size) / sizes
+    end = setup.terms.prox(here.x - scaling * (scaling * plane.slope), scaling)
+    return Minorant(plane.slope, plane.error, sizes, end, (here.x - end) / scaling / scaling)
 
 
-def step(
-    setup: Setup, state: State, plane: AggregateCut, at: Evaluation
-) -> tuple[State, AggregateCut]:
-    """The state and the plane after the evaluation `at` of the trial point."""
-    plane = _tree.select_rarely(state.opening != Opening.NONE, lambda: blank(setup, state), plane)
-    point, like = bookkeeping.evaluated(setup, state, at), setup.terms.like
-    here, there = merit.sample(setup, state, state.point), merit.sample(setup, state, point)
-    finite = _reduce.all_finite((there.value, there.gradient))
-    lower, s = finite & (there.value < here.value), there.x - here.x
-    rise = there.value - here.value - (point.penalty - state.point.penalty)
+class SubgradientSteps(Rule):
+    """Steps of `auto`, until the mean of their cuts is a certificate."""
 
-    taken = state.steps - state.recovery.step
-    weight = FORGETTING / (taken.astype(s.dtype) + FORGETTING)
-    slope, error = _tree.mix(plane[1:3], (there.gradient, there.gradient @ s - rise), weight)
-    error += jnp.where(lower, rise - slope @ s, 0)
-    sizes = jnp.maximum((1 - weight) * plane.sizes, abs(there.gradient))
-    plane = _tree.select(finite, plane._replace(slope=slope, error=error, sizes=sizes), plane)
-    state, here = bookkeeping.noted(setup, state, point, lower), _tree.select(lower, there, here)
+    def algorithm(self, setup: Setup) -> str:
+        return "auto"
 
-    model, centre = _minorant(setup, state, plane, here), _tree.mix(plane.centre, here.x, weight)
-    along = (there.gradient + model.residual - model.gradient) @ (here.x - centre)
-    drift = _tree.mix(plane.drift, jnp.stack([along, abs(along)]), weight)
-    plane = plane._replace(centre=centre, drift=jnp.where(finite, drift, plane.drift))
+    def blank(self, setup: Setup, state: State, evaluate: Callable[[], Evaluation]) -> AggregateCut:
+        return _empty(setup, state)
 
-    shown = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
-    query, method = transformation.advance(_method(setup), shown, plane.method)
-    fell = (
-        plane.mark - here.value
-        > setup.tols.kink_tol * Levels.at(setup, state.scales, here.x, here.value).size
-    )
-    mark, marked = _tree.select(fell, (here.value, state.steps), (plane.mark, plane.marked))
-    plane, quiet = plane._replace(method=method, mark=mark, marked=marked), state.steps - marked
-    stationary = certificates.is_level_on_average(setup, state, model, plane.sizes, *plane.drift)
-    stationary &= quiet >= jnp.maximum(taken // 2, HANDOVER)
-    over = (
-        stationary | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE)) | ~_reduce.all_finite(query)
-    )
-    return state._replace(
-        trial=_flat.flatten(query),
-        stationary=stationary,
-        phase=jnp.where(over, code(Phase.REVIEW), code(Phase.KINKS)),
-        opening=code(Opening.NONE),
-    ), plane
+    def step(
+        self, setup: Setup, state: State, plane: AggregateCut, at: Evaluation
+    ) -> tuple[State, AggregateCut]:
+        """The state and the plane after the evaluation `at` of the trial point."""
+        plane = _tree.select_rarely(state.is_initial, lambda: _empty(setup, state), plane)
+        point, like = bookkeeping.evaluated(setup, state, at), setup.terms.like
+        here, there = setup.strategy.merit(state, state.point), setup.strategy.merit(state, point)
+        finite = _reduce.all_finite((there.value, there.gradient))
+        lower, s = finite & (there.value < here.value), there.x - here.x
+        increase = there.value - here.value - (point.penalty - state.point.penalty)
+
+        taken = state.steps - state.recovery.step
+        weight = FORGETTING / (taken.astype(s.dtype) + FORGETTING)
+        slope, error = _tree.mix(
+            plane[1:3], (there.gradient, there.gradient @ s - increase), weight
+        )
+        error += jnp.where(lower, increase - slope @ s, 0)
+        sizes = jnp.maximum((1 - weight) * plane.sizes, abs(there.gradient))
+        plane = _tree.select(finite, plane._replace(slope=slope, error=error, sizes=sizes), plane)
+        state, here = (
+            bookkeeping.recorded(setup, state, point, lower),
+            _tree.select(lower, there, here),
+        )
+
+        model, centre = (
+            _minorant(setup, state, plane, here),
+            _tree.mix(plane.centre, here.x, weight),
+        )
+        along = (there.gradient + model.residual - model.gradient) @ (here.x - centre)
+        drift = _tree.mix(plane.drift, jnp.stack([along, abs(along)]), weight)
+        plane = plane._replace(centre=centre, drift=jnp.where(finite, drift, plane.drift))
+
+        shown = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
+        query, method = transformation.advance(_method(setup), shown, plane.method)
+        decreased = (
+            plane.mark - here.value
+            > setup.tols.kink_tol * Levels.at(setup, state.scales, here.x, here.value).size
+        )
+        mark, marked = _tree.select(
+            decreased, (here.value, state.steps), (plane.mark, plane.marked)
+        )
+        plane, quiet = plane._replace(method=method, mark=mark, marked=marked), state.steps - marked
+        stationary = certificates.is_stationary_on_average(
+            setup, state, model, plane.sizes, *plane.drift
+        )
+        stationary &= quiet >= jnp.maximum(taken // 2, HANDOVER)
+        over = (
+            stationary
+            | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE))
+            | ~_reduce.all_finite(query)
+        )
+        return state._replace(
+            trial=_flat.flatten(query),
+            stationary=stationary,
+            phase=jnp.where(over, code(Phase.RECOVERY), code(Phase.NONSMOOTH)),
+            initialisation=code(Initialisation.NONE),
+        ), plane

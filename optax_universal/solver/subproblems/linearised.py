@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.domains import Box, NonNegative
 from optax_universal.methods.quasi_newton.model import Model, Proposal
-from optax_universal.solver.specification import Curvature, Setup
+from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import RUNNING, Phase, State
 from optax_universal.solver.subproblems import quadratic_program
 from optax_universal.solver.subproblems.quadratic_program import Iterate, QuadraticProgram
@@ -46,14 +46,6 @@ class Solved(NamedTuple):
     multipliers: Any = None
     accurate: Any = None
 
-    @staticmethod
-    def blank(setup: Setup, state: State) -> "Solved":
-        zero = jnp.zeros((), state.trial.dtype)
-        solved = Solved(Proposal(state.trial, zero, zero, state.residual))
-        if not setup.plan.dense:
-            return solved
-        return solved._replace(multipliers=state.multipliers, accurate=jnp.asarray(False))
-
 
 def most_steps(state: State, phase: Phase) -> jax.Array:
     """The budget of Newton steps. A lane in another `phase` gets none, and so holds up no other."""
@@ -66,11 +58,11 @@ def first_penalty(like: jax.Array) -> jax.Array:
     return _tree.scalar(float(jnp.finfo(like.dtype).eps) ** FIRST_PENALTY, like)
 
 
-def evened(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Array]:
+def rescaled(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Array]:
     """The model and its Hessian in units `ratio` times as long, or equal ones if the prox asks."""
-    if not model.terms.take_units:
-        ratio = jnp.min(ratio * model.units) / model.units
-    model = model._replace(grads=model.grads * ratio, units=model.units * ratio)
+    if not model.terms.allows_scaling:
+        ratio = jnp.min(ratio * model.scaling) / model.scaling
+    model = model._replace(grads=model.grads * ratio, scaling=model.scaling * ratio)
     return model, hessian * jnp.outer(ratio, ratio)
 
 
@@ -96,7 +88,7 @@ class StepProx(NamedTuple):
         return (
             jnp.zeros((), x.dtype)
             if is_exact
-            else jnp.finfo(x.dtype).eps * jnp.max(abs(x / self.model.units))
+            else jnp.finfo(x.dtype).eps * jnp.max(abs(x / self.model.scaling))
         )
 
     def __call__(self, move: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -104,8 +96,8 @@ class StepProx(NamedTuple):
         model, box = self.model, self._box()
         if box is None:
             return model.prox(move, step)
-        low, high = ((bound - model.x) / model.units for bound in box)
-        inside = jnp.clip(model.x + model.units * move, *box)
+        low, high = ((bound - model.x) / model.scaling for bound in box)
+        inside = jnp.clip(model.x + model.scaling * move, *box)
         end = jnp.where(move < low, box[0], jnp.where(move > high, box[1], inside))
         return end, jnp.where(move < low, low - move, jnp.where(move > high, high - move, 0))
 
@@ -115,7 +107,7 @@ class StepProx(NamedTuple):
     def end(self, found: Iterate) -> jax.Array:
         """The point of the domain for a solution of the quadratic program."""
         if self.model.terms.absent:
-            return self.model.x + self.model.units * found.u
+            return self.model.x + self.model.scaling * found.u
         return self(found.u + found.v / found.rho, 1 / found.rho)[0]
 
 
@@ -123,20 +115,26 @@ def minimum(
     setup: Setup,
     model: Model,
     hessian: jax.Array,
-    rows: Linearisation,
+    constraints: Linearisation,
     subgradient: jax.Array,
     steps: jax.Array,
 ) -> Solved:
-    """The minimum of an `evened` model subject to `rows`.
+    """The minimum of an `rescaled` model subject to `constraints`.
 
     The proposal's slope and residual are those of the Lagrangian. `subgradient` is a guess of that
     of the convex terms.
     """
-    matrix, singular = rows.matrix * model.units[None], setup.plan.curvature is Curvature.EXACT
+    matrix, singular = (
+        constraints.matrix * model.scaling[None],
+        setup.plan.is_quadratic,
+    )
     norms = _reduce.row_norms(matrix)
     # Nothing can be done for a row with no gradient, and it must not hold up the others.
     flat = norms == 0
-    lower, upper = jnp.where(flat, -jnp.inf, rows.lower), jnp.where(flat, jnp.inf, rows.upper)
+    lower, upper = (
+        jnp.where(flat, -jnp.inf, constraints.lower),
+        jnp.where(flat, jnp.inf, constraints.upper),
+    )
     norms, prox = _tree.nonzero(norms), StepProx(model)
     eps = float(jnp.finfo(norms.dtype).eps)
     program = QuadraticProgram(
@@ -146,20 +144,22 @@ def minimum(
         lower / norms,
         upper / norms,
         None if model.terms.absent else prox.added,
-        (rows.rounding / norms, prox.rounding()),
+        (constraints.rounding / norms, prox.rounding()),
         float(singular),
-        rows.softness / norms / norms,
+        constraints.softness / norms / norms,
         noisy_penalty=jnp.where(prox.rounding() > 0, PROX_NOISE / eps, jnp.inf),
     )
     rho = jnp.ones((), norms.dtype) if singular else first_penalty(norms)
-    guess = 0 * model.x if model.terms.absent else subgradient * model.units
-    start = Iterate(0 * model.x, rows.multipliers * norms, guess, rho)
+    guess = 0 * model.x if model.terms.absent else subgradient * model.scaling
+    start = Iterate(0 * model.x, constraints.multipliers * norms, guess, rho)
     found, accurate = quadratic_program.solve(program, start, steps)
 
     end, gradient = prox.end(found), model.grads + found.y @ program.matrix
-    bend = found.u @ hessian @ found.u
-    slope = model._replace(grads=gradient).slope(end, -bend)
-    missed = -jnp.clip(0, rows.lower, rows.upper) / _tree.nonzero(rows.softness)
-    multipliers = jnp.where(flat & (rows.softness > 0), missed, found.y / norms)
-    proposal = Proposal(end, slope, bend, (gradient + found.v) / model.units)
+    curvature = found.u @ hessian @ found.u
+    slope = model._replace(grads=gradient).slope(end, -curvature)
+    violated = -jnp.clip(0, constraints.lower, constraints.upper) / _tree.nonzero(
+        constraints.softness
+    )
+    multipliers = jnp.where(flat & (constraints.softness > 0), violated, found.y / norms)
+    proposal = Proposal(end, slope, curvature, (gradient + found.v) / model.scaling)
     return Solved(proposal, jnp.where(jnp.all(jnp.isfinite(multipliers)), multipliers, 0), accurate)

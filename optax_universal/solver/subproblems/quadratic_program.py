@@ -153,11 +153,11 @@ def _step(qp: QuadraticProgram, carry: _NewtonCarry) -> _NewtonCarry:
     at, u, eps = carry.at, carry.u, float(jnp.finfo(carry.u.dtype).eps)
     direction, first, noise, smooth = _newton(qp, at, u)
     rows, turn = qp.matrix @ u, qp.matrix @ direction
-    bend = direction @ (qp.hessian @ direction + qp.proximal / at.rho * direction)
+    curvature = direction @ (qp.hessian @ direction + qp.proximal / at.rho * direction)
 
     def slope(t: jax.Array) -> jax.Array:
         y, v = _estimates(qp, at, u + t * direction, rows + t * turn)
-        return (smooth + qp.pulled(v)) @ direction + t * bend + y @ turn
+        return (smooth + qp.pulled(v)) @ direction + t * curvature + y @ turn
 
     length, last = _line_search(slope, first, noise)
     move = jnp.where(first < 0, length * direction, 0)
