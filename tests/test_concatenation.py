@@ -61,8 +61,8 @@ def test_arithmetic_does_not_grow_with_the_leaves(optimizer):
 
 def test_the_compiler_does_not_learn_where_each_leaf_starts():
     """If it did, leaves of one shape would each have a kernel of their own."""
-    joining = Concatenation([jnp.zeros((2, 3))] * 12)
-    text = jax.jit(joining.split).lower([jnp.zeros(72)]).compile().as_text()
+    concatenation = Concatenation([jnp.zeros((2, 3))] * 12)
+    text = jax.jit(concatenation.split).lower([jnp.zeros(72)]).compile().as_text()
     assert " dynamic-slice(" in text and " slice(" not in text
 
 

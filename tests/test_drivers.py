@@ -71,18 +71,18 @@ def test_tol_without_a_gap_tests_the_gradient():
     assert np.linalg.norm(jax.grad(least_squares)(sol.params, A, b)) <= 1e-6
 
 
-def test_tol_lane_by_lane_with_history():
+def test_tol_for_each_batch_element_with_history():
     def run(tol):
         return fit(tol=tol, steps=600, record_every=20)
 
     tols = jnp.array([1e9, 1e-3, 0.0])
-    lanes = jax.vmap(run)(tols)
-    assert list(lanes.status) == [Status.CONVERGED, Status.CONVERGED, Status.MAX_STEPS]
-    assert lanes.steps[0] == 0 < lanes.steps[1] < lanes.steps[2] == 600
+    batch = jax.vmap(run)(tols)
+    assert list(batch.status) == [Status.CONVERGED, Status.CONVERGED, Status.MAX_STEPS]
+    assert batch.steps[0] == 0 < batch.steps[1] < batch.steps[2] == 600
     for i, tol in enumerate(tols):
-        assert_close(jax.tree.map(lambda x, i=i: x[i], lanes), run(tol), 1e-12)
+        assert_close(jax.tree.map(lambda x, i=i: x[i], batch), run(tol), 1e-12)
     np.testing.assert_array_equal(
-        lanes.history["step"][1], np.minimum(np.arange(20, 601, 20), lanes.steps[1])
+        batch.history["step"][1], np.minimum(np.arange(20, 601, 20), batch.steps[1])
     )
 
 
@@ -131,18 +131,18 @@ def test_a_hand_written_loop_can_take_over():
     [ou.unixgrad(d.Box(-9, 9)), ou.adagrad_norm(diameter=1.0, average=False), optax.sgd(0.1)],
     ids=["unixgrad", "last-iterate", "sgd"],
 )
-def test_a_failed_lane_keeps_its_last_finite_answer(optimizer):
+def test_a_failed_batch_element_keeps_its_last_finite_answer(optimizer):
     """Beyond the wall the loss is NaN while its gradient stays finite."""
 
     def run(wall):
         loss = lambda x: (x - 3) ** 2 + 1e-9 * jnp.log(wall - x)  # noqa: E731
         return ou.minimize(loss, 0.0, optimizer, steps=300)
 
-    lanes = jax.vmap(run)(jnp.array([2.0, 100.0]))
-    assert list(lanes.status) == [Status.NON_FINITE, Status.MAX_STEPS]
-    assert lanes.params[0] < 2 and lanes.steps[0] < 300
-    assert all(np.isfinite(x).all() for x in jax.tree.leaves((lanes.value, lanes.state)))
-    assert lanes.params[1] == pytest.approx(3, abs=1e-2)
+    batch = jax.vmap(run)(jnp.array([2.0, 100.0]))
+    assert list(batch.status) == [Status.NON_FINITE, Status.MAX_STEPS]
+    assert batch.params[0] < 2 and batch.steps[0] < 300
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves((batch.value, batch.state)))
+    assert batch.params[1] == pytest.approx(3, abs=1e-2)
 
 
 def test_an_infinite_gradient_is_not_clipped_away():
@@ -150,17 +150,17 @@ def test_an_infinite_gradient_is_not_clipped_away():
     assert (sol.status, sol.steps) == (Status.NON_FINITE, 0)
 
 
-def test_a_traced_bad_number_fails_its_lane():
+def test_a_traced_bad_number_fails_its_batch_element():
     for build in d.L2Ball, lambda r: d.Box(0, r):
-        lanes = jax.vmap(lambda r, k=build: fit(ou.unixgrad(k(r)), steps=4))(jnp.array([-1.0, 1.0]))
-        assert list(lanes.status) == [Status.NON_FINITE, Status.MAX_STEPS]
+        batch = jax.vmap(lambda r, k=build: fit(ou.unixgrad(k(r)), steps=4))(jnp.array([-1.0, 1.0]))
+        assert list(batch.status) == [Status.NON_FINITE, Status.MAX_STEPS]
 
 
 def test_memory_does_not_grow_with_steps():
     def temporary_bytes(steps):
-        program = jax.jit(lambda *data: fit(args=data, steps=steps)).lower(A, b)
-        assert "callback" not in program.as_text()
-        return program.compile().memory_analysis().temp_size_in_bytes
+        lowered = jax.jit(lambda *data: fit(args=data, steps=steps)).lower(A, b)
+        assert "callback" not in lowered.as_text()
+        return lowered.compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(100) == temporary_bytes(1_000_000)
 

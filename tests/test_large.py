@@ -38,7 +38,7 @@ def test_copies_of_a_problem_take_its_steps(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("domain", [d.L2Ball(300.0), d.EntropicSimplex()], ids=repr)
 def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
-    """With exact and with noisy gradients, and with one spike."""
+    """With deterministic and with noisy gradients, and with one spike."""
     shakes = np.random.default_rng(0).normal(size=(40, 1, 160))
     target, scales = np.sin(np.arange(160)), np.geomspace(1, 10, 160)
 
@@ -62,8 +62,8 @@ def test_auto_takes_the_same_steps_on_either_path(domain, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["unixgrad", "accelegrad", "universal_mirror_prox"])
-def test_large_lanes_keep_their_own_phase_and_start(name):
-    """The second lane starts outside the ball, so that it stays one step behind the first."""
+def test_large_batch_elements_keep_their_own_phase_and_start(name):
+    """The second element starts outside the ball, so that it stays one step behind the first."""
     optimizer, size = getattr(ou, name)(BALL), 40_000
     target = {"a": jnp.sin(jnp.arange(size)), "b": jnp.cos(jnp.arange(size))}
 
@@ -78,8 +78,8 @@ def test_large_lanes_keep_their_own_phase_and_start(name):
 
     together, alone = jax.vmap(run)(jnp.array([0.0, 1.0])), jax.jit(run)
     assert list(together[1].count) == [5, 4]
-    for lane, start in enumerate([0.0, 1.0]):
-        assert_close(jax.tree.map(lambda x, i=lane: x[i], together), alone(start), 1e-12)
+    for index, start in enumerate([0.0, 1.0]):
+        assert_close(jax.tree.map(lambda x, i=index: x[i], together), alone(start), 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +101,8 @@ def test_a_donated_update_writes_in_place(name, leaves, allowed, float32):
         return optax.apply_updates(params, updates), state
 
     state = jax.eval_shape(optimizer.init, params)
-    program = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
-    assert program.memory_analysis().temp_size_in_bytes < allowed * 4 * 32_000_000
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < allowed * 4 * 32_000_000
 
 
 def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only():

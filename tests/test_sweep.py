@@ -28,7 +28,7 @@ def swept():
     return ou.sweep(run, GRID, seeds=3)
 
 
-def test_lanes_are_the_single_runs_and_a_failure_spoils_no_other(swept):
+def test_a_sweep_equals_its_single_runs_and_a_failure_affects_no_other(swept):
     assert list(swept.axes) == ["radius", "g0", "seed"] and swept.shape == (3, 2, 3)
     assert swept.failed.all((1, 2)).tolist() == swept.failed.any((1, 2)).tolist() == [0, 1, 0]
     assert repr(swept) == "SweepResult(radius: 3, g0: 2, seed: 3, 6 failed)"

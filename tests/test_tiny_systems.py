@@ -7,10 +7,10 @@ import pytest
 from optax_universal._xla._tiny_systems import MOST_COLUMNS, MOST_ROWS, solve, upper_factor
 
 
-def systems(size, lanes=3):
+def systems(size, batch_size=3):
     rng = np.random.default_rng(size)
-    roots = rng.normal(size=(lanes, size, size))
-    return roots @ roots.mT + np.eye(size), rng.normal(size=(lanes, size))
+    roots = rng.normal(size=(batch_size, size, size))
+    return roots @ roots.mT + np.eye(size), rng.normal(size=(batch_size, size))
 
 
 @pytest.mark.parametrize("size", [1, MOST_COLUMNS, MOST_COLUMNS + 1])
@@ -20,7 +20,7 @@ def test_every_pair_of_a_lower_triangle_and_a_vector(size):
     np.testing.assert_allclose(found, np.linalg.solve(matrices, vectors.T).mT, rtol=1e-10)
 
 
-def test_an_indefinite_matrix_gives_nan_in_its_own_lane_alone():
+def test_an_indefinite_matrix_gives_nan_in_its_batch_element_alone():
     matrices, vectors = systems(3)
     matrices[1, 2, 2] = -1
     found = jax.jit(jax.vmap(solve))(matrices, vectors)
@@ -29,7 +29,7 @@ def test_an_indefinite_matrix_gives_nan_in_its_own_lane_alone():
 
 
 def test_the_residual_is_rounding_however_stiff_the_matrix():
-    matrices, vectors = systems(4, lanes=100)
+    matrices, vectors = systems(4, batch_size=100)
     matrices += 1e12 * vectors[:, :, None] * vectors[:, None]
     found = np.asarray(jax.jit(jax.vmap(solve))(matrices, vectors[::-1]))[..., None]
     residuals = matrices @ found - vectors[::-1, :, None]

@@ -1,4 +1,4 @@
-"""Proven bounds on the error, from planes that lie below a convex function."""
+"""Duality gaps: the Frank-Wolfe gap, and that of an aggregated cutting plane."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ class LowerModel(NamedTuple):
     """`intercept + <slope, y>`: a weighted mean of tangents, so a lower model of the loss.
 
     At a kink the tangent at the answer is a poor model however close the answer is. The
-    mean of the tangents from both sides is a good one.
+    mean of the tangents from both sides is a good one. `slope` is the mean of their gradients,
+    and is saved under that name.
     """
 
     slope: Tree
@@ -28,10 +29,10 @@ class LowerModel(NamedTuple):
 
 
 def tangent(point: Tree, value: jax.Array, grads: Tree) -> LowerModel:
-    """The plane that touches the loss at `point`."""
+    """The linearisation of the loss at `point`."""
     point = _tree.working(point)
-    slope = _tree.cast_like(grads, point)
-    return LowerModel(slope, _tree.scalar(value, point) - _reduce.dot(slope, point))
+    gradient = _tree.cast_like(grads, point)
+    return LowerModel(gradient, _tree.scalar(value, point) - _reduce.dot(gradient, point))
 
 
 def has_gap(problem: Problem) -> bool:
@@ -44,22 +45,25 @@ def keeps_model(problem: Problem) -> bool:
     return problem.is_minimisation and problem.key is None and has_gap(problem)
 
 
-def _fall(slope: Tree, x: Tree, y: Tree) -> jax.Array:
-    """A bound on `<slope, x - y>` that rounding cannot make too small."""
-    return _reduce.total_at_most(_tree.products(slope, _tree.sub(x, y)))
+def _linear_decrease(gradient: Tree, x: Tree, y: Tree) -> jax.Array:
+    """A bound on `<gradient, x - y>` that rounding cannot make too small."""
+    return _reduce.total_at_most(_tree.products(gradient, _tree.sub(x, y)))
 
 
-def descent(domain: Domain, penalty: Penalty | None, x: Tree, slope: Tree) -> jax.Array:
-    """A bound on how far `<slope, y> + penalty(y)` can fall from `y = x` in the domain."""
+def descent(domain: Domain, penalty: Penalty | None, x: Tree, gradient: Tree) -> jax.Array:
+    """A bound on how far `<gradient, y> + penalty(y)` can decrease from `y = x` in the domain."""
     if penalty is None:
-        return _fall(slope, x, domain.linear_minimizer(slope))
+        return _linear_decrease(gradient, x, domain.linear_minimizer(gradient))
     # A long prox step ends at some u with a known subgradient, (x - u) / step, of the whole
     # sum there. That plane is below the sum, and exact as the step grows.
-    step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_reduce.norm(slope))
-    u = _composite.prox(domain, penalty, _tree.add_scaled(x, -step, slope), _tree.scalar(step, x))
-    pull = _tree.scale(1 / step, _tree.sub(x, u))
+    step = 1e3 * _tree.nonzero(domain.diameter(x)) / _tree.nonzero(_reduce.norm(gradient))
+    forward = _tree.add_scaled(x, -step, gradient)
+    u = _composite.prox(domain, penalty, forward, _tree.scalar(step, x))
+    subgradient = _tree.scale(1 / step, _tree.sub(x, u))
     return (
-        _fall(slope, x, u) + penalty._excess(x, u) + _fall(pull, u, domain.linear_minimizer(pull))
+        _linear_decrease(gradient, x, u)
+        + penalty._excess(x, u)
+        + _linear_decrease(subgradient, u, domain.linear_minimizer(subgradient))
     )
 
 
@@ -90,12 +94,12 @@ def gap(
     bound = jnp.maximum(descent(problem.domain, problem.penalty, x, grads), 0)
     if model is not None:
         height = _reduce.dot(model.slope, x)
-        fall = descent(problem.domain, problem.penalty, x, model.slope)
-        modelled = value - (model.intercept + height) + fall
+        decrease = descent(problem.domain, problem.penalty, x, model.slope)
+        modelled = value - (model.intercept + height) + decrease
         # Unlike the tangent's bound this one subtracts values, so it allows for their
         # rounding, and for the drift of a long mean.
         drift = jnp.finfo(value.dtype).eps * jnp.sqrt(_tree.scalar(steps, x))
-        sizes = jnp.abs(value) + jnp.abs(model.intercept) + jnp.abs(height) + jnp.abs(fall)
+        sizes = jnp.abs(value) + jnp.abs(model.intercept) + jnp.abs(height) + jnp.abs(decrease)
         modelled += (2 * _tree.coarsest_eps(point) + drift) * sizes
         # A model above the loss shows that the loss is not convex.
         bound = jnp.where((steps > 0) & (modelled >= 0), jnp.minimum(bound, modelled), bound)

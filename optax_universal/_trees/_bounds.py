@@ -1,4 +1,4 @@
-"""Checks the rows of constraints and their bounds, and lays the bounds out as vectors."""
+"""The bounds of constraints, `lower <= c(x) <= upper`: validation, and broadcasting to vectors."""
 
 from typing import Any
 
@@ -11,23 +11,23 @@ from optax_universal._trees._tree import Tree
 
 
 def as_bound(name: str, bound: Tree) -> Tree:
-    """`bound` as a tree of numbers, which `checked` can compare once the rows are known."""
+    """`bound` as a tree of numbers, which `checked` can compare once the shapes are known."""
     if bound is None:
         raise TypeError(f"`{name}` is None. Leave it out, or pass infinity, for an open side.")
     return _tree.as_floats(bound) if isinstance(bound, list) else bound
 
 
-def checked_rows(name: str, rows: Tree) -> Tree:
+def checked_rows(name: str, values: Tree) -> Tree:
     """What the function `name` returned, as arrays of real floats."""
-    rows = jax.tree.map(jnp.asarray, rows)
-    kinds = jax.tree.map(jnp.result_type, rows)
+    values = jax.tree.map(jnp.asarray, values)
+    kinds = jax.tree.map(jnp.result_type, values)
     dtypes = set(jax.tree.leaves(kinds))
     if not (dtypes and all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)):
         raise TypeError(
             f"`{name}` must return real floats, but returned {kinds}. "
             "Return the quantity, not a comparison, and give its limits as `lower` and `upper`."
         )
-    return rows
+    return values
 
 
 def spread(name: str, values: Tree, shapes: Tree, dtype: Any) -> Any:
@@ -43,7 +43,7 @@ def spread(name: str, values: Tree, shapes: Tree, dtype: Any) -> Any:
         except (TypeError, ValueError):
             raise ValueError(
                 f"`{name}` has shape {jax.tree.map(np.shape, part)} where the constraint has shape "
-                f"{shape}. Give one number, or one for each row."
+                f"{shape}. Give one number, or one for each entry."
             ) from None
 
     parts = _prefix.split(name, values, structure)
@@ -58,15 +58,16 @@ def checked(lower: Tree, upper: Tree, shapes: Tree, dtype: Any) -> tuple[Any, An
         ("upper", upper, _checks.UPPER_BOUND),
     ):
         if _checks.is_concrete(bound) and not np.all(holds(bound)):
-            row = int(np.argmin(holds(bound)))
-            raise ValueError(f"`{name}` must be {wanted}, got {bound[row]} in row {row}.")
+            index = int(np.argmin(holds(bound)))
+            raise ValueError(f"`{name}` must be {wanted}, got {bound[index]} at index {index}.")
     if not _checks.is_concrete((lower, upper)):
-        sound = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-        return jnp.where(sound, lower, jnp.nan), jnp.where(sound, upper, jnp.nan)
+        valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        return jnp.where(valid, lower, jnp.nan), jnp.where(valid, upper, jnp.nan)
     if np.any(lower > upper):
-        row = int(np.argmax(lower > upper))
+        index = int(np.argmax(lower > upper))
         raise ValueError(
-            f"`lower` must not exceed `upper`, got {lower[row]} and {upper[row]} in row {row}."
+            f"`lower` must not exceed `upper`, got {lower[index]} and {upper[index]} "
+            f"at index {index}."
         )
     return lower, upper
 

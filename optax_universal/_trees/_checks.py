@@ -1,7 +1,7 @@
-"""Checks on the numbers that users pass.
+"""Input validation for the numbers that users pass.
 
 A concrete bad value raises. A traced one cannot, so it is replaced by NaN, which a
-driver reports as `Status.NON_FINITE` for that lane alone.
+driver reports as `Status.NON_FINITE` for that batch element alone.
 """
 
 import numbers
@@ -24,7 +24,7 @@ UPPER_BOUND: Rule = ("a number or inf", lambda x: x > -np.inf)
 DECAY: Rule = ("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
 _FROM_ZERO = NON_NEGATIVE, RADIUS, DECAY
 
-# A schedule that ends at zero can miss it by a rounding error of its first value, and Optax's
+# A schedule that ends at zero can undershoot by a rounding error of its first value. Optax's
 # compute in float32 whatever the dtype of their result. This allows for first values up to 500.
 _SCHEDULE_ROUNDING = 500 * float(np.finfo(np.float32).eps)
 
@@ -47,25 +47,25 @@ def is_concrete(tree: Any) -> bool:
     )
 
 
-def _without_rounding(value: Any, values: Any) -> Any:
-    """`values`, which are `value` as an array, with zero where a schedule may have just missed it.
+def _round_up_to_zero(value: Any, values: Any) -> Any:
+    """`values`, which are `value` as an array, with zero where a schedule may have undershot it.
 
     A number that JAX did not compute can be off only by the rounding of its own dtype.
     """
     allowed = _SCHEDULE_ROUNDING
     if not isinstance(value, jax.Array) and values.dtype == np.float64:
         allowed *= float(np.finfo(np.float64).eps / np.finfo(np.float32).eps)
-    missed = (values < 0) & (values >= -allowed)
+    undershot = (values < 0) & (values >= -allowed)
     if isinstance(values, np.ndarray):
-        return np.where(missed, np.zeros_like(values), values) if missed.any() else values
-    return jnp.where(missed, 0, values)
+        return np.where(undershot, np.zeros_like(values), values) if undershot.any() else values
+    return jnp.where(undershot, 0, values)
 
 
 def array(name: str, value: Any, rule: Rule, *, allow_complex: bool = False) -> Any:
     """`value` as floats that obey `rule`.
 
     Concrete scalars all become Python floats, so that `5`, `5.0` and `np.float32(5)`
-    share one compiled program.
+    share one compilation.
     """
     wanted, holds = rule
     concrete = is_concrete(value)
@@ -75,7 +75,7 @@ def array(name: str, value: Any, rule: Rule, *, allow_complex: bool = False) -> 
         raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
     if jnp.issubdtype(values.dtype, jnp.integer):
         values = values.astype(float)
-    if rule in _FROM_ZERO and (rounded := _without_rounding(value, values)) is not values:
+    if rule in _FROM_ZERO and (rounded := _round_up_to_zero(value, values)) is not values:
         value = values = rounded
     if not concrete:
         return jnp.where(holds(values), values, jnp.nan)

@@ -1,4 +1,4 @@
-"""A pytree as one real vector."""
+"""Flattening (ravelling) a pytree into one real vector, and back."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,12 +13,12 @@ from optax_universal._trees._tree import Tree
 from optax_universal._xla import _concatenation
 
 
-def _is_split(x: jax.Array) -> bool:
+def _is_sharded(x: jax.Array) -> bool:
     return any(axis is not None for axis in jax.typeof(x).sharding.spec)
 
 
-def _whole(x: jax.Array) -> jax.Array:
-    if not _is_split(x):
+def _replicated(x: jax.Array) -> jax.Array:
+    if not _is_sharded(x):
         return x
     return jax.sharding.reshard(x, jax.typeof(x).sharding.update(spec=PartitionSpec()))
 
@@ -30,7 +30,7 @@ def length(tree: Tree) -> int:
 
 def flatten(tree: Tree) -> jax.Array:
     """The entries in working precision: of a complex leaf the real, then the imaginary parts."""
-    leaves = map(_whole, jax.tree.leaves(_tree.working(tree)))
+    leaves = map(_replicated, jax.tree.leaves(_tree.working(tree)))
     parts = [p.ravel() for x in leaves for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, _tree.real_dtype(tree))
 
@@ -41,7 +41,7 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
     def leaf(part: jax.Array, x: Any) -> jax.Array:
         part = jax.lax.complex(*jnp.split(part, 2)) if jnp.iscomplexobj(x) else part
         part = part.reshape(x.shape)
-        return jax.sharding.reshard(part, jax.typeof(x).sharding) if _is_split(x) else part
+        return jax.sharding.reshard(part, jax.typeof(x).sharding) if _is_sharded(x) else part
 
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(vector, np.cumsum([length(x) for x in leaves[:-1]], dtype=int))
@@ -50,7 +50,7 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
 
 def pieces(array: jax.Array, shapes: Iterable[tuple[int, ...]]) -> list[jax.Array]:
     """The entries of `array`, in their order, as arrays of these `shapes`."""
-    return _concatenation.cut(array.ravel(), tuple(shapes))
+    return _concatenation.split_vector(array.ravel(), tuple(shapes))
 
 
 def probe(like: jax.Array, frequency: float = 1.0) -> jax.Array:

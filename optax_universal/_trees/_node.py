@@ -1,4 +1,4 @@
-"""The immutable pytree that domains, penalties and methods derive from."""
+"""The immutable pytree node that domains, penalties and methods derive from."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self

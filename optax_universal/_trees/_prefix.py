@@ -1,4 +1,4 @@
-"""Spreading bounds, strengths and the like over a tree of parameters."""
+"""Pytree prefixes: broadcasting bounds, strengths and the like over a tree of parameters."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Sums, maxima and norms of pytrees, in few passes and free of overflow and underflow."""
+"""Reductions of pytrees: sums, maxima and norms, in few passes and free of over- and underflow."""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -1,4 +1,4 @@
-"""Functions applied to the spectrum of a matrix.
+"""Spectral functions: maps of the eigenvalues or the singular values of a matrix.
 
 Their derivatives are divided differences of the function (Daleckii and Krein). Those stay
 finite at repeated values, where the derivatives of the decomposition itself do not.
@@ -18,36 +18,38 @@ def _product(*matrices: jax.Array) -> jax.Array:
     return functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
 
 
-def _quotient(rise: jax.Array, run: jax.Array, size: Any, limit: jax.Array) -> jax.Array:
-    """`rise / run`, or its `limit` where `run` is too small beside `size` to divide by."""
-    tied = jnp.abs(run) <= size
-    return jnp.where(tied, limit, rise / jnp.where(tied, 1, run))
+def _divided_difference(
+    df: jax.Array, dx: jax.Array, tolerance: Any, limit: jax.Array
+) -> jax.Array:
+    """The divided difference `df / dx`, or its `limit` where `dx` is within `tolerance` of 0."""
+    tied = jnp.abs(dx) <= tolerance
+    return jnp.where(tied, limit, df / jnp.where(tied, 1, dx))
 
 
-def _resolution(values: jax.Array) -> jax.Array:
-    """The error of a computed spectrum."""
+def _spectrum_error(values: jax.Array) -> jax.Array:
+    """The rounding error of a computed spectrum."""
     return 8 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
 
 
-def _symmetric_change(
+def _symmetric_jvp(
     fn: Partial, values: jax.Array, fn_change: Partial, change: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The response to a symmetric `change`, both in the basis of the decomposition.
+    """The derivative along a symmetric `change`, both in the basis of the decomposition.
 
-    Also gives `fn(values)`, and the slope of each entry in its own value.
+    Also gives `fn(values)`, and the derivative of each entry in its own value.
     """
     mapped, along = jax.jvp(lambda f, v: f(v), (fn, values), (fn_change, jnp.diag(change)))
     jacobian = jax.jacfwd(fn)(values)
-    slopes, sizes = jnp.diag(jacobian), jnp.abs(values)
+    derivatives, sizes = jnp.diag(jacobian), jnp.abs(values)
     # Closer than this, the limit is more accurate than the quotient.
     near = jnp.finfo(values.dtype).eps ** 0.5 * (sizes[:, None] + sizes[None, :])
-    across = _quotient(
+    across = _divided_difference(
         mapped[:, None] - mapped[None, :],
         values[:, None] - values[None, :],
-        near + _resolution(values),
-        slopes[:, None] - jacobian,
+        near + _spectrum_error(values),
+        derivatives[:, None] - jacobian,
     )
-    return (across + across.T) / 2 * change + jnp.diag(along), mapped, slopes
+    return (across + across.T) / 2 * change + jnp.diag(along), mapped, derivatives
 
 
 @jax.custom_jvp
@@ -62,12 +64,12 @@ def _map_singular_values_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, ja
     (fn, matrix), (fn_change, change) = primals, tangents
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     inner = _product(left.T, change, right.T)
-    stretch, mapped, slopes = _symmetric_change(fn, values, fn_change, (inner + inner.T) / 2)
-    gains = _quotient(
+    stretch, mapped, derivatives = _symmetric_jvp(fn, values, fn_change, (inner + inner.T) / 2)
+    gains = _divided_difference(
         mapped[:, None] + mapped[None, :],
         values[:, None] + values[None, :],
-        _resolution(values),
-        (slopes[:, None] + slopes[None, :]) / 2,
+        _spectrum_error(values),
+        (derivatives[:, None] + derivatives[None, :]) / 2,
     )
     result = _product(left, stretch + gains * (inner - inner.T) / 2, right)
     # A matrix that is not square can also change outside the span of its singular vectors.
@@ -92,8 +94,8 @@ def _map_eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Ar
     (fn, matrix), (fn_change, change) = primals, tangents
     values, vectors = jnp.linalg.eigh(matrix)
     inner = _product(vectors.T, (change + change.T) / 2, vectors)
-    response, _, _ = _symmetric_change(fn, values, fn_change, inner)
-    return _map_eigenvalues(fn, matrix), _product(vectors, response, vectors.T)
+    derivative, _, _ = _symmetric_jvp(fn, values, fn_change, inner)
+    return _map_eigenvalues(fn, matrix), _product(vectors, derivative, vectors.T)
 
 
 def map_eigenvalues(fn: Partial, tree: Tree) -> Tree:

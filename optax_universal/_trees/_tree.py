@@ -1,4 +1,4 @@
-"""Arithmetic on pytrees taken as one vector.
+"""Vector arithmetic on pytrees.
 
 `optax.tree` serves where it can. The functions here add what the methods rely on:
 no change of dtype under any promotion rule, and means that do not stall.
@@ -17,6 +17,8 @@ Tree: TypeAlias = Any
 
 # Up to this many leaves, tracing each costs less than setting up a cache.
 _FEW_LEAVES = 4
+# 2**32 over the golden ratio, whose multiples spread evenly over the 32-bit integers.
+_GOLDEN_RATIO_32 = np.uint32(2654435769)
 
 
 def each(fn: Callable[..., Any], *trees: Tree) -> Tree:
@@ -57,7 +59,7 @@ def real_dtype(tree: Tree) -> np.dtype:
 
 
 def coarsest_eps(tree: Tree) -> float:
-    """The rounding unit of the least precise leaf."""
+    """The machine epsilon of the least precise leaf."""
     return max((float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree)), default=0.0)
 
 
@@ -135,7 +137,7 @@ def when(condition: jax.Array, x: Callable[[], Tree], y: Tree) -> Tree:
     variable needs the old value of another that changes.
     """
     if _memory.is_large(y):
-        return _batching.rarely(condition, lambda: _memory.in_turn(x()), y)
+        return _batching.rarely(condition, lambda: _memory.order_branches(x()), y)
     return select(condition, x(), y)
 
 
@@ -161,7 +163,7 @@ def unit_for(peak: jax.Array) -> jax.Array:
 
 
 def mix(x: Tree, y: Tree, weight: Any) -> Tree:
-    """`(1 - weight) * x + weight * y`, exact where the two agree and at weight 1."""
+    """The convex combination with this `weight` on `y`, exact where they agree and at weight 1."""
 
     def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.where(weight == 1, b, a + jnp.asarray(weight, a.dtype) * (b - a))
@@ -169,7 +171,7 @@ def mix(x: Tree, y: Tree, weight: Any) -> Tree:
     return each(leaf, x, y)
 
 
-def _held(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+def _clamp(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """`jnp.clip` without its care for NaN, which would triple the instructions."""
     x = jax.lax.select(x > low, x, low)
     return jax.lax.select(x < high, x, high)
@@ -180,23 +182,24 @@ def average(mean: Tree, x: Tree, weight: Any, count: jax.Array) -> Tree:
 
     In float32 the increment of a long mean falls below half a unit in the last place,
     and rounding to nearest would drop it every time. So the sum is rounded the other
-    way with a frequency equal to the fraction lost, on a golden-ratio schedule. That
-    removes the bias without the extra buffer of a compensated sum.
+    way with a frequency equal to the fraction lost: stochastic rounding, with a golden-ratio
+    sequence for the random numbers. That removes the bias without the extra buffer of a
+    compensated sum.
     """
     if real_dtype(mean) == np.float64:
         return mix(mean, x, weight)
-    turn = count.astype(jnp.uint32) * np.uint32(2654435769)
-    gain = 2.0**31 / (turn.astype(jnp.float32) + 1)
-    one_place = 0.6 * float(np.finfo(np.float32).eps)
+    dither = count.astype(jnp.uint32) * _GOLDEN_RATIO_32
+    gain = 2.0**31 / (dither.astype(jnp.float32) + 1)
+    relative_ulp = 0.6 * float(np.finfo(np.float32).eps)
 
     def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(a):
             return jax.lax.complex(leaf(a.real, b.real), leaf(a.imag, b.imag))
         increment = jnp.asarray(weight, a.dtype) * (b - a)
         rounded = a + increment
-        lost, reach = increment - (rounded - a), one_place * jnp.abs(rounded)
-        nudged = rounded + _held(gain * lost, -reach, reach)
-        between = _held(nudged, jax.lax.select(a < b, a, b), jax.lax.select(a > b, a, b))
+        lost, ulp = increment - (rounded - a), relative_ulp * jnp.abs(rounded)
+        nudged = rounded + _clamp(gain * lost, -ulp, ulp)
+        between = _clamp(nudged, jax.lax.select(a < b, a, b), jax.lax.select(a > b, a, b))
         return jnp.where(weight == 1, b, rounded + jax.lax.stop_gradient(between - rounded))
 
     return each(leaf, mean, x)

@@ -1,7 +1,7 @@
-"""Works on many small leaves as one vector.
+"""Concatenation of many small leaves into one flat vector, as in multi-tensor optimizers.
 
 XLA compiles each operation on each leaf separately, which for a network takes far longer than
-the copying that joining costs. This can go when compiling no longer grows with the leaves.
+the copying that concatenation costs. This can go when compiling no longer grows with the leaves.
 """
 
 import functools
@@ -17,21 +17,21 @@ from optax_universal._xla import _memory
 
 # Fewer leaves than this compile quickly as they are.
 _MANY = 8
-# Larger leaves stay apart: copying them at each step would cost more time and memory than it saves.
-_SMALL = 1 << 16
+# Copying larger leaves at each step would cost more time and memory than it saves.
+_MAX_LEAF_SIZE = 1 << 16
 
 
-def _may_join(x: jax.Array) -> bool:
-    """Whether `x` is small and known not to be split among devices."""
+def _may_concatenate(x: jax.Array) -> bool:
+    """Whether `x` is small and known not to be sharded."""
     sharding = jax.typeof(x).sharding
-    whole = sharding.mesh.size <= 1 or (
+    unsharded = sharding.mesh.size <= 1 or (
         sharding.mesh.are_all_axes_explicit and all(axis is None for axis in sharding.spec)
     )
-    return whole and x.size <= _SMALL
+    return unsharded and x.size <= _MAX_LEAF_SIZE
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def cut(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
+def split_vector(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
     """The consecutive parts of `vector` that have these `shapes`."""
     sizes = list(map(math.prod, shapes))
 
@@ -57,10 +57,10 @@ class Concatenation:
         self._shapes = [np.shape(x) for x in leaves]
         by_dtype: dict[np.dtype, list[int]] = {}
         for i, x in enumerate(leaves):
-            if _may_join(x):
+            if _may_concatenate(x):
                 by_dtype.setdefault(x.dtype, []).append(i)
         self._groups = [group for group in by_dtype.values() if len(group) >= _MANY]
-        self._apart = sorted(set(range(len(leaves))).difference(*self._groups))
+        self._separate = sorted(set(range(len(leaves))).difference(*self._groups))
 
     def __bool__(self) -> bool:
         return bool(self._groups)
@@ -71,14 +71,14 @@ class Concatenation:
             return tree
         leaves = self._structure.flatten_up_to(tree)
         vectors = [jax.lax.concatenate([jnp.ravel(leaves[i]) for i in g], 0) for g in self._groups]
-        return vectors + [leaves[i] for i in self._apart]
+        return vectors + [leaves[i] for i in self._separate]
 
-    def split(self, joined: Tree) -> Tree:
+    def split(self, concatenated: Tree) -> Tree:
         """The inverse of `join`."""
         if not self:
-            return joined
-        leaves = dict(zip(self._apart, joined[len(self._groups) :], strict=True))
-        for group, vector in zip(self._groups, joined, strict=False):
-            parts = cut(vector, tuple(self._shapes[i] for i in group))
+            return concatenated
+        leaves = dict(zip(self._separate, concatenated[len(self._groups) :], strict=True))
+        for group, vector in zip(self._groups, concatenated, strict=False):
+            parts = split_vector(vector, tuple(self._shapes[i] for i in group))
             leaves.update(zip(group, parts, strict=True))
         return self._structure.unflatten(leaves[i] for i in sorted(leaves))

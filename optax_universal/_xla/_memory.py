@@ -1,7 +1,8 @@
-"""Hints for XLA on the CPU, where a kernel has one output and repeats the work on its inputs.
+"""Fusion barriers and artificial data dependencies, which steer XLA's buffer reuse on the CPU.
 
-No function here changes a result, and other platforms see none of them. This can go when the
-CPU's compiler weighs repeated work against memory traffic by itself.
+There a fused kernel has one output and recomputes its inputs. No function here changes a result,
+and other platforms see none of them. This can go when the CPU's compiler weighs recomputation
+against memory traffic by itself.
 """
 
 import functools
@@ -25,7 +26,7 @@ def is_large(tree: Tree) -> bool:
 
 
 def apart(fn: Callable[..., Tree], *args: Any) -> Tree:
-    """`fn(*args)`, compiled with no knowledge of how `args` came about.
+    """`fn(*args)`, not fused with the operations that compute `args`.
 
     A barrier would say so, but JAX 0.10 drops barriers before it fuses. It keeps a branch.
     """
@@ -45,8 +46,8 @@ def _opaque(x: Any) -> jax.Array:
     return jax.lax.platform_dependent(x, cpu=jax.lax.optimization_barrier, default=jnp.asarray)
 
 
-def in_turn(results: Tree) -> Tree:
-    """The `results` of a branch, tied so that a later branch on them waits for this one.
+def order_branches(results: Tree) -> Tree:
+    """The `results` of a branch, with a dependency that makes a later branch on them wait.
 
     XLA copies a buffer that one branch overwrites and another reads, unless the first depends on
     the second. The first integer among the results, a count, makes it so by seeming to change.
@@ -55,12 +56,12 @@ def in_turn(results: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.maximum(x, 0) if counts and x is counts[0] else x, results)
 
 
-def in_order(fields: Any, old: Any, order: Sequence[str], write_only: Sequence[str]) -> Any:
-    """`fields`, a named tuple of trees, tied so that they can overwrite the `old` ones.
+def order_writes(fields: Any, old: Any, order: Sequence[str], write_only: Sequence[str]) -> Any:
+    """`fields`, a named tuple of trees, with dependencies that let them overwrite the `old` ones.
 
     XLA copies a buffer that one kernel overwrites and another reads, unless the first depends on
     the second. So each field in `order` is made to depend on the one before it. A `write_only`
-    field is made to depend on its old value, or XLA would not give it that one's place.
+    field is made to depend on its old value, or XLA would not reuse that one's buffer.
     """
 
     def after(name: str, earlier: Tree) -> Any:

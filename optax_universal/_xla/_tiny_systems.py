@@ -1,8 +1,8 @@
-"""Factorisations that stay fast when `vmap` makes thousands of tiny ones.
+"""Unrolled Cholesky and QR factorisations, for the thousands of tiny ones that `vmap` can make.
 
-On a CPU a batched factorisation calls LAPACK once for each lane, and that call costs far more than
-the arithmetic. So under `vmap` they are unrolled into elementwise operations. This can go when JAX
-vectorises tiny factorisations.
+On a CPU a batched factorisation calls LAPACK once for each batch element, and that call costs far
+more than the arithmetic. So under `vmap` they are unrolled into elementwise operations. This can go
+when JAX vectorises tiny factorisations.
 """
 
 from collections.abc import Callable
@@ -44,7 +44,7 @@ def by_gram_schmidt(matrix: jax.Array) -> jax.Array:
     columns = list(matrix.T)
     while columns:
         first, *columns = columns
-        # Over its largest entry, a column has squares that neither overflow nor underflow.
+        # Divided by its largest entry, a column has squares that neither overflow nor underflow.
         peak = jnp.max(abs(first))
         first /= jnp.where(peak == 0, 1, peak)
         length = jnp.sqrt(jnp.sum(first**2))

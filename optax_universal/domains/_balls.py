@@ -1,4 +1,4 @@
-"""Norm balls."""
+"""Projection onto the l2 and l1 norm balls."""
 
 import functools
 import math
@@ -14,6 +14,7 @@ from optax_universal._xla import _memory
 from optax_universal.domains import _threshold
 from optax_universal.domains._base import Domain, on_floats, relative
 
+# A safeguard only: Newton's method on the secular equation converges monotonically.
 _MAX_NEWTON_STEPS = 60
 
 
@@ -85,16 +86,16 @@ class L2Ball(Ball):
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        return self._shrink(x, jax.tree.map(jax.lax.rsqrt, relative(weights, x)))
+        return self._project_scaled(x, jax.tree.map(jax.lax.rsqrt, relative(weights, x)))
 
-    def _project_in_units(self, x: Tree, units: Tree) -> Tree:
+    def _project_in_units(self, x: Tree, scales: Tree) -> Tree:
         if type(self) is not L2Ball:
-            return super()._project_in_units(x, units)
-        return self._shrink(x, units)
+            return super()._project_in_units(x, scales)
+        return self._project_scaled(x, scales)
 
-    def _shrink(self, x: Tree, units: Tree) -> Tree:
+    def _project_scaled(self, x: Tree, scales: Tree) -> Tree:
         offset, radius = self._shift(x, -1.0), _tree.scalar(self.radius, x)
-        offset, _ = _pulled(offset, units, _pull(offset, units, _tree.nonzero(radius)))
+        offset, _ = _shrink(offset, scales, _multiplier(offset, scales, _tree.nonzero(radius)))
         return self._shift(_tree.scale(jnp.where(radius == 0, 0, 1), offset), 1.0)
 
     @on_floats
@@ -103,51 +104,57 @@ class L2Ball(Ball):
         return self._shift(_tree.scale(-self.radius, direction), 1.0)
 
 
-def _pulled(x: Tree, units: Tree, pull: jax.Array) -> tuple[Tree, Tree]:
-    """`x * relief`, and the relief: `1 / (1 + pull * units**2)`."""
-    relief = jax.tree.map(lambda u: 1 / (1 + pull * u * u), units)
-    return _tree.scale(relief, x), relief
+def _shrink(x: Tree, scales: Tree, multiplier: jax.Array) -> tuple[Tree, Tree]:
+    """`x * shrinkage`, and the shrinkage: `1 / (1 + multiplier * scales**2)`."""
+    shrinkage = jax.tree.map(lambda u: 1 / (1 + multiplier * u * u), scales)
+    return _tree.scale(shrinkage, x), shrinkage
 
 
-def _moments(pull: jax.Array, x: Tree, units: Tree, radius: jax.Array) -> tuple[jax.Array, ...]:
-    """The squared norm of the pulled `x`, in radii, and half the rate at which it falls."""
-    y, relief = _pulled(x, units, pull)
+def _secular_terms(
+    multiplier: jax.Array, x: Tree, scales: Tree, radius: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The squared norm of the shrunk `x`, in radii, and half its rate of decrease."""
+    y, shrinkage = _shrink(x, scales, multiplier)
     y = _tree.scale(1 / radius, y)
     squares = _tree.products(y, y)
-    rates = jax.tree.map(lambda r, u: r * u * u, relief, units)
+    rates = jax.tree.map(lambda r, u: r * u * u, shrinkage, scales)
     return _reduce.totals(squares, _tree.scale(rates, squares))
 
 
 @jax.custom_jvp
 @jax.jit
-def _pull(x: Tree, units: Tree, radius: jax.Array) -> jax.Array:
-    """The least pull that brings the norm of `x` down to `radius`.
+def _multiplier(x: Tree, scales: Tree, radius: jax.Array) -> jax.Array:
+    """The least Lagrange multiplier that brings the norm of the shrunk `x` down to `radius`.
 
-    The reciprocal of that norm is concave in the pull, so Newton's method on it rises
-    to the root.
+    It solves the secular equation, as for a trust region. The reciprocal of the norm is concave
+    in the multiplier, so Newton's method on it increases monotonically to the root.
     """
     info = jnp.finfo(radius.dtype)
-    # Sums overflow only while the norm is more than `leap` radii, so a leap cannot overshoot.
-    leap, close = 2.0 ** (info.maxexp // 5), float(info.eps) ** 0.5
+    # Sums overflow only while the norm exceeds `jump` radii, so that factor cannot overshoot.
+    jump, tolerance = 2.0 ** (info.maxexp // 5), float(info.eps) ** 0.5
 
-    def rise(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        pull, _, count = carry
-        squared, slope = _moments(pull, x, units, radius)
+    def newton_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        multiplier, _, count = carry
+        squared, decrease_rate = _secular_terms(multiplier, x, scales, radius)
         excess = jnp.sqrt(squared) - 1
-        newton = pull + jnp.where(excess <= 0, 0, excess * (squared / slope))
-        overflows = jnp.isinf(jnp.maximum(squared, slope))
-        higher = jnp.where(overflows, leap * (pull + float(info.tiny) ** 0.5), newton)
-        return higher, higher > pull * (1 + close), count + 1
+        newton = multiplier + jnp.where(excess <= 0, 0, excess * (squared / decrease_rate))
+        overflows = jnp.isinf(jnp.maximum(squared, decrease_rate))
+        higher = jnp.where(overflows, jump * (multiplier + float(info.tiny) ** 0.5), newton)
+        return higher, higher > multiplier * (1 + tolerance), count + 1
 
     start = jnp.zeros_like(radius), True, 0
-    return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_NEWTON_STEPS), rise, start)[0]
+    return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_NEWTON_STEPS), newton_step, start)[0]
 
 
-@_pull.defjvp
-def _pull_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    pull = _pull(*primals)
-    (_, slope), (growth, _) = jax.jvp(functools.partial(_moments, pull), primals, tangents)
-    return pull, growth * jnp.where(pull == 0, 0, 0.5 / jnp.where(pull == 0, 1, slope))
+@_multiplier.defjvp
+def _multiplier_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    multiplier = _multiplier(*primals)
+    (_, decrease_rate), (growth, _) = jax.jvp(
+        functools.partial(_secular_terms, multiplier), primals, tangents
+    )
+    return multiplier, growth * jnp.where(
+        multiplier == 0, 0, 0.5 / jnp.where(multiplier == 0, 1, decrease_rate)
+    )
 
 
 class L1Ball(Ball):

@@ -1,4 +1,4 @@
-"""What `constraints` change in the loop: the history, the stopping test and the verdict."""
+"""The loop with `constraints`: violations in the history, and the KKT conditions to stop."""
 
 from typing import Any
 
@@ -22,8 +22,8 @@ class ConstrainedLoop(Loop):
     def keeps_model(self) -> bool:
         return False
 
-    def rows_at(self, point: Tree) -> jax.Array:
-        """The rows on all the data, or else their mean over fresh keys."""
+    def constraint_values(self, point: Tree) -> jax.Array:
+        """The constraints on all the data, or else their mean over fresh keys."""
         problem = self.problem
 
         def sample(index: Any) -> jax.Array:
@@ -34,19 +34,18 @@ class ConstrainedLoop(Loop):
             return sample(0)
         return jax.lax.map(sample, jnp.arange(gaps.NOISE_SAMPLES)).mean(0)
 
-    def reported(self, point: Tree) -> dict[str, Any]:
-        return {"violation": self.stepper.constraints.bounds.violation(self.rows_at(point))}
+    def extra_history(self, point: Tree) -> dict[str, Any]:
+        return {
+            "violation": self.stepper.constraints.bounds.violation(self.constraint_values(point))
+        }
 
-    def is_sound(self, point: Tree, key: jax.Array | None) -> jax.Array:
+    def extras_are_finite(self, point: Tree, key: jax.Array | None) -> jax.Array:
         return _reduce.all_finite(self.stepper.constraints.linearised(point, key)[0])
 
-    def measure(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
-        """No gap, and whether stationarity, feasibility and complementarity hold within `tol`."""
-        problem, constraints, gap = (
-            self.problem,
-            self.stepper.constraints,
-            _tree.scalar(jnp.inf, point),
-        )
+    def gap_and_convergence(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
+        """No gap, and whether the KKT conditions hold within `tol`."""
+        problem, constraints = self.problem, self.stepper.constraints
+        gap = _tree.scalar(jnp.inf, point)
         if self.tol is None:
             return gap, False
         multipliers = run.state.ascent.mean_multipliers
@@ -59,14 +58,15 @@ class ConstrainedLoop(Loop):
 
         samples = 1 if problem.has_exact_oracle else gaps.NOISE_SAMPLES
         error = jax.lax.map(stationarity, jnp.arange(samples)).mean()
-        values = self.rows_at(point)
+        values = self.constraint_values(point)
         slack = jnp.minimum(abs(constraints.bounds.residual(values, multipliers)), abs(multipliers))
-        miss = jnp.maximum(constraints.bounds.violation(values), jnp.max(slack))
-        return gap, jnp.maximum(error, miss) <= _tree.scalar(self.tol, point)
+        violation, complementarity = constraints.bounds.violation(values), jnp.max(slack)
+        error = jnp.maximum(error, jnp.maximum(violation, complementarity))
+        return gap, error <= _tree.scalar(self.tol, point)
 
     def finish(self, run: LoopState) -> Solution:
         solution = super().finish(run)
-        values, bounds = self.rows_at(solution.params), self.stepper.constraints.bounds
+        values, bounds = self.constraint_values(solution.params), self.stepper.constraints.bounds
         unmet = ascent.is_unmet(run.state.ascent, bounds, values)
         status = solution.status
         status = jnp.where(unmet & (status == Status.MAX_STEPS), int(Status.INFEASIBLE), status)

@@ -1,4 +1,4 @@
-"""The `constraints` of `minimize`: their rows, and a stepper that adds dual ascent to another."""
+"""Primal-dual steps for the `constraints` of `minimize`: dual ascent added to any stepper."""
 
 from typing import Any
 
@@ -21,11 +21,11 @@ from optax_universal.methods.constrained.ascent import ConstraintBounds, PullBac
 
 NO_VALUES = (
     "With `constraints`, an `optimizer` gets gradients only, and cannot search along a line. Use "
-    "the default optimizer, or ou.solve for an exact loss."
+    "the default optimizer, or ou.solve for a deterministic loss."
 )
 
 
-class _RowFunction(Loss):
+class _ConstraintLoss(Loss):
     """A constraint's function, which is called as the loss is."""
 
     def __call__(self, point: Tree, key: jax.Array | None) -> Any:
@@ -36,8 +36,8 @@ def _without_key(block: Any, point: Tree, key: jax.Array | None) -> Tree:
     return block(point)
 
 
-def _function(constraint: Any, loss: Loss, params: Tree) -> tuple[Any, Tree, Tree]:
-    """The rows of one constraint as a function of a point and a key, and their bounds."""
+def _function_and_bounds(constraint: Any, loss: Loss, params: Tree) -> tuple[Any, Tree, Tree]:
+    """One constraint as a function of a point and a key, and its bounds."""
     if not isinstance(constraint, Nonlinear):
         ours = constraint_parsing.as_ours(constraint)
         block = constraint_parsing.as_block(ours, params, (), loss.frozen)
@@ -45,16 +45,16 @@ def _function(constraint: Any, loss: Loss, params: Tree) -> tuple[Any, Tree, Tre
     fn = constraint.fn
     if isinstance(loss.fun, Minibatch) and not isinstance(fn, Minibatch):
         fn = loss.fun._replace(loss=fn)
-    return _RowFunction(fn, loss.args, loss.frozen), constraint.lower, constraint.upper
+    return _ConstraintLoss(fn, loss.args, loss.frozen), constraint.lower, constraint.upper
 
 
 class Constraints(Node):
-    """The rows of all constraints as they read now, for points like `params`.
+    """All constraints, traced to jaxprs for points like `params`.
 
     Attributes:
       sampled: for each constraint, the function that a step sees.
       reported: the same without noise, if that can be had.
-      bounds: those of all rows.
+      bounds: those of all constraints, as vectors.
     """
 
     def __init__(
@@ -63,14 +63,14 @@ class Constraints(Node):
         self.sampled, self.reported, sides = [], [], []
         for place, constraint in constraints.items():
             with constraint_parsing.blaming(f"constraints[{place}]"), _jaxprs.highest_precision():
-                fn, lower, upper = _function(constraint, loss, params)
+                fn, lower, upper = _function_and_bounds(constraint, loss, params)
                 sampled = reported = _jaxprs.trace(fn, params, key)
                 if isinstance(loss.fun, Minibatch):
                     reported = _jaxprs.trace(fn, params, None)
                 shapes = sampled.code.shapes
                 if jax.tree.map(np.shape, reported.code.shapes) != jax.tree.map(np.shape, shapes):
                     raise ValueError(
-                        "`fn` returns a row for each example, and each batch has other examples. "
+                        "`fn` returns a value for each example, and each batch has other examples. "
                         "Return means over the batch, or bind fixed examples to `fn` by a closure."
                     )
                 sides.append(
@@ -87,19 +87,19 @@ class Constraints(Node):
     @property
     def shapes(self) -> tuple[Tree, ...]:
         """The shapes that each constraint returns."""
-        return tuple(program.code.shapes for program in self.sampled)
+        return tuple(function.code.shapes for function in self.sampled)
 
     def linearised(
         self, point: Tree, key: jax.Array | None, *, reported: bool = False
     ) -> tuple[jax.Array, PullBack]:
-        """The rows as one vector, and the map from multipliers to the gradient of their sum."""
-        programs = self.reported if reported else self.sampled
+        """The constraints as one vector, and their vector-Jacobian product for multipliers."""
+        functions = self.reported if reported else self.sampled
 
-        def rows(x: Tree) -> jax.Array:
-            values = _flat.flatten([program(x, key) for program in programs])
+        def values_at(x: Tree) -> jax.Array:
+            values = _flat.flatten([function(x, key) for function in functions])
             return values.astype(self.bounds.lower.dtype)
 
-        values, pull_back = _modes.vjp(rows, point, _modes.supported(programs))
+        values, pull_back = _modes.vjp(values_at, point, _modes.supported(functions))
         return values, lambda weights: jax.tree.map(jnp.conj, pull_back(weights)[0])
 
 
@@ -130,8 +130,8 @@ class ConstrainedStepper(Stepper):
         return query, constrained.first_state(state, self.constraints.shapes, dtype)
 
     def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
-        rows = self.constraints.linearised(sample.point, sample.key)
+        linearised = self.constraints.linearised(sample.point, sample.key)
         bounds = self.constraints.bounds
-        grads, _, state = constrained.lagrangian_gradient(state, bounds, *rows, sample.grads)
+        grads, _, state = constrained.lagrangian_gradient(state, bounds, *linearised, sample.grads)
         query, inner_state = self.inner.step(sample._replace(grads=grads), state.inner_state, phase)
         return query, state._replace(inner_state=inner_state)

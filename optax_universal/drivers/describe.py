@@ -1,4 +1,4 @@
-"""The text that a result prints as."""
+"""The `repr` of a result."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +14,7 @@ class _Text(str):
 
 
 def is_readable(x: Any) -> bool:
-    """Whether `x` is an array whose numbers are at hand."""
+    """Whether `x` is an array that is concrete, and so can be printed."""
     return isinstance(x, jax.Array | np.ndarray | np.generic) and _checks.is_concrete(x)
 
 

@@ -1,4 +1,4 @@
-"""The three entry points to the loop."""
+"""The drivers for minimisation, saddle points and variational inequalities."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -38,7 +38,7 @@ def minimize(
     """Minimises `fun` plus `penalty` over `domain`, in one compiled program.
 
     It works under `jit`, `vmap` and `grad`. Each call solves `fun` as it reads at that moment,
-    and compiles only if its operations or shapes are new, whatever the numbers.
+    and compiles only if its operations or shapes are new, whatever the constants.
 
     Args:
       fun: `fun(params, *args)`, a scalar. With a `key`, `fun(params, key, *args)`.
@@ -54,7 +54,7 @@ def minimize(
       key: a random key, from which each step gets a fresh one.
       tol: stop once `Solution.gap` is at most this. Where there is no gap, the test is on
         the norm of the gradient mapping, `|x - prox(x - gradient)|`. With `constraints` that is
-        the Lagrangian's, and the rows have to be as near their bounds.
+        the Lagrangian's, and the constraints have to be as near their bounds.
       record_every: add a row to `Solution.history` after every this many steps.
       record: `record(answer)`, a dict of further entries for each row.
       resume: a `Solution` of the same call, to go on from for `steps` more.

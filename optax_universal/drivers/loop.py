@@ -1,6 +1,6 @@
-"""The one loop under all drivers.
+"""The optimisation loop that all drivers share, as one `lax.scan` or `lax.while_loop`.
 
-Every lane takes the same steps, and one that has ended ignores them. The counter that
+Every batch element takes the same steps, and one that has ended ignores them. The counter that
 schedules records, stopping tests and progress is therefore never batched, so that under
 `vmap` they stay branches instead of running at every step.
 """
@@ -36,12 +36,12 @@ class Schedule(NamedTuple):
       period: the steps in one loop body; if 2, each is compiled for its own phase.
       skip: 1 if the first body is entered halfway.
       records: the rows of the history.
-      stand_in: whether the history would be empty, and so gets the last point as its one row.
+      records_last: whether the history would be empty, and so gets the last point as its one row.
       record_every: the steps between rows, or `None`.
       check_every: the steps between stopping tests.
       projects_answer: whether the answer has to be projected.
       feasible: whether the answer lies in the domain.
-      steps_back: whether the optimizer recovers from a query where the function is not finite.
+      steps_back: whether the optimizer backtracks from a query where the function is not finite.
       unrolled: whether the loop has to be differentiable in reverse.
       progress: whether to show a bar.
     """
@@ -50,7 +50,7 @@ class Schedule(NamedTuple):
     period: int
     skip: int
     records: int
-    stand_in: bool
+    records_last: bool
     record_every: int | None
     check_every: int
     projects_answer: bool
@@ -61,13 +61,13 @@ class Schedule(NamedTuple):
 
 
 class LoopState(NamedTuple):
-    """Where the loop stands."""
+    """The carry of the loop."""
 
     query: Tree
     state: Any
     model: LowerModel | None
     # What to return if the function is not finite at the answer: the last query where it was,
-    # if the optimizer steps back, and else the answer before the last step.
+    # if the optimizer backtracks, and else the answer before the last step.
     fallback: Tree
     steps: jax.Array
     evaluations: jax.Array
@@ -81,11 +81,11 @@ class Loop:
         self,
         problem: Problem,
         stepper: Stepper,
-        plan: Schedule,
+        schedule: Schedule,
         tol: Any,
         record: Callable[[Tree], Any] | None,
     ) -> None:
-        self.problem, self.stepper, self.plan = problem, stepper, plan
+        self.problem, self.stepper, self.schedule = problem, stepper, schedule
         self.tol, self.record = tol, record
         # Traced once, however many places call it.
         self.oracle = jax.jit(lambda point, key: problem.oracle(point, key))
@@ -94,17 +94,17 @@ class Loop:
         """Whether the run builds a lower model for its gap."""
         return gaps.keeps_model(self.problem)
 
-    def is_sound(self, point: Tree, key: jax.Array | None) -> Any:
+    def extras_are_finite(self, point: Tree, key: jax.Array | None) -> Any:
         """Whether whatever a step evaluates besides the oracle is finite."""
         return True
 
-    def reported(self, point: Tree) -> dict[str, Any]:
+    def extra_history(self, point: Tree) -> dict[str, Any]:
         """What the history holds of `point` besides its value."""
         return {}
 
     def answer(self, run: LoopState) -> Tree:
         point = method_state.answer(run.state, run.query)
-        if not self.plan.projects_answer:
+        if not self.schedule.projects_answer:
             return point
         return _tree.cast_like(self.problem.domain.project(point), point)
 
@@ -127,7 +127,7 @@ class Loop:
             model = LowerModel(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
         return LoopState(query, state, model, query, zero, zero, running)
 
-    def resumed(self, new: LoopState, resume: Solution) -> LoopState:
+    def resume_from(self, new: LoopState, resume: Solution) -> LoopState:
         """The run that `resume` describes, which must be of the same kind as `new`."""
 
         def layout(tree: Tree) -> Any:
@@ -160,19 +160,21 @@ class Loop:
     def step(
         self, run: LoopState, start: Tree, number: jax.Array, phase: int | None, wanted: Any
     ) -> LoopState:
-        """Step `number` of a run from `start`. A running lane takes it if it is `wanted`."""
-        key, steps_back = self.problem.key_at(number), self.plan.steps_back
+        """Step `number` of a run from `start`. A running batch element takes it if `wanted`."""
+        key, steps_back = self.problem.key_at(number), self.schedule.steps_back
         value, grads = self.oracle(run.query, key)
         # The first of two queries is only a hint, and leaving out its value saves a sum.
-        hint = phase is not None and phase + 1 < self.plan.period and not steps_back
-        sound = _reduce.all_finite(grads if hint and key is None else (value, grads))
-        sound &= self.is_sound(run.query, key)
-        live = (run.status == _RUNNING) & wanted
+        hint = phase is not None and phase + 1 < self.schedule.period and not steps_back
+        finite_sample = _reduce.all_finite(grads if hint and key is None else (value, grads))
+        finite_sample &= self.extras_are_finite(run.query, key)
+        active = (run.status == _RUNNING) & wanted
 
         # A logarithm has a finite gradient where it has no value. The optimizer sees only that.
-        shown = jax.tree.map(lambda g: jnp.where(sound, g, jnp.nan), grads) if steps_back else grads
+        masked = grads
+        if steps_back:
+            masked = jax.tree.map(lambda g: jnp.where(finite_sample, g, jnp.nan), grads)
         query, state = self.stepper.step(
-            OracleSample(run.query, value, shown, key), run.state, phase
+            OracleSample(run.query, value, masked, key), run.state, phase
         )
 
         model = run.model
@@ -182,28 +184,32 @@ class Loop:
             first = run.steps < self.stepper.period
             model = _tree.average(model, plane, jnp.where(first, 1, share), run.steps)
         if steps_back:
-            model, fallback = _tree.select(sound, (model, run.query), (run.model, run.fallback))
-            sound |= ~self.data_is_at_fault(live & ~sound, start, key)
+            model, fallback = _tree.select(
+                finite_sample, (model, run.query), (run.model, run.fallback)
+            )
+            finite_sample |= ~self.fails_at_start(active & ~finite_sample, start, key)
         else:
             fallback = self.answer(run)
         evaluations = run.evaluations + new_evaluations(run.state, state)
         moved = LoopState(query, state, model, fallback, run.steps + 1, evaluations, run.status)
 
-        finite = sound & _reduce.all_finite(query)
-        run = _tree.select(live & finite, moved, run)
-        return run._replace(status=jnp.where(live & ~finite, int(Status.NON_FINITE), run.status))
+        finite = finite_sample & _reduce.all_finite(query)
+        run = _tree.select(active & finite, moved, run)
+        return run._replace(status=jnp.where(active & ~finite, int(Status.NON_FINITE), run.status))
 
-    def data_is_at_fault(self, failed: jax.Array, start: Tree, key: jax.Array | None) -> jax.Array:
-        """Whether a sample that `failed` does so at the start too. Stepping back would skip it."""
+    def fails_at_start(self, failed: jax.Array, start: Tree, key: jax.Array | None) -> jax.Array:
+        """Whether a sample that `failed` does so at the start too. Backtracking would skip it."""
         if key is None:
             return jnp.asarray(False)
 
         def fails() -> jax.Array:
-            return ~(_reduce.all_finite(self.oracle(start, key)) & self.is_sound(start, key))
+            return ~(
+                _reduce.all_finite(self.oracle(start, key)) & self.extras_are_finite(start, key)
+            )
 
         return _batching.rarely(failed, fails, False)
 
-    def measure(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
+    def gap_and_convergence(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
         """The gap at `point`, and whether it passes the stopping test."""
         problem = self.problem
         if not problem.has_exact_oracle:
@@ -217,74 +223,76 @@ class Loop:
             grads,
             run.model,
             run.steps // self.stepper.period,
-            self.plan.feasible,
+            self.schedule.feasible,
         )
         if self.tol is None:
             return gap, False
         error = jnp.where(gap < jnp.inf, gap, problem.residual(point, grads))
         return gap, (error <= _tree.scalar(self.tol, point)) & jnp.isfinite(value)
 
-    def test(self, run: LoopState) -> jax.Array:
+    def status_after_test(self, run: LoopState) -> jax.Array:
         """The status after a stopping test."""
-        _, passes = self.measure(run, self.answer(run))
+        _, passes = self.gap_and_convergence(run, self.answer(run))
         return jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
 
-    def row(self, run: LoopState) -> dict[str, Any]:
+    def history_row(self, run: LoopState) -> dict[str, Any]:
         """One row of the history."""
-        if self.plan.steps_back:
+        if self.schedule.steps_back:
             point, value, _ = self.finite_answer(run)
         else:
             point = self.answer(run)
             value = self.problem.objective(point)
-        return histories.row(run.steps, value, point, self.record) | self.reported(point)
+        return histories.row(run.steps, value, point, self.record) | self.extra_history(point)
 
     def iterate(
         self, run: LoopState, start: Tree, origin: jax.Array
     ) -> tuple[LoopState, dict[str, Any]]:
-        """Runs the loop. `origin` is the number of steps before it, the same in all lanes."""
-        plan, first = self.plan, run.steps
-        bodies = -(-(plan.skip + plan.steps) // plan.period)
-        ragged = bodies * plan.period != plan.steps
-        bar = Bar(plan.steps, "step") if plan.progress else None
+        """Runs the loop. `origin` is the number of steps before it, and is not batched."""
+        schedule, first = self.schedule, run.steps
+        bodies = -(-(schedule.skip + schedule.steps) // schedule.period)
+        ragged = bodies * schedule.period != schedule.steps
+        bar = Bar(schedule.steps, "step") if schedule.progress else None
         bar_every = max(1, bodies // 100)
         history: dict[str, Any] = {}
-        if plan.record_every is not None:
-            history = histories.blank(self.row(run), plan.records)
+        if schedule.record_every is not None:
+            history = histories.blank(self.history_row(run), schedule.records)
 
         def rows_by(taken: jax.Array) -> jax.Array:
-            assert plan.record_every is not None
-            return (origin + taken) // plan.record_every - origin // plan.record_every
+            assert schedule.record_every is not None
+            return (origin + taken) // schedule.record_every - origin // schedule.record_every
 
         def taken_by(index: jax.Array) -> jax.Array:
-            return jnp.clip(index * plan.period - plan.skip, 0, plan.steps)
+            return jnp.clip(index * schedule.period - schedule.skip, 0, schedule.steps)
 
         def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             index, run, history = carry
             if self.tol is not None:
-                due = (origin + taken_by(index)) % plan.check_every == 0
-                run = run._replace(status=jax.lax.cond(due, self.test, lambda r: r.status, run))
-            for phase in range(plan.period):
-                number = index * plan.period + (phase - plan.skip)
-                wanted = (number >= 0) & (number < plan.steps) if ragged else True
-                known_phase = phase if plan.period > 1 else None
+                due = (origin + taken_by(index)) % schedule.check_every == 0
+                run = run._replace(
+                    status=jax.lax.cond(due, self.status_after_test, lambda r: r.status, run)
+                )
+            for phase in range(schedule.period):
+                number = index * schedule.period + (phase - schedule.skip)
+                wanted = (number >= 0) & (number < schedule.steps) if ragged else True
+                known_phase = phase if schedule.period > 1 else None
                 run = self.step(run, start, first + number, known_phase, wanted)
-            if plan.records:
+            if schedule.records:
                 before, after = rows_by(taken_by(index)), rows_by(taken_by(index + 1))
 
                 def write(rows: Tree) -> Tree:
                     put = functools.partial(
                         jax.lax.dynamic_update_index_in_dim, index=before, axis=0
                     )
-                    return jax.tree.map(put, rows, self.row(run))
+                    return jax.tree.map(put, rows, self.history_row(run))
 
                 history = jax.lax.cond(after > before, write, lambda rows: rows, history)
             if bar is not None:
-                amount = jnp.where(index == 0, 0, bar_every * plan.period)
+                amount = jnp.where(index == 0, 0, bar_every * schedule.period)
                 jax.lax.cond(index % bar_every == 0, lambda: bar.advance(amount), lambda: None)
             return index + 1, run, history
 
         carry: Any = (jnp.int32(0), run, history)
-        if self.tol is None or plan.unrolled:
+        if self.tol is None or schedule.unrolled:
             carry, _ = jax.lax.scan(lambda c, _: (body(c), None), carry, length=bodies)
         else:
             carry = jax.lax.while_loop(
@@ -294,13 +302,13 @@ class Loop:
             )
         index, run, history = carry
 
-        if plan.records and self.tol is not None:
+        if schedule.records and self.tol is not None:
             # Rows after an early stop repeat the last point.
-            history = histories.padded(history, rows_by(taken_by(index)), self.row(run))
-        if plan.stand_in:
-            history = jax.tree.map(lambda x: x[None], self.row(run))
+            history = histories.padded(history, rows_by(taken_by(index)), self.history_row(run))
+        if schedule.records_last:
+            history = jax.tree.map(lambda x: x[None], self.history_row(run))
         if bar is not None:
-            shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * plan.period
+            shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * schedule.period
             ended = _batching.any_in_batch(run.steps >= first)
             bar.advance(taken_by(index) - shown, finished=True, after=ended)
         return run, history
@@ -309,9 +317,9 @@ class Loop:
         """The whole run."""
         # Two kernels rather than one, so that they compile side by side. The start is in neither:
         # in one of its own, `vmap` would batch all its results, and with them each step's key.
-        call = operator.call if self.plan.unrolled else _one_kernel.call
+        call = operator.call if self.schedule.unrolled else _one_kernel.call
         first = self.start(params)
-        run = first if resume is None else self.resumed(first, resume)
+        run = first if resume is None else self.resume_from(first, resume)
         run, history = call(lambda: self.iterate(run, first.query, origin))
         if resume and resume.history and history and set(resume.history) != set(history):
             raise ValueError(
@@ -323,10 +331,10 @@ class Loop:
     def finish(self, run: LoopState) -> Solution:
         """The answer of an ended run, with its value, gap and status."""
         point, value, finite = self.finite_answer(run)
-        if self.plan.steps_back:
-            # The run may have ended just before it would have stepped back.
+        if self.schedule.steps_back:
+            # The run may have ended just before it would have backtracked.
             finite = jnp.isfinite(value) & ~method_state.has_strayed(run.state)
-        gap, passes = self.measure(run, point)
+        gap, passes = self.gap_and_convergence(run, point)
         status = jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
         status = jnp.where(finite, status, int(Status.NON_FINITE))
         carry = {"query": run.query} | ({} if run.model is None else run.model._asdict())

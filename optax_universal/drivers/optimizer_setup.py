@@ -1,4 +1,4 @@
-"""Settles which optimizer, domain and penalty a run uses."""
+"""Argument resolution: which optimizer, domain and penalty a run uses."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ class OptimizerSetup(NamedTuple):
       domain: the feasible set.
       penalty: the penalty, if any.
       stays_feasible: whether the optimizer's answers lie in `domain`.
-      steps_back: whether it recovers from a query where the function is not finite.
+      steps_back: whether it backtracks from a query where the function is not finite.
       compares_values: whether it compares the values of different steps.
       wraps_ours: whether one of our methods is hidden in an Optax wrapper.
       hides_constraints: whether such a method has a domain that the run cannot see.
@@ -59,7 +59,7 @@ def _check_agrees(name: str, given: Any, own: Any) -> None:
         )
 
 
-def _check_fits(method: Method, is_minimisation: bool) -> None:
+def _check_solves_problem(method: Method, is_minimisation: bool) -> None:
     if not (is_minimisation or method.solves_games):
         raise ValueError(
             f"`optimizer` is {method.name}, which needs the gradient of one loss and can diverge "
@@ -67,13 +67,15 @@ def _check_fits(method: Method, is_minimisation: bool) -> None:
         )
 
 
-def _around(stepper: Stepper, method: Method) -> OptimizerSetup:
+def _setup_for(stepper: Stepper, method: Method) -> OptimizerSetup:
     """The run of a `method` that moves all the parameters."""
     traits = method.stays_feasible, method.steps_back, method.compares_values
     return OptimizerSetup(stepper, method.domain, method.penalty, *traits)
 
 
-def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> OptimizerSetup:
+def _setup_for_unwrapped(
+    method: Method, domain: Domain | None, penalty: Penalty | None
+) -> OptimizerSetup:
     """An unwrapped method takes from the driver whichever of the two it lacks."""
     for name, given in (("domain", domain), ("penalty", penalty)):
         if given is not None:
@@ -81,7 +83,7 @@ def _own(method: Method, domain: Domain | None, penalty: Penalty | None) -> Opti
                 _check_agrees(name, given, getattr(method, name))
             method = method._replace(**{name: given})
             method.validate()
-    return _around(OwnStepper(method), method)
+    return _setup_for(OwnStepper(method), method)
 
 
 def resolve(
@@ -101,18 +103,18 @@ def resolve(
             f"{optimizer!r}. Pass data as `args=` and a domain as `domain=`."
         )
     if (method := transformation.bare_method(optimizer)) is not None:
-        _check_fits(method, is_minimisation)
-        return _own(method, domain, penalty)
+        _check_solves_problem(method, is_minimisation)
+        return _setup_for_unwrapped(method, domain, penalty)
 
     found = transformation.wrapped_methods(optimizer, params)
     for method, _ in found:
-        _check_fits(method, is_minimisation)
+        _check_solves_problem(method, is_minimisation)
     if [size for _, size in found] == [_tree.size(params)]:
         method = found[0][0]
         _check_agrees("domain", domain, method.domain)
         _check_agrees("penalty", penalty, method.penalty)
         stepper = OptaxStepper(optimizer, method.domain, projects=False)
-        return _around(stepper, method)._replace(wraps_ours=True)
+        return _setup_for(stepper, method)._replace(wraps_ours=True)
 
     if penalty is not None or any(method.penalty is not None for method, _ in found):
         raise ValueError(

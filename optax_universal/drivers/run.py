@@ -1,4 +1,4 @@
-"""From a driver's arguments to a compiled loop, and back to a `Solution`."""
+"""The drivers' front end: validates the arguments, and traces and compiles the loop."""
 
 import contextlib
 import functools
@@ -29,7 +29,7 @@ from optax_universal.drivers.stepper import OracleSample, OwnStepper, Stepper
 from optax_universal.methods import state as method_state
 from optax_universal.penalties import Penalty
 
-# A stopping test costs one exact gradient, so this many steps keep it to a tenth.
+# A stopping test costs one full gradient, so this many steps keep it to a tenth.
 _CHECK_EVERY = 10
 # The multipliers' steps never settle, so even their unrolled derivative would mislead.
 _NO_DERIVATIVE = "`minimize` with `constraints` has no derivative: use ou.solve, which has."
@@ -43,7 +43,7 @@ def _checked_resume(resume: Any, setup: OptimizerSetup, fn: Callable[[Tree], Any
         raise ValueError("`resume` holds several runs: resume them under `jax.vmap`.")
     point, _ = arguments.split_params(resume.params, fn)
     if setup.stays_feasible and _checks.is_concrete((point, setup.domain)):
-        outside = _outside(setup.domain, point)
+        outside = _is_outside(setup.domain, point)
         if _checks.is_concrete(outside) and outside:
             raise ValueError(
                 "`resume` lies outside this `domain`. To change the domain, start anew from "
@@ -53,7 +53,7 @@ def _checked_resume(resume: Any, setup: OptimizerSetup, fn: Callable[[Tree], Any
 
 
 @_jit.jit
-def _outside(domain: Domain, point: Tree) -> jax.Array:
+def _is_outside(domain: Domain, point: Tree) -> jax.Array:
     allowed = 1e-3 + 4 * _tree.coarsest_eps(point)
     point = _tree.working(point)
     return _reduce.norm(_tree.sub(point, domain.project(point))) > allowed * _reduce.norm(point)
@@ -67,14 +67,17 @@ def _check_every(function: Loss, key: jax.Array | None) -> int:
     return _CHECK_EVERY if key is None else gaps.NOISE_SAMPLES
 
 
-def _refusal(problem: Problem, setup: OptimizerSetup, has_constraints: bool) -> str | None:
+def _why_not_differentiable(
+    problem: Problem, setup: OptimizerSetup, has_constraints: bool
+) -> str | None:
     """Why the solution cannot be differentiated implicitly, if it cannot."""
     if has_constraints:
         return _NO_DERIVATIVE
     advice = 'Pass `differentiate="unrolled"`.'
     if not problem.has_exact_oracle:
         return (
-            f"Implicit differentiation needs exact gradients, and this function is noisy. {advice}"
+            "Implicit differentiation needs deterministic gradients, and this function is noisy. "
+            + advice
         )
     if setup.hides_constraints:
         return (
@@ -95,40 +98,44 @@ def _compiled(
     record: Callable[[Tree], Any] | None,
     fixed: Static,
 ) -> Solution:
-    plan, refusal = fixed.value
+    schedule, refusal = fixed.value
     problem.domain.check(params)
 
     given_stepper = stepper
     inputs = problem, stepper, params, resume, tol, record
     # No derivative enters a loop that is not unrolled, so that it saves nothing.
     fixed_problem, stepper, params, resume, tol, record = (
-        inputs if plan.unrolled else _jaxprs.stop_gradient(inputs)
+        inputs if schedule.unrolled else _jaxprs.stop_gradient(inputs)
     )
     kind = ConstrainedLoop if isinstance(stepper, ConstrainedStepper) else Loop
-    loop = kind(fixed_problem, stepper.sized(params), plan, tol, record)
+    loop = kind(fixed_problem, stepper.sized(params), schedule, tol, record)
     solution = loop.solve(params, resume, origin)
-    if plan.unrolled:
+    if schedule.unrolled:
         return solution
     if isinstance(given_stepper, ConstrainedStepper):
-        # What the rows and their bounds depend on is refused too.
+        # What the constraints and their bounds depend on is refused too.
         whole = problem._replace(constraints=given_stepper.constraints)
         return _implicit.attach(whole, solution, solution.value, refusal)[0]
     point, value = _implicit.attach(problem, solution.params, solution.value, refusal)
     return solution._replace(params=point, value=value)
 
 
-def _rows(history: dict[str, Any]) -> int:
+def _history_length(history: dict[str, Any]) -> int:
     return len(history.get("step", ()))
 
 
-def _is_stand_in(history: dict[str, Any], steps: int, record_every: int) -> bool:
+def _is_last_point_only(history: dict[str, Any], steps: int, record_every: int) -> bool:
     """Whether `history` is the one row of a run that ended before its first record was due."""
-    if not (steps < record_every and _rows(history) == 1 and _checks.is_concrete(history["step"])):
+    if not (
+        steps < record_every
+        and _history_length(history) == 1
+        and _checks.is_concrete(history["step"])
+    ):
         return False
     return int(history["step"][0]) == steps
 
 
-def _joined(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+def _concatenate_histories(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
     """The history of a resumed run."""
     if not (earlier and later):
         return later or earlier
@@ -205,14 +212,18 @@ def run(
     projects_answer = domain is not None and not setup.stays_feasible
     earlier = {} if resume is None else resume.history
     records = 0 if record_every is None else (origin % record_every + steps) // record_every
-    if record_every is not None and known_origin and _is_stand_in(earlier, origin, record_every):
+    if (
+        record_every is not None
+        and known_origin
+        and _is_last_point_only(earlier, origin, record_every)
+    ):
         earlier = {}
-    plan = Schedule(
+    schedule = Schedule(
         steps=steps,
         period=period,
         skip=origin % period,
         records=records,
-        stand_in=record_every is not None and not (records or _rows(earlier)),
+        records_last=record_every is not None and not (records or _history_length(earlier)),
         record_every=record_every,
         check_every=_check_every(function, key),
         projects_answer=projects_answer,
@@ -221,7 +232,7 @@ def run(
         unrolled=differentiate == "unrolled",
         progress=bool(progress),
     )
-    fixed = Static((plan, _refusal(problem, setup, bool(places))))
+    fixed = Static((schedule, _why_not_differentiable(problem, setup, bool(places))))
     solution = _compiled(problem, stepper, params, saved, np.int32(origin), tol, record, fixed)
 
     if progress and _checks.is_concrete(solution.steps):
@@ -230,5 +241,5 @@ def run(
         strayed = method_state.has_strayed(solution.state)
         if _checks.is_concrete(strayed) and strayed:
             raise ValueError(method_state.STRAYED)
-    history = _joined(earlier, solution.history)
+    history = _concatenate_histories(earlier, solution.history)
     return solution._replace(params=with_frozen(solution.params, frozen), history=history)

@@ -1,4 +1,4 @@
-"""One step of any optimizer, as the loop sees it."""
+"""Adapters that give the loop one interface to our methods and to any Optax optimizer."""
 
 import abc
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from optax_universal.methods.concatenated import View
 
 
 class OracleSample(NamedTuple):
-    """What the problem says at the query point, with the key of the step."""
+    """The first-order oracle's output at the query point, with the key of the step."""
 
     point: Tree
     value: Any
@@ -41,7 +41,7 @@ class Stepper(Node, abc.ABC):
 
     @abc.abstractmethod
     def traced(self, loss: Loss | None, sample: OracleSample) -> "Stepper":
-        """The stepper with the user's code as it reads now, for samples like `sample`.
+        """The stepper with the user's code traced to jaxprs, for samples like `sample`.
 
         Only a minimisation has a `loss`.
         """
@@ -66,7 +66,7 @@ class Stepper(Node, abc.ABC):
 class OwnStepper(Stepper):
     """One of our methods, unwrapped, so that its phase can be fixed while tracing."""
 
-    # Set by `sized`, along with a `method` that works on its joined leaves.
+    # Set by `sized`, along with a `method` that works on its concatenated leaves.
     view: View
 
     def __init__(self, method: Method, loss: Callable[..., jax.Array] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Many runs, over a grid and seeds, as one compiled program."""
+"""Grid search: the runs of all grid points and seeds, vectorised by `vmap` and sharded."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -55,25 +55,25 @@ def _mesh(devices: Any) -> Mesh | None:
         raise TypeError(
             f"`devices` must be a count or a list such as jax.devices(), got {devices!r}."
         )
-    return Mesh(flat, ("lanes",))
+    return Mesh(flat, ("runs",))
 
 
 @_jit.jit
 def _compiled(run: _jaxprs.TracedFunction, axes: list[jax.Array], fixed: Static) -> Tree:
     seeds, chunk_size, mesh, progress = fixed.value
     shape = (*(len(axis) for axis in axes), seeds)
-    lanes, shards = math.prod(shape), 1 if mesh is None else mesh.size
-    per_shard = -(-lanes // shards)
-    chunks = -(-per_shard // max(1, (chunk_size or lanes * shards) // shards))
+    count, shards = math.prod(shape), 1 if mesh is None else mesh.size
+    per_shard = -(-count // shards)
+    chunks = -(-per_shard // max(1, (chunk_size or count * shards) // shards))
     width = -(-per_shard // chunks)
-    bar = Bar(lanes, "run") if progress else None
+    bar = Bar(count, "run") if progress else None
 
-    def lane(index: jax.Array) -> Tree:
+    def run_at(index: jax.Array) -> Tree:
         *places, seed = jnp.unravel_index(index, shape)
         return run(seed, [axis[i] for axis, i in zip(axes, places, strict=True)])
 
     def chunk(indices: jax.Array) -> Tree:
-        results = jax.vmap(lane)(indices)
+        results = jax.vmap(run_at)(indices)
         if bar is not None:
             bar.advance(width, after=results)
         return results
@@ -81,23 +81,23 @@ def _compiled(run: _jaxprs.TracedFunction, axes: list[jax.Array], fixed: Static)
     def shard(indices: jax.Array) -> Tree:
         return jax.lax.map(chunk, indices)
 
-    # Spare lanes repeat the last one, so they can neither fail nor delay a stop.
-    indices = jnp.minimum(jnp.arange(shards * chunks * width), lanes - 1).reshape(-1, width)
+    # The padding repeats the last run, so it can neither fail nor delay a stop.
+    indices = jnp.minimum(jnp.arange(shards * chunks * width), count - 1).reshape(-1, width)
     if mesh is None:
         results = shard(indices)
     else:
-        split = PartitionSpec("lanes")
+        split = PartitionSpec("runs")
         spread = jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         # Every process gets all results, so that each can read them.
         everywhere = NamedSharding(mesh, PartitionSpec())
         results = jax.lax.with_sharding_constraint(spread(indices), everywhere)
 
     def arrange(x: jax.Array) -> jax.Array:
-        return x.reshape(indices.size, *x.shape[2:])[:lanes].reshape(*shape, *x.shape[2:])
+        return x.reshape(indices.size, *x.shape[2:])[:count].reshape(*shape, *x.shape[2:])
 
     results = jax.tree.map(arrange, results)
     if bar is not None:
-        bar.advance(lanes, finished=True, after=results)
+        bar.advance(count, finished=True, after=results)
     return results
 
 
@@ -147,14 +147,16 @@ def sweep(
         chunk_size = _checks.count("chunk_size", chunk_size, 1)
     fixed = Static((seeds, chunk_size, _mesh(devices), bool(progress)))
 
-    def lane(run: Callable[..., Tree], args: tuple[Any, ...], seed: Any, point: list[Any]) -> Tree:
+    def one_run(
+        run: Callable[..., Tree], args: tuple[Any, ...], seed: Any, point: list[Any]
+    ) -> Tree:
         return run(jax.random.key(seed), *args, **dict(zip(axes, point, strict=True)))
 
     example = [axis[0] for axis in axes.values()]
-    program = _jaxprs.trace(
-        jax.tree_util.Partial(lane, run, args), np.int32(0), example, differentiated=False
+    traced = _jaxprs.trace(
+        jax.tree_util.Partial(one_run, run, args), np.int32(0), example, differentiated=False
     )
-    results = _compiled(program, list(axes.values()), fixed)
+    results = _compiled(traced, list(axes.values()), fixed)
     if progress:
         jax.effects_barrier()
     return SweepResult(results, axes | {"seed": np.arange(seeds)})

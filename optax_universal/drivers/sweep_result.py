@@ -11,7 +11,7 @@ from optax_universal._trees._tree import Tree
 from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
 
-# The ends at which a run's value says nothing of its problem's optimum.
+# The statuses at which a run's value says nothing of its problem's optimum.
 _FAILURES = Status.NON_FINITE, Status.UNBOUNDED, Status.INFEASIBLE
 
 
@@ -42,8 +42,8 @@ class SweepResult:
         """For each run, whether a driver in it ended `NON_FINITE`, `UNBOUNDED` or `INFEASIBLE`."""
         failed = np.zeros(self.shape, bool)
         for solution in filter(_is_solution, jax.tree.leaves(self.results, is_leaf=_is_solution)):
-            lanes = np.isin(solution.status, _FAILURES)
-            failed |= lanes.reshape(*self.shape, -1).any(-1)
+            is_failure = np.isin(solution.status, _FAILURES)
+            failed |= is_failure.reshape(*self.shape, -1).any(-1)
         return failed
 
     def _scores(self, metric: str | Callable[[Tree], Any] | None) -> np.ndarray:

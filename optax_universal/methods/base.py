@@ -1,4 +1,4 @@
-"""What a method has to define."""
+"""The abstract base class of first-order methods: initialisation, query point and step."""
 
 import abc
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from optax_universal.penalties import Penalty
 
 
 class Clock(NamedTuple):
-    """Where a run stands before a step.
+    """The step and iteration counters before a step.
 
     Attributes:
       count: the number of gradients already used.
@@ -40,7 +40,7 @@ class Clock(NamedTuple):
 
 
 class Method(Node, abc.ABC):
-    """An algorithm's numbers and rules, free of Optax's conventions.
+    """An algorithm's hyperparameters and update rule, free of Optax's conventions.
 
     Its variables, the *iterates*, are a `NamedTuple` of arrays. The first field is shaped
     like the parameters, and the method `answer()` gives the output point, or `None` if
@@ -57,12 +57,12 @@ class Method(Node, abc.ABC):
     needs_value_fn: ClassVar[bool] = True
     # Whether it compares the values of different steps, which noise would mislead.
     compares_values: ClassVar[bool] = False
-    # Whether it answers a gradient that is not finite by stepping back, while that may help.
+    # Whether it backtracks from a gradient that is not finite, while that may help.
     steps_back: ClassVar[bool] = False
     # Whether it can take a penalty, and a geometry other than the Euclidean one.
     takes_penalty: ClassVar[bool] = False
     takes_any_geometry: ClassVar[bool] = False
-    # Whether it reads the shape and the name of each leaf, so that none may be joined or cut.
+    # Whether it reads the shape and the name of each leaf, so that none may be concatenated.
     sees_layers: ClassVar[bool] = False
     # The fields of the iterates that are long means of feasible points.
     running_means: ClassVar[tuple[str, ...]] = ("average",)
@@ -95,7 +95,7 @@ class Method(Node, abc.ABC):
         return True
 
     def traced(self, params: Tree) -> Self:
-        """The method with the user's code in its domain, penalty and schedule as it reads now."""
+        """The method with the user's code in its domain, penalty and schedule traced to jaxprs."""
         domain, penalty = _composite.traced(self.domain, self.penalty, params)
         method = self._replace(domain=domain, penalty=penalty)
         if callable(schedule := vars(self).get("learning_rate")):
@@ -111,7 +111,7 @@ class Method(Node, abc.ABC):
         return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)
 
     def mend_if(self, needed: jax.Array, x: Tree) -> Tree:
-        """`x` without rounding errors that left the domain, if that is `needed`, which is rare."""
+        """`x` reprojected to remove rounding errors, if that is `needed`, which is rare."""
         if type(self.domain) is Unconstrained:
             return x
         return _tree.select_rarely(needed, lambda: _tree.cast_like(self.domain._mend(x), x), x)
@@ -126,8 +126,8 @@ class Method(Node, abc.ABC):
             return Clock(count, _tree.scalar(count + 1, like), True)
         # The count is never negative, for which `//` and `%` would add a dozen operations.
         period = np.int32(self.period)
-        done, place = jax.lax.div(count, period), jax.lax.rem(count, period)
-        last = (place if phase is None else phase) == self.period - 1
+        done, remainder = jax.lax.div(count, period), jax.lax.rem(count, period)
+        last = (remainder if phase is None else phase) == self.period - 1
         return Clock(count, _tree.scalar(done + 1, like), last)
 
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""Lets a method work on a tree with fewer leaves, while its state keeps the user's."""
+"""A method on concatenated leaves, while its saved state keeps the user's tree."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from optax_universal.methods.state import MethodState
 
 
 class View(Concatenated):
-    """`method` and its state as they are for the joined `params`."""
+    """`method` and its state as they are for the concatenated `params`."""
 
     def __init__(self, method: Method, params: Tree) -> None:
         super().__init__(method.domain, method.penalty, params, apart=method.sees_layers)

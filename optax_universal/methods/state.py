@@ -26,7 +26,7 @@ class MethodState(NamedTuple):
     Attributes:
       count: the number of gradients used, which also fixes the phase.
       iterates: the method's own variables.
-      peak: the largest entry of `params` seen, which scales the rounding error that
+      peak: the largest l-infinity norm of `params` seen, which scales the rounding error that
         `strayed` allows.
       strayed: whether `params` was ever found away from the query point.
     """
@@ -52,14 +52,14 @@ def method_states(state: Any) -> list[MethodState]:
     return [node for node in nodes if isinstance(node, MethodState)]
 
 
-def _place(path: tuple[Any, ...]) -> tuple[Any, ...]:
+def _unboxed_path(path: tuple[Any, ...]) -> tuple[Any, ...]:
     """A leaf's path, without the box that Flax NNX puts around some arrays."""
     return path[:-1] if path[-1:] == (jax.tree_util.GetAttrKey("value"),) else path
 
 
 def _merge(answer: Tree, params: Tree) -> Tree:
     """`params` with the leaves that `answer` covers taken from it."""
-    found = {_place(path): x for path, x in jax.tree.leaves_with_path(answer)}
+    found = {_unboxed_path(path): x for path, x in jax.tree.leaves_with_path(answer)}
     if list(found) == [()] and not jax.tree_util.all_leaves([params]):
         # `optax.flatten` showed the method one long vector.
         flat, unravel = ravel_pytree(params)
@@ -67,9 +67,9 @@ def _merge(answer: Tree, params: Tree) -> Tree:
             return unravel(jnp.asarray(found[()], flat.dtype))
 
     def take(path: tuple[Any, ...], leaf: Any) -> Any:
-        if _place(path) not in found:
+        if _unboxed_path(path) not in found:
             return leaf
-        x = jnp.asarray(found.pop(_place(path)), jnp.result_type(leaf))
+        x = jnp.asarray(found.pop(_unboxed_path(path)), jnp.result_type(leaf))
         return x.reshape(np.shape(leaf)) if x.ndim == 1 and x.size == np.size(leaf) else x
 
     merged = jax.tree.map_with_path(take, params)
@@ -134,8 +134,8 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
             raise ValueError(STRAYED)
         return point
 
-    def poison(x: Any) -> Any:
+    def nan_if_strayed(x: Any) -> Any:
         floating = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.inexact)
         return jnp.where(strayed, jnp.nan, x) if floating else x
 
-    return jax.tree.map(poison, point)
+    return jax.tree.map(nan_if_strayed, point)

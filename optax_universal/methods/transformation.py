@@ -1,4 +1,4 @@
-"""Turns a `Method` into an Optax transformation."""
+"""The adapter from a `Method` to an Optax `GradientTransformation`."""
 
 import contextvars
 import functools
@@ -19,9 +19,10 @@ from optax_universal._xla import _batching, _memory
 from optax_universal.methods.base import Method
 from optax_universal.methods.concatenated import View
 from optax_universal.methods.state import MethodState
-from optax_universal.methods.watch import watch
+from optax_universal.methods.watch import check_query
 
-_MEND_PERIOD = 1024
+# The steps between reprojections of a running mean. It drifts slowly, and a projection is dear.
+_REPROJECT_EVERY = 1024
 
 _initialised: contextvars.ContextVar[list[tuple[Method, int]] | None] = contextvars.ContextVar(
     "initialised", default=None
@@ -38,7 +39,7 @@ class _Arrays(Node):
 class _Bound(Node):
     """`func` with a method as its first argument. Equal methods give equal functions.
 
-    It is a pytree of the method's numbers. The arrays that the method was built with belong to its
+    It is a pytree of the method's hyperparameters. The arrays that it was built with belong to the
     structure, since Flax keeps an optimizer as static data, and refuses arrays there.
     """
 
@@ -79,7 +80,7 @@ class _Bound(Node):
 
 
 def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
-    """Checks `method` and gives its init and update. The pair is a pytree of its numbers."""
+    """Checks `method` and gives its init and update. The pair is a pytree, as `method` is."""
     method.validate()
     return optax.GradientTransformationExtraArgs(_Bound(_init, method), _Bound(_update, method))
 
@@ -93,7 +94,7 @@ def bare_method(optimizer: Any) -> Method | None:
 def wrapped_methods(optimizer: Any, params: Tree) -> list[tuple[Method, int]]:
     """Our methods inside Optax wrappers, each with the number of entries that it moves.
 
-    Wrappers hide what they wrap in closures, so this watches an abstract `init`.
+    Wrappers hide what they wrap in closures, so this records the calls of an abstract `init`.
     """
     found: list[tuple[Method, int]] = []
     token = _initialised.set(found)
@@ -117,33 +118,33 @@ def start_state(method: Method, params: Tree) -> MethodState:
     return MethodState(jnp.int32(0), iterates, _tree.scalar(0, start), jnp.asarray(False))
 
 
-def _mended(method: Method, iterates: Any, count: jax.Array) -> Any:
-    """Now and then puts float32 means back on the domain's equalities, from which they drift."""
+def _reproject_means(method: Method, iterates: Any, count: jax.Array) -> Any:
+    """Now and then reprojects float32 means onto the domain's equalities, from which they drift."""
     means = {name: getattr(iterates, name, None) for name in method.running_means}
     means = {name: mean for name, mean in means.items() if mean is not None}
     drifts = method.domain._has_equality and _tree.real_dtype(iterates[0]) == np.float32
     if not (means and drifts and method.stays_feasible):
         return iterates
 
-    def mend() -> Tree:
+    def reproject() -> Tree:
         return {name: method.domain._mend(mean) for name, mean in means.items()}
 
-    due = count % _MEND_PERIOD == _MEND_PERIOD - 1
-    return iterates._replace(**_batching.rarely(due, mend, means))
+    due = count % _REPROJECT_EVERY == _REPROJECT_EVERY - 1
+    return iterates._replace(**_batching.rarely(due, reproject, means))
 
 
-def _prepared(method: Method, grads: Tree, state: MethodState) -> MethodState:
+def _prepare(method: Method, grads: Tree, state: MethodState) -> MethodState:
     with _jaxprs.highest_precision():
         return state._replace(iterates=method.prepared(grads, state.iterates))
 
 
-def _stepped(method: Method, grads: Tree, state: MethodState, phase: int | None) -> MethodState:
+def _apply_step(method: Method, grads: Tree, state: MethodState, phase: int | None) -> MethodState:
     with _jaxprs.highest_precision():
         clock = method.clock(state.count, state.iterates[0], phase)
         iterates = method.step(grads, state.iterates, clock)
     # At the end of its range the count alternates, which keeps the phase going.
     count = state.count + jnp.where(state.count < np.iinfo(np.int32).max, 1, -1)
-    return state._replace(count=count, iterates=_mended(method, iterates, state.count))
+    return state._replace(count=count, iterates=_reproject_means(method, iterates, state.count))
 
 
 def advance(
@@ -154,7 +155,7 @@ def advance(
     `phase` is that of the step, if it is known while tracing.
     """
     grads = _tree.cast_like(grads, state.iterates[0])
-    state = _stepped(method, grads, _prepared(method, grads, state), phase)
+    state = _apply_step(method, grads, _prepare(method, grads, state), phase)
     return next_query(method, state, None if phase is None else (phase + 1) % method.period), state
 
 
@@ -221,24 +222,26 @@ def _step(
     method = method.sized(like)
     if loss is not None:
         method = method.observing(params, *loss)
-    state, outside = watch(method, state, params)
-    state = _prepared(method, grads, state)
+    state, outside = check_query(method, state, params)
+    state = _prepare(method, grads, state)
 
-    def stepped(state: MethodState, phase: int) -> MethodState:
-        new = _stepped(method, grads, state, phase)
-        ties = method.update_order, method.write_only
-        return new._replace(iterates=_memory.in_order(new.iterates, state.iterates, *ties))
+    def step_in_place(state: MethodState, phase: int) -> MethodState:
+        new = _apply_step(method, grads, state, phase)
+        order = method.update_order, method.write_only
+        return new._replace(iterates=_memory.order_writes(new.iterates, state.iterates, *order))
 
     if not _memory.is_large(like):
-        state = _stepped(method, grads, state, None)
+        state = _apply_step(method, grads, state, None)
     elif method.period == 1:
         # The count is 0 if `outside`. Saying so makes the step wait for the check on `params`.
-        state = stepped(state._replace(count=jnp.where(outside, 0, state.count)), 0)
+        state = step_in_place(state._replace(count=jnp.where(outside, 0, state.count)), 0)
     else:
         # A branch for each phase reads and writes only what that phase needs.
         now = jnp.where(outside, -1, state.count % method.period)
         for phase in range(method.period):
-            state = _batching.rarely(now == phase, functools.partial(stepped, state, phase), state)
+            state = _batching.rarely(
+                now == phase, functools.partial(step_in_place, state, phase), state
+            )
     # A gradient from outside the domain could set the step size for the whole run, so the
     # first update of such a start only moves to its projection.
     state = _batching.rarely(
@@ -248,7 +251,7 @@ def _step(
     return _tree.cast_like(_tree.sub(query, _tree.cast_like(params, like)), params), state
 
 
-def _loss(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, Any]:
+def _value_and_value_fn(method: Method, like: Tree, extra_args: dict[str, Any]) -> tuple[Any, Any]:
     """`value`, and `value_fn` with the extra arguments that it names, as in Optax."""
     value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
     if value is None or (value_fn is None and method.needs_value_fn):
@@ -277,7 +280,7 @@ def _update(
     if not _tree.size(like):
         return updates, state
 
-    def moved(name: str, tree: Tree) -> Tree:
+    def optimised_leaves(name: str, tree: Tree) -> Tree:
         """The leaves of `tree` that the state has. Models may hold others."""
         try:
             return jax.tree.map(lambda x, y: None if x is None else y, like, tree, is_leaf=_is_none)
@@ -286,7 +289,7 @@ def _update(
                 f"`{name}` must have the structure of the parameters given to `init`."
             ) from error
 
-    def deliver(grad: Any, move: Any) -> Any:
+    def update_for_leaf(grad: Any, move: Any) -> Any:
         if move is None and _is_float(grad):
             raise TypeError(
                 "`params` had an integer where there is now a gradient: convert it with "
@@ -296,8 +299,8 @@ def _update(
             return None if grad is None else move
         return jnp.zeros(np.shape(grad), bool)
 
-    loss = _loss(method, like, extra_args) if method.needs_values else None
-    point = _checks.shaped_like("params", moved("params", params), like)
-    grads = moved("updates", updates)
+    loss = _value_and_value_fn(method, like, extra_args) if method.needs_values else None
+    point = _checks.shaped_like("params", optimised_leaves("params", params), like)
+    grads = optimised_leaves("updates", updates)
     moves, state = _compiled_update(method.traced(like), grads, state, point, loss)
-    return jax.tree.map(deliver, updates, moves, is_leaf=_is_none), state
+    return jax.tree.map(update_for_leaf, updates, moves, is_leaf=_is_none), state

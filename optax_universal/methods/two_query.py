@@ -109,7 +109,7 @@ class AtAverages(TwoQuery):
 
 
 class Adaptive(TwoQuery, SizedMethod):
-    """The template with the lagging step size `D / sqrt(g0**2 + sum of squares)`.
+    """The template with the lagging AdaGrad step size `D / sqrt(g0**2 + sum of squares)`.
 
     `accumulated` is the root of the sum, which cannot overflow as the sum would. Without
     a `g0` it starts as the size of the first nonzero gradient.
@@ -158,7 +158,7 @@ class Adaptive(TwoQuery, SizedMethod):
             return jax.tree.map(jnp.abs, _tree.sub(x, y))
         return self.domain._distance(x, y, dual=dual)
 
-    def _seeded(self, root: Tree, grads: Tree) -> Tree:
+    def _floored_root(self, root: Tree, grads: Tree) -> Tree:
         """`root`, raised to the size of `grads` where the step size would divide by zero.
 
         The step size lags, and the papers rely on the domain to catch a step that is too long.
@@ -168,24 +168,24 @@ class Adaptive(TwoQuery, SizedMethod):
         def is_empty(root: jax.Array) -> jax.Array:
             return (root == 0) & (self.g0 == 0)
 
-        def raised(root: jax.Array, size: jax.Array, seed: jax.Array) -> jax.Array:
-            root = jnp.where(is_empty(root), seed, root)
+        def floored(root: jax.Array, size: jax.Array, initial: jax.Array) -> jax.Array:
+            root = jnp.where(is_empty(root), initial, root)
             return jnp.where(self.unbounded & (size > self.g0), jnp.maximum(root, size), root)
 
         if self.per_coordinate:
             sizes = jax.tree.map(jnp.abs, grads)
             # Nothing would catch a coordinate whose first entry happens to be tiny.
             largest = _tree.per_leaf(_reduce.largest(sizes), sizes)
-            return jax.tree.map(raised, root, sizes, _tree.select(self.unbounded, largest, sizes))
+            return jax.tree.map(floored, root, sizes, _tree.select(self.unbounded, largest, sizes))
 
-        def measured() -> jax.Array:
+        def floored_at_norm() -> jax.Array:
             size = _tree.scalar(self.domain.dual_norm(grads), grads)
-            return raised(root, size, size)
+            return floored(root, size, size)
 
-        return _tree.select_rarely(is_empty(root) | self.unbounded, measured, root)
+        return _tree.select_rarely(is_empty(root) | self.unbounded, floored_at_norm, root)
 
     def prepared(self, grads: Tree, iterates: TwoQueryIterates) -> TwoQueryIterates:
-        return iterates._replace(accumulated=self._seeded(iterates.accumulated, grads))
+        return iterates._replace(accumulated=self._floored_root(iterates.accumulated, grads))
 
     def eta(self, iterates: TwoQueryIterates) -> Tree:
         """`D / sqrt(g0**2 + sum)`; D while that root is zero, so that a penalty still acts."""

@@ -37,8 +37,9 @@ class UniXGrad(Adaptive, AtAverages):
     def accumulate(
         self, grads: Tree, step: Tree, anchor: Tree, iterates: TwoQueryIterates, clock: Clock
     ) -> Tree:
-        surprise = self.distance(grads, iterates.memory, dual=True)
-        return jax.tree.map(jnp.hypot, iterates.accumulated, _tree.scale(clock.t, surprise))
+        gradient_difference = self.distance(grads, iterates.memory, dual=True)
+        weighted = _tree.scale(clock.t, gradient_difference)
+        return jax.tree.map(jnp.hypot, iterates.accumulated, weighted)
 
 
 def unixgrad(
