@@ -1,5 +1,7 @@
 """Small runs are one CPU kernel where that is safe, and give the same answers."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import jaxlib
@@ -10,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import optax_universal as ou
 from optax_universal._xla import _one_kernel
-from tests.common import assert_close, least_squares, regression
+from tests.common import METHODS, assert_close, cases, least_squares, regression
 
 A, b = map(jnp.asarray, regression())
 START = jnp.zeros(8)
@@ -18,14 +20,49 @@ EXACT = np.linalg.lstsq(A, b, rcond=None)[0]
 needs_the_release = pytest.mark.skipif(
     jaxlib.__version__ != _one_kernel._RELEASE, reason="other releases are left alone"
 )
+# These factorise matrices, which needs the runtime, or scatter.
+NEED_THE_RUNTIME = {"quasi_newton", "quasi_newton_limited", "auto_train"}
 
 
-def solve(x, A, loss=least_squares, domain=None):
-    return ou.minimize(loss, x, args=(A, b), domain=domain, steps=300).params
+def solve(x, A, loss=least_squares, **options):
+    return ou.minimize(loss, x, args=(A, b.astype(x.dtype)), steps=300, **options).params
 
 
 def is_marked(fn, *args):
     return "xla_cpu_small_call" in jax.jit(fn).lower(*args).as_text()
+
+
+def launches(compiled):
+    """The instructions that the runtime launches itself: those of the entry computation."""
+    return re.search(r"^ENTRY .*?^}", compiled.as_text(), re.MULTILINE | re.DOTALL)[0].splitlines()
+
+
+def assert_is_two_kernels(compiled):
+    """One for the loop and one for the answer. Every product with `A` is inside them."""
+    calls = [line for line in launches(compiled) if re.match(r" *%jit_kernel.* call\(", line)]
+    assert len(calls) == 2 and all('xla_cpu_small_call="true"' in line for line in calls)
+    assert not [line for line in launches(compiled) if " dot(" in line]
+
+
+@needs_the_release
+@pytest.mark.parametrize("name", cases(name for name in METHODS if name not in NEED_THE_RUNTIME))
+def test_the_loop_of_each_method_is_one_kernel(name, float32):
+    def run(x, A):
+        return solve(x, A, optimizer=METHODS[name](ou.domains.L2Ball(1.0)))
+
+    compiled = jax.jit(run).lower(jnp.zeros(8), A.astype(jnp.float32)).compile()
+    assert_is_two_kernels(compiled)
+    assert not [line for line in launches(compiled) if " while(" in line]
+
+
+@needs_the_release
+def test_one_kernel_gives_the_answer_of_many():
+    def run(x, A):
+        return solve(x, A, optimizer=ou.unixgrad(ou.domains.L2Ball(1.0)), tol=1e-3, record_every=20)
+
+    compiled = jax.jit(run).lower(START, A).compile()
+    assert_is_two_kernels(compiled)
+    assert_close(compiled(START, A), jax.vmap(run, (0, None))(START[None], A)[0], 1e-12)
 
 
 @needs_the_release
@@ -34,8 +71,9 @@ def is_marked(fn, *args):
     [None, ou.domains.L2Ball(1.0), ou.domains.Box(0, 1), ou.domains.Simplex()],
     ids=repr,
 )
-def test_plain_runs_are_marked(domain):
-    assert is_marked(lambda x, A: solve(x, A, domain=domain), START, A)
+def test_the_loop_on_each_domain_is_one_kernel(domain):
+    run = jax.jit(lambda x, A: solve(x, A, domain=domain))
+    assert_is_two_kernels(run.lower(START, A).compile())
 
 
 @pytest.mark.parametrize(

@@ -27,13 +27,16 @@ _LARGEST_MATRIX = 1 << 18
 
 _DTYPES = "bool", "int32", "uint32", "int64", "float32", "float64"
 _CALLS = "cond", "custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"
+# One primitive that is not listed leaves the whole loop to the runtime, with no other sign than its
+# speed. So tests/test_one_kernel.py checks the loop of each method.
 _ARITHMETIC = frozenset(
     """
     abs add add_any and argmax argmin broadcast_in_dim clamp concatenate convert_element_type
     copy cos div dynamic_slice dynamic_update_slice eq exp expm1 ge gt integer_pow iota
     is_finite le log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
     reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt select_n
-    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose
+    shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub
+    tanh transpose
     """.split()  # noqa: SIM905
 )
 
