@@ -85,7 +85,14 @@ def test_large_batch_elements_keep_their_own_phase_and_start(name):
 @pytest.mark.parametrize(
     ("name", "leaves", "allowed"),
     [
-        *((name, 2, 0.3) for name in ADAPTIVE),
+        # The partial sums of one norm take 0.2 of a copy of the parameters.
+        ("accelegrad", 2, 0.21),
+        ("adagrad_norm", 2, 0.21),
+        ("optimistic_mirror_descent", 2, 0.21),
+        # These take two norms side by side.
+        ("unixgrad", 2, 0.41),
+        # JAX 0.10 also stores the new anchor apart, while a norm still reads the old one.
+        ("universal_mirror_prox", 2, 1.21 if jax.__version__.startswith("0.10.") else 0.41),
         ("auto", 2, 2),
         ("unixgrad", 16, 1),
         ("accelegrad", 16, 1),
@@ -103,6 +110,14 @@ def test_a_donated_update_writes_in_place(name, leaves, allowed, float32):
     state = jax.eval_shape(optimizer.init, params)
     compiled = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < allowed * 4 * 32_000_000
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_a_large_update_promotes_no_dtype(name):
+    optimizer, x = METHODS[name](BALL), jax.ShapeDtypeStruct((40_000,), jnp.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        updates, _ = jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), x)
+    assert updates.dtype == x.dtype
 
 
 def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only():

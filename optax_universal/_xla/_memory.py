@@ -61,18 +61,22 @@ def order_writes(fields: Any, old: Any, order: Sequence[str], write_only: Sequen
 
     XLA copies a buffer that one kernel overwrites and another reads, unless the first depends on
     the second. So each field in `order` is made to depend on the one before it. A `write_only`
-    field is made to depend on its old value, or XLA would not reuse that one's buffer.
+    field is made to depend on its old value, or XLA would not reuse that one's buffer, and
+    on the new scalar fields, whose reductions may read the old value.
     """
 
-    def after(name: str, earlier: Tree) -> Any:
+    def after(name: str, earlier: Tree, scalars: Sequence[jax.Array] = ()) -> Any:
         new = getattr(fields, name)
         if new is getattr(old, name) or earlier is None:
             return fields
-        select = functools.partial(jax.lax.select, _opaque(True))
+        true = functools.reduce(jnp.logical_or, (x != 0 for x in scalars), _opaque(True))
+        select = functools.partial(jax.lax.select, true)
         return fields._replace(**{name: jax.tree.map(select, new, earlier)})
 
+    changed = (new for new, before in zip(fields, old, strict=True) if new is not before)
+    scalars = [x for x in changed if isinstance(x, jax.Array) and x.ndim == 0]
     for name in write_only:
-        fields = after(name, getattr(old, name))
+        fields = after(name, getattr(old, name), scalars)
     for before, name in itertools.pairwise(order):
         fields = after(name, getattr(fields, before))
     return fields
