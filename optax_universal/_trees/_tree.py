@@ -190,6 +190,7 @@ def average(mean: Tree, x: Tree, weight: Any, count: jax.Array) -> Tree:
         return mix(mean, x, weight)
     dither = count.astype(jnp.uint32) * _GOLDEN_RATIO_32
     gain = 2.0**31 / (dither.astype(jnp.float32) + 1)
+    # Times a number, this is between 0.6 and 1.2 units in its last place, and so rounds to one.
     relative_ulp = 0.6 * float(np.finfo(np.float32).eps)
 
     def leaf(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -1,10 +1,10 @@
-"""Compiles a small run as one CPU kernel, and leaves every other program as it is.
+"""Whole-loop fusion: compiles a small run as one CPU kernel, and leaves all others as they are.
 
 XLA's CPU runtime spends about 100 ns on launching a kernel, and a step has dozens. It can
 compile a loop as one kernel instead. JAX 0.12 does so by itself, but 0.10 only below a
 kilobyte of data. The attribute that asks for it is not a stable interface, and fails on
 code that needs the runtime. So it is set only for the one release that it was tested on,
-and only once lowering has shown a plain, unbatched program for one CPU device.
+and only once lowering has shown an unbatched jaxpr of plain arithmetic for one CPU device.
 This can go with the support for JAX 0.10.
 """
 
@@ -41,7 +41,7 @@ _ARITHMETIC = frozenset(
 )
 
 
-def _fits(variable: Any, limit: int) -> bool:
+def _is_small(variable: Any, limit: int) -> bool:
     size = variable.aval.size
     return str(variable.aval.dtype) in _DTYPES and isinstance(size, int) and 0 < size <= limit
 
@@ -54,52 +54,52 @@ def _is_matrix_times_vector(equation: Any) -> bool:
         dtypes in ({"float32"}, {"float64"})
         and vector.aval.ndim == len(contracted) <= 1
         and other.aval.ndim <= 2
-        and all(_fits(v, _LONGEST_SUM) for v in (vector, *equation.outvars))
-        and _fits(other, _LARGEST_MATRIX)
+        and all(_is_small(v, _LONGEST_SUM) for v in (vector, *equation.outvars))
+        and _is_small(other, _LARGEST_MATRIX)
     )
 
 
-def _is_plain(equation: _compat.JaxprEqn) -> bool:
+def _needs_no_runtime(equation: _compat.JaxprEqn) -> bool:
     """Whether XLA generates the code for `equation` itself, and on one thread."""
     name = equation.primitive.name
-    inner = (e for program in _compat.jaxprs_in_params(equation.params) for e in program.eqns)
+    inner = (e for jaxpr in _compat.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
     if name == "dot_general":
         return _is_matrix_times_vector(equation)
     if name in _CALLS:
-        return all(map(_is_plain, inner))
+        return all(map(_needs_no_runtime, inner))
     limit = _LARGEST_MATRIX if name == "transpose" else _LONGEST_SUM
-    fits = all(_fits(v, limit) for v in (*equation.invars, *equation.outvars))
-    return name in _ARITHMETIC and fits and all(map(_is_plain, inner))
+    fits = all(_is_small(v, limit) for v in (*equation.invars, *equation.outvars))
+    return name in _ARITHMETIC and fits and all(map(_needs_no_runtime, inner))
 
 
-def _evaluate(*inputs: Any, program: Any) -> list[Any]:
-    return _compat.jaxpr_as_fun(program)(*inputs)
+def _evaluate(*inputs: Any, jaxpr: Any) -> list[Any]:
+    return _compat.jaxpr_as_fun(jaxpr)(*inputs)
 
 
-def _marked(*inputs: Any, program: Any) -> list[Any]:
+def _evaluate_as_kernel(*inputs: Any, jaxpr: Any) -> list[Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     # XLA aborts on an input that nothing reads. So each is also made an output, and the outer
     # barrier keeps a constant one from being moved inside.
     @jax.jit
     def kernel(given: tuple[Any, ...]) -> Any:
-        return _evaluate(*given, program=program), jax.lax.optimization_barrier(given)
+        return _evaluate(*given, jaxpr=jaxpr), jax.lax.optimization_barrier(given)
 
     results, _ = kernel(jax.lax.optimization_barrier(inputs))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
-def _lower_for_cpu(ctx: Any, *inputs: Any, program: Any) -> Any:
+def _lower_for_cpu(ctx: Any, *inputs: Any, jaxpr: Any) -> Any:
     from jax.interpreters import mlir
 
     devices, options = ctx.module_context.axis_context, ctx.module_context.lowering_parameters
     alone = isinstance(devices, mlir.ShardingContext) and devices.num_devices == 1
-    rule = _marked if alone and not options.for_export else _evaluate
-    return mlir.lower_fun(rule)(ctx, *inputs, program=program)
+    rule = _evaluate_as_kernel if alone and not options.for_export else _evaluate
+    return mlir.lower_fun(rule)(ctx, *inputs, jaxpr=jaxpr)
 
 
-def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, program: Any) -> tuple[Any, list[int]]:
-    results = jax.vmap(_compat.jaxpr_as_fun(program), tuple(axes))(*inputs)
+def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any) -> tuple[Any, list[int]]:
+    results = jax.vmap(_compat.jaxpr_as_fun(jaxpr), tuple(axes))(*inputs)
     return results, [0] * len(results)
 
 
@@ -112,7 +112,7 @@ def _register() -> None:
 
     _call.multiple_results = True
     _call.def_impl(_evaluate)
-    _call.def_abstract_eval(lambda *_, program: program.out_avals)
+    _call.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
     mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
     mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
     _compat.register_batching_rule(_call, _batch)
@@ -127,10 +127,10 @@ def call(fn: Callable[[], Tree]) -> Tree:
     if not _AVAILABLE or more_libraries:
         return fn()
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    program = _compat.unwrapped(traced)
-    if program.effects or not all(map(_is_plain, program.eqns)):
-        results = jax.core.eval_jaxpr(program, traced.consts)
+    jaxpr = _compat.unwrapped(traced)
+    if jaxpr.effects or not all(map(_needs_no_runtime, jaxpr.eqns)):
+        results = jax.core.eval_jaxpr(jaxpr, traced.consts)
     else:
-        opened = _compat.closed(_compat.constants_as_arguments(program))
-        results = _call.bind(*traced.consts, program=opened)
+        closed = _compat.closed(_compat.constants_as_arguments(jaxpr))
+        results = _call.bind(*traced.consts, jaxpr=closed)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

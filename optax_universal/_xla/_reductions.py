@@ -59,9 +59,8 @@ def _simd_partial_sums(terms: Terms, max_depth: int) -> Terms:
     """Shorter terms with the same sums, from adding whole registers as a sequential sum cannot."""
     *lead, last = terms[0].shape
     depth = _largest_divisor(last // _SIMD_WIDTH, max_depth)
-    stacks = tuple(
-        t.reshape(*lead, last // depth // _SIMD_WIDTH, depth, _SIMD_WIDTH) for t in terms
-    )
+    stacked = *lead, last // depth // _SIMD_WIDTH, depth, _SIMD_WIDTH
+    stacks = tuple(term.reshape(stacked) for term in terms)
     sums = _variadic_reduce(stacks, jax.lax.add, [len(lead) + 1])
     return tuple(term.reshape(*lead, last // depth) for term in sums)
 

@@ -149,12 +149,10 @@ def _multiplier(x: Tree, scales: Tree, radius: jax.Array) -> jax.Array:
 @_multiplier.defjvp
 def _multiplier_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     multiplier = _multiplier(*primals)
-    (_, decrease_rate), (growth, _) = jax.jvp(
-        functools.partial(_secular_terms, multiplier), primals, tangents
-    )
-    return multiplier, growth * jnp.where(
-        multiplier == 0, 0, 0.5 / jnp.where(multiplier == 0, 1, decrease_rate)
-    )
+    terms = functools.partial(_secular_terms, multiplier)
+    (_, decrease_rate), (growth, _) = jax.jvp(terms, primals, tangents)
+    inside = multiplier == 0
+    return multiplier, growth * jnp.where(inside, 0, 0.5 / jnp.where(inside, 1, decrease_rate))
 
 
 class L1Ball(Ball):

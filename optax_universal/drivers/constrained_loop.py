@@ -35,9 +35,8 @@ class ConstrainedLoop(Loop):
         return jax.lax.map(sample, jnp.arange(gaps.NOISE_SAMPLES)).mean(0)
 
     def extra_history(self, point: Tree) -> dict[str, Any]:
-        return {
-            "violation": self.stepper.constraints.bounds.violation(self.constraint_values(point))
-        }
+        bounds = self.stepper.constraints.bounds
+        return {"violation": bounds.violation(self.constraint_values(point))}
 
     def extras_are_finite(self, point: Tree, key: jax.Array | None) -> jax.Array:
         return _reduce.all_finite(self.stepper.constraints.linearised(point, key)[0])

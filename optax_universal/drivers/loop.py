@@ -203,9 +203,8 @@ class Loop:
             return jnp.asarray(False)
 
         def fails() -> jax.Array:
-            return ~(
-                _reduce.all_finite(self.oracle(start, key)) & self.extras_are_finite(start, key)
-            )
+            finite = _reduce.all_finite(self.oracle(start, key))
+            return ~(finite & self.extras_are_finite(start, key))
 
         return _batching.rarely(failed, fails, False)
 
