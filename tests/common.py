@@ -57,6 +57,8 @@ LINE_SEARCHES = (
     "quasi_newton",
     "quasi_newton_limited",
 )
+# The error allowed to `cvx_minimum` at an optimum near 1: ten times the gap that it asks for.
+REFERENCE_ACCURACY = 1e-9
 
 
 def cases(names, thorough_for=()):
@@ -131,9 +133,18 @@ def optimum_in_ball(loss, A, b, radius):
 
 
 def slope(steps, errors):
-    """The exponent of the decay over the later part of a run."""
-    late = np.asarray(steps) >= steps[-1] / 20
-    return np.polyfit(np.log(steps[late]), np.log(np.maximum(errors[late], 1e-300)), 1)[0]
+    """The empirical order of convergence: the log-log slope over the later part of a run.
+
+    No error may be below the reference optimum by more than that is accurate. The fit ends where
+    the errors first reach its accuracy, and must span a factor of 4 in the steps by then.
+    """
+    steps, errors = np.asarray(steps), np.asarray(errors)
+    assert np.all(errors >= -REFERENCE_ACCURACY), "An error is NaN or below the reference optimum."
+    resolved = np.logical_and.accumulate(errors > REFERENCE_ACCURACY)
+    late = resolved & (steps >= steps[-1] / 20)
+    steps, errors = steps[late], errors[late]
+    assert len(steps) >= 3 and steps[-1] >= 4 * steps[0], "Too few errors are above the floor."
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
 
 def assert_close(actual, expected, tolerance):

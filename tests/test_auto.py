@@ -32,7 +32,7 @@ NO_WALLS = np.zeros((3, 8))
 def transcription(gradient, x0, side, l1, steps):
     """docs/auto.md in NumPy, for a box and an l1 penalty: the answers, and what happened."""
     norm, events, answers = np.linalg.norm, collections.Counter(), []
-    y, z, u, p, travel = x0, x0, np.ones_like(x0), 0 * x0, 0 * x0
+    y, z, u, p, displacement = x0, x0, np.ones_like(x0), 0 * x0, 0 * x0
     R = 1e-5 * (1 + norm(x0))
     S = C = l1 * np.abs(x0).sum() / (1 + norm(x0))
     m, record, k, look, noisy, alignment = 0.0, 0.0, 0, 2, False, 1.0
@@ -41,8 +41,8 @@ def transcription(gradient, x0, side, l1, steps):
         g = gradient(y + (max(3 / (k + 3), 0.4) if noisy else 0.8 / (k + 2)) * (z - y), t)
         held, repeat = not noisy and t == look, not noisy and t == look + 1
         if np.abs(g).max() > 10 * C > 0 and t > 1 and not repeat:
-            y = z = np.clip(y - 0.75 * u * travel, -side, side)
-            travel, R, C, k, look = travel / 4, R / 4, 2 * C, k * noisy, look + held
+            y = z = np.clip(y - 0.75 * u * displacement, -side, side)
+            displacement, R, C, k, look = displacement / 4, R / 4, 2 * C, k * noisy, look + held
             events["refused"] += 1
             continue
 
@@ -56,7 +56,7 @@ def transcription(gradient, x0, side, l1, steps):
             a, b, n = (u * (g - p) / s) ** 2, (momentum / norm(momentum)) ** 2, np.count_nonzero(g)
             ratio = (1 + beta * (1 - e) * n * b + beta * e * (g != 0)) / (1 + beta * n * a)
             u = np.clip(u * ratio**0.25, 1e-6, 1e6)
-            travel = travel * before / u
+            displacement = displacement * before / u
         S = np.sqrt(S**2 * (1 if held else (k + 3) / (k + 3 + (30 if noisy else 8))) + s**2)
         S = max(S, 8 * 2.0**-52 * (1 + M) * norm(before * g))
         if held:
@@ -64,24 +64,24 @@ def transcription(gradient, x0, side, l1, steps):
             continue
 
         R *= 4 if noisy and t <= 8 else 1
-        gamma, w, fade = R / S, 3 / (k + 3) if noisy else 2 / (k + 2), (k + 3) / (k + 6)
+        gamma, w, decay = R / S, 3 / (k + 3) if noisy else 2 / (k + 2), (k + 3) / (k + 6)
         step = (1 + M) * gamma * u**2
         free = z - step * (g + M * p) / (1 + M)
         new = np.clip(np.sign(free) * np.maximum(np.abs(free) - step * l1, 0), -side, side)
         momentum = (z - y) / u
         descent, p = (z - new) / u, (new - free) / step if noisy else g
-        travel = (travel * (k > 0) + w * (new - y) / u) * (fade if noisy else 1)
+        displacement = (displacement * (k > 0) + w * (new - y) / u) * (decay if noisy else 1)
         y, z, m = y + w * (new - y), new, norm(descent) / gamma
         record = record or m
-        sigma = travel @ momentum / (norm(travel) * norm(momentum) or 1)
+        sigma = displacement @ momentum / (norm(displacement) * norm(momentum) or 1)
         B = 0.6 + 1.4 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
-        least = R * fade if noisy and m else R
+        least = R * decay if noisy and m else R
         if alignment < 1:
-            least = np.clip(4 * B * norm(travel), least, R)
+            least = np.clip(4 * B * norm(displacement), least, R)
         if noisy and m:
-            cosine = descent @ travel / (norm(descent) * norm(travel))
+            cosine = descent @ displacement / (norm(descent) * norm(displacement))
             alignment += 30 / (k + 33) * (len(y) * cosine**2 - alignment)
-        R, k = max(min(B * norm(travel), 4 * R), least), k + 1
+        R, k = max(min(B * norm(displacement), 4 * R), least), k + 1
 
         theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
         for reason, applies, shrink, growth in (
@@ -162,14 +162,14 @@ SHAPES = (
     lambda e: jnp.sum(jnp.exp(e) - e),
     lambda e: jnp.sum(jnp.maximum(e, -100 * e)),
 )
-QUADRATIC, ABSOLUTE, QUARTIC, COSH, POISSON, LOPSIDED = range(len(SHAPES))
+QUADRATIC, ABSOLUTE, QUARTIC, COSH, POISSON, ASYMMETRIC = range(len(SHAPES))
 
 
-def test_lopsided_kinks_in_float32(float32):
-    """The answer reaches the rounding floor and stays there, however the rounding falls."""
+def test_asymmetric_kinks_in_float32(float32):
+    """The answer reaches the rounding floor and stays there, whichever way it rounds."""
 
     def error(scale):
-        gradient = lambda x, t: scale * jax.grad(SHAPES[LOPSIDED])(x - V)  # noqa: E731
+        gradient = lambda x, t: scale * jax.grad(SHAPES[ASYMMETRIC])(x - V)  # noqa: E731
         return jnp.abs(run(ou.auto(), gradient, jnp.zeros(8), 20_000)[1][10_000:] - V).max()
 
     errors = jax.vmap(error)(jnp.linspace(1, 2, 48))
@@ -178,7 +178,7 @@ def test_lopsided_kinks_in_float32(float32):
 
 def test_hard_unconstrained_problems_in_float32(float32):
     """The answer reaches the rounding floor and stays there, and no gradient overflows."""
-    rows = [  # the loss, its scale, and multiples of V for the minimiser and the start
+    cases = [  # the loss, its scale, and multiples of V for the minimiser and the start
         *[(shape, scale, 1, 0) for shape in (QUADRATIC, ABSOLUTE) for scale in (1e-20, 1e20)],
         *[(shape, 1, far, 0) for shape in (QUADRATIC, ABSOLUTE) for far in (1e-6, 1e6)],
         *[(shape, 1, 1, start) for shape in (QUADRATIC, ABSOLUTE) for start in (1, 1 + 1e-6, 1e6)],
@@ -192,15 +192,15 @@ def test_hard_unconstrained_problems_in_float32(float32):
 
     @functools.partial(jax.jit, compiler_options=options)
     def solve(shape, scale, centre, start):
-        slopes = [jax.grad(loss) for loss in SHAPES]
-        gradient = lambda x, t: scale * jax.lax.switch(shape, slopes, x - centre * V)  # noqa: E731
+        gradients = [jax.grad(loss) for loss in SHAPES]
+        gradient = lambda x, t: scale * jax.lax.switch(shape, gradients, x - centre * V)  # noqa: E731
         queries, answers, state = run(ou.auto(), gradient, start * jnp.asarray(V), 20_000)
         error = jnp.abs(answers[10_000:] / centre - V).max()
         return error, jnp.abs(queries - centre * V).max(), state.iterates.noisy
 
-    for shape, *numbers in rows:
-        error, farthest, noisy = solve(shape, *map(float, numbers))
-        assert error < 3e-5 and not noisy, (shape, numbers)
+    for shape, *settings in cases:
+        error, farthest, noisy = solve(shape, *map(float, settings))
+        assert error < 3e-5 and not noisy, (shape, settings)
         assert farthest < 88 or shape not in (COSH, POISSON)
 
 
@@ -322,7 +322,7 @@ def test_kinks_from_a_vertex_of_the_entropic_simplex():
     targets = np.array([np.roll(np.exp(V) / np.exp(V).sum(), shift) for shift in range(8)])
     errors = functools.partial(jax.vmap(error, (0, 0, None)), targets, targets @ STRETCHED.T)
     assert np.median(errors(20_000)) < 1e-5
-    assert errors(60_000).max() < 5e-3
+    assert errors(60_000).max() < 1e-3
 
 
 def test_the_spectrahedron():
@@ -341,13 +341,13 @@ def test_noise_is_averaged_at_the_statistical_rate(distance):
 
 
 @pytest.mark.parametrize("steps", [50_000, 100_000])
-def test_noise_in_flat_directions_does_not_spoil_the_value(steps):
+def test_noise_in_flat_directions_does_not_harm_the_value(steps):
     walls = STRETCHED[:3] / 90
     error = np.abs(walls @ (solve_free(steps, V, walls, noise=0.1) - V)).sum()
     assert error < 0.02 * np.abs(walls @ V).sum()
 
 
-def test_tol_stops_a_non_smooth_problem_with_a_proof():
+def test_tol_stops_a_non_smooth_problem_with_a_certificate():
     A, b = regression(100, 10)
     best, _ = optimum_in_ball(absolute_error, A, b, 10.0)
     arguments = dict(args=(A, b), domain=d.L2Ball(10.0), tol=1e-3, steps=20_000)
@@ -368,13 +368,13 @@ def test_a_small_network_on_mini_batches(float32):
     assert ou.minimize(ou.minibatch(loss, 16), start, **arguments).value < 2e-3
 
 
-def test_lengths_of_huge_leaves_do_not_saturate():
+def test_norms_of_huge_leaves_do_not_saturate():
     measure = auto_geometry.geometry_of(d.Unconstrained(), None).measure
     length, count = jax.jit(lambda x: measure((x,), (), x))(np.ones(4200**2, np.float32))
     np.testing.assert_allclose([length, count], [4200, 4200**2], rtol=1e-4)
 
 
-def test_an_outlier_is_refused():
+def test_an_outlier_is_rejected():
     assert_close(solve_free(2000, V, noise=0.1, at_step_15=1e12), V, 0.02)
 
 

@@ -33,14 +33,14 @@ def test_the_scale_of_the_operator_is_irrelevant():
 
 
 def test_quadratic_programs_however_the_constraints_are_scaled():
-    root, rows, cost, target = (rng.normal(size=s) for s in [(30, 30), (10, 30), 30, 10])
+    root, matrix, cost, target = (rng.normal(size=s) for s in [(30, 30), (10, 30), 30, 10])
     hessian = root @ root.T / 30 + 0.1 * np.eye(30)
-    kkt = np.block([[hessian, rows.T], [rows, np.zeros((10, 10))]])
+    kkt = np.block([[hessian, matrix.T], [matrix, np.zeros((10, 10))]])
     expected = np.linalg.solve(kkt, np.r_[-cost, target])[:30]
 
     def solve(scale, far):
         def lagrangian(x, m):
-            return x @ hessian @ x / 2 + far * cost @ x + scale * m @ (rows @ x - far * target)
+            return x @ hessian @ x / 2 + far * cost @ x + scale * m @ (matrix @ x - far * target)
 
         return ou.minimax(lagrangian, (np.zeros(30), np.zeros(10)), steps=10_000).params[0] / far
 
@@ -49,10 +49,10 @@ def test_quadratic_programs_however_the_constraints_are_scaled():
 
 
 def test_a_linear_program():
-    rows, cost = rng.uniform(size=(15, 40)), rng.uniform(1, 2, size=40)
-    expected = linprog(cost, -rows, -np.ones(15)).x
+    matrix, cost = rng.uniform(size=(15, 40)), rng.uniform(1, 2, size=40)
+    expected = linprog(cost, -matrix, -np.ones(15)).x
     sol = ou.minimax(
-        lambda x, m: cost @ x + m @ (1 - rows @ x),
+        lambda x, m: cost @ x + m @ (1 - matrix @ x),
         (np.zeros(40), np.zeros(15)),
         domain=d.Product((d.NonNegative(), d.NonNegative())),
         tol=1e-8,
@@ -91,7 +91,7 @@ def test_payoffs_with_logarithms_on_an_entropic_domain():
     )
 
 
-def test_steep_walls_and_a_start_beside_the_solution():
+def test_steep_growth_and_a_start_beside_the_solution():
     def solve(start):
         return ou.solve_vi(lambda x: jnp.exp(x) - 1e3, start, steps=3000).params
 
@@ -127,7 +127,7 @@ def test_it_follows_a_solution_that_moves_after_it_was_found():
     )
 
 
-def test_a_noisy_lagrangian_in_any_units(float32):
+def test_a_noisy_lagrangian_at_any_scale(float32):
     def answer(scale, key):
         def payoff(x, y, key):
             return (x - 2 + 0.5 * jax.random.normal(key)) ** 2 + y * scale * (x - 1)
@@ -142,7 +142,7 @@ def test_a_noisy_lagrangian_in_any_units(float32):
     assert_close(y, np.full(4, 2), 0.1)
 
 
-def test_the_worst_of_two_noisy_losses_in_any_units(float32):
+def test_the_worst_of_two_noisy_losses_at_any_scale(float32):
     def answer(scale, key):
         def payoff(w, q, key):
             return q @ (w - scale * (jnp.array([-1, 3]) + 0.3 * jax.random.normal(key, (2,)))) ** 2

@@ -52,8 +52,8 @@ def transcription(grad, start, steps, decay):
         d[0] = np.r_[whitened(d[0][:18]), whitened(d[0][18:])]
         share, sizes = 9 / (t + 8), [max(rms(leaf), 40**-0.5) for leaf in z]
         if place == 0:
-            slope = sum(np.vdot(g[i], x[i] - z[i]) for i in (0, 1))
-            decrease = max(0, decrease + 8 * share * slope)
+            derivative = sum(np.vdot(g[i], x[i] - z[i]) for i in (0, 1))
+            decrease = max(0, decrease + 8 * share * derivative)
         else:
             predicted += sum(sizes[i] * np.vdot(g[i], d[i]) for i in (0, 1)) ** 2
         bound = np.clip(2.5 * decrease / (predicted or 1) ** 0.5, 0.025 / t**0.5, 0.06)
@@ -89,8 +89,8 @@ def test_the_rule(decay):
     start, target = [RNG.normal(size=(35, 40)) / 5, np.zeros(40)], RNG.normal(size=(35, 40))
 
     def grad(p, t):
-        miss = (p[0] + p[1] - target) * (1 + 99 * (t == 20))
-        return [miss, miss.sum(0)]
+        residual = (p[0] + p[1] - target) * (1 + 99 * (t == 20))
+        return [residual, residual.sum(0)]
 
     expected = transcription(grad, start, 60, decay)
     assert_close(run(grad, start, 60, weight_decay=decay), expected, 1e-8)
@@ -98,7 +98,7 @@ def test_the_rule(decay):
 
 
 def test_the_steps_find_their_scale_and_recover(float32):
-    """Each row is a start, a target for each half of the run, the noise and an error to meet."""
+    """Each case is a start, a target for each half of the run, the noise and an error to meet."""
     cases = [
         (0, 3, 3, 0.1, 0.03),
         (0, 150, 150, 0.1, 0.03),
@@ -120,7 +120,7 @@ def test_the_steps_find_their_scale_and_recover(float32):
     np.testing.assert_array_less(jax.vmap(errors)(*inputs).max(1), limits)
 
 
-def test_a_matrix_that_falls_idle_stays_where_it_is(float32):
+def test_a_matrix_whose_gradient_vanishes_stays_where_it_is(float32):
     def answer(steps):
         return run(lambda w, t: (t <= 20) * (w - 1 + noise(t, w) / 10), start, steps)
 
@@ -264,8 +264,8 @@ def test_batch_statistics_fit_the_answer_once_they_are_refreshed(float32):
     answer = ou.eval_params(state, params)
     fresh = jax.lax.fori_loop(0, 50, lambda _, stats: loss(answer, stats)[1], stale)
     exact = loss(answer, stale)[0]
-    misses = [abs(loss(answer, stats, train=False)[0] / exact - 1) for stats in (fresh, stale)]
-    assert exact < 0.1 * Y.var() and misses[0] < min(1e-3, misses[1] / 10)
+    errors = [abs(loss(answer, stats, train=False)[0] / exact - 1) for stats in (fresh, stale)]
+    assert exact < 0.1 * Y.var() and errors[0] < min(1e-3, errors[1] / 10)
 
 
 def test_a_rare_token_is_learnt_and_an_unused_one_is_left(float32):

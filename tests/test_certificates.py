@@ -1,4 +1,4 @@
-"""A status of `solve` or `least_squares` is true, whatever the units and the correlations."""
+"""A status of `solve` or `least_squares` is true, whatever the scaling and the correlations."""
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ def assert_converged(result, params, rtol=1e-4, atol=0):
 
 @pytest.mark.parametrize("big", [1e5, 1e9])
 def test_a_large_coefficient_makes_no_ray(big):
-    rows = Linear(np.array([[1, -big], [0, 1]]), upper=np.array([0.0, 1]))
-    result = ou.solve(lambda x: -x[0], np.zeros(2), domain=d.NonNegative(), constraints=[rows])
+    linear = Linear(np.array([[1, -big], [0, 1]]), upper=np.array([0.0, 1]))
+    result = ou.solve(lambda x: -x[0], np.zeros(2), domain=d.NonNegative(), constraints=[linear])
     assert_converged(result, [big, 1])
 
 
@@ -58,7 +58,7 @@ def test_least_absolute_deviations_on_raw_columns(seed):
     rng = np.random.default_rng(seed)
     X = np.c_[np.ones(100), rng.integers(1990, 2021, 100), rng.lognormal(10.5, 0.5, 100)]
     y = X @ [-4000, 2, 1e-3] + 5 * rng.laplace(size=100)
-    # The dual program, whose multipliers are the weights.
+    # The dual problem, whose multipliers are the weights.
     dual = scipy.optimize.linprog(-y / 100, A_eq=X.T, b_eq=np.zeros(3), bounds=(-1, 1))
     result = ou.solve(absolute_error, np.zeros(3), args=(X, y))
     assert result.status == Status.CONVERGED
@@ -119,7 +119,7 @@ def assets(seed):
 
 
 def least_variance(covariance, mean, floor):
-    peer = scipy.optimize.minimize(
+    baseline = scipy.optimize.minimize(
         lambda w: 1e4 * w @ covariance @ w,
         np.ones(30) / 30,
         method="SLSQP",
@@ -130,7 +130,7 @@ def least_variance(covariance, mean, floor):
         ],
         options={"ftol": 1e-12},
     )
-    return peer.fun / 1e4
+    return baseline.fun / 1e4
 
 
 def portfolio(covariance, mean, floor):
@@ -201,7 +201,7 @@ def test_a_norm_at_zero():
 
 
 @pytest.mark.thorough
-def test_a_start_at_which_the_slope_is_infinite():
+def test_a_start_at_which_the_gradient_is_infinite():
     result = ou.solve(
         lambda x: -jnp.sqrt(x) @ np.array([3.0, 4]),
         np.zeros(2),

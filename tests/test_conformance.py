@@ -218,7 +218,7 @@ def test_the_driver_refuses_a_later_rescaling():
         ou.minimize(loss, start(), optax.chain(ou.unixgrad(BOX), optax.scale(0.5)), steps=10)
 
 
-def test_an_injected_number_takes_effect():
+def test_an_injected_hyperparameter_takes_effect():
     optimizer = optax.inject_hyperparams(ou.unixgrad)(BOX, diameter=1.0)
     state = optimizer.init(0.0)
     state.hyperparams["diameter"] = jnp.asarray(0.125)

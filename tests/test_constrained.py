@@ -33,28 +33,28 @@ def covariance(w, A, b, group):
 
 def exact(bound):
     """The answer and the multiplier with the covariance at `bound`, from the linear system."""
-    row = GROUP @ A / 400
-    system = np.block([[A.T @ A / 400, row[:, None]], [row, 0]])
+    normal = GROUP @ A / 400
+    system = np.block([[A.T @ A / 400, normal[:, None]], [normal, 0]])
     *w, multiplier = np.linalg.solve(system, np.append(A.T @ b / 400, bound))
     return np.array(w), multiplier
 
 
-def fit(bound=1.0, optimizer=None, scale=1.0, row_scale=1.0, steps=4000, key=KEY, **options):
+def fit(bound=1.0, optimizer=None, scale=1.0, limit_scale=1.0, steps=4000, key=KEY, **options):
     loss = ou.minibatch(lambda *a: scale * squares(*a), 64)
-    limit = Nonlinear(lambda *a: row_scale * covariance(*a), upper=row_scale * bound)
+    limit = Nonlinear(lambda *a: limit_scale * covariance(*a), upper=limit_scale * bound)
     return ou.minimize(
         loss, jnp.zeros(4), optimizer, args=DATA, constraints=limit, key=key, steps=steps, **options
     )
 
 
-def loop(optimizer, loss, rows, start, steps):
+def loop(optimizer, loss, constraint_fn, start, steps):
     """A user's own loop, in which both functions take the parameters and a key."""
 
     def step(carry, key):
         params, state = carry
         grads = jax.grad(loss)(params, key)
         updates, state = optimizer.update(
-            grads, state, params, constraint_fn=lambda p: rows(p, key)
+            grads, state, params, constraint_fn=lambda p: constraint_fn(p, key)
         )
         return (optax.apply_updates(params, updates), state), None
 
@@ -93,9 +93,9 @@ def test_a_method_with_two_queries_keeps_its_phase():
     assert sol.params == pytest.approx(1, abs=0.02)
 
 
-def test_units_change_nothing():
+def test_scaling_the_loss_or_the_constraint_changes_nothing():
     scales = jnp.array([1, 2.0**10, 2.0**-10])
-    runs = jax.vmap(lambda s, r: fit(scale=s, row_scale=r, steps=300))(scales, scales[::-1])
+    runs = jax.vmap(lambda s, r: fit(scale=s, limit_scale=r, steps=300))(scales, scales[::-1])
     assert_close(runs.params, np.tile(runs.params[0], (3, 1)), 1e-9)
     relative = runs.multipliers[0] * scales[::-1] / scales
     assert_close(relative, np.full(3, relative[0]), 1e-9)
@@ -162,18 +162,18 @@ def test_a_linear_program_meets_its_tolerance():
 
 
 def test_a_tree_of_equalities_and_inequalities():
-    def rows(x, key):
+    def constraint_fn(x, key):
         return {"sum": x[:2].sum() + jax.random.normal(key), "each": x[2:]}
 
     lower = {"sum": 1.0, "each": jnp.array([3.0, -np.inf, 0.0])}
     optimizer = ou.constrained(ou.auto(), lower, {"sum": 1.0, "each": 4.0})
-    x, state = loop(optimizer, noisy_square, rows, jnp.zeros(5), 5000)
+    x, state = loop(optimizer, noisy_square, constraint_fn, jnp.zeros(5), 5000)
     assert_close(x, np.array([0.5, 0.5, 3, 2, 2]), 0.05)
     assert_close(state.multipliers, {"sum": 3.0, "each": np.array([-2.0, 0, 0])}, 0.2)
     assert state.violation < 0.1
 
 
-def test_a_thousand_equal_rows_share_one_multiplier():
+def test_a_thousand_equal_constraints_share_one_multiplier():
     optimizer = ou.constrained(ou.auto(), upper=jnp.ones(1000))
     x, state = loop(optimizer, noisy_square, lambda x, key: jnp.full(1000, x), jnp.zeros(()), 3000)
     assert x == pytest.approx(1, abs=0.02)
@@ -199,7 +199,7 @@ def test_a_rate_is_met_through_its_surrogate():
 
 
 @pytest.mark.slow
-def test_rows_with_one_mode_of_differentiation():
+def test_constraints_with_one_mode_of_differentiation():
     @jax.custom_vjp
     def reverse_only(x, key):
         return 3 * x
@@ -241,7 +241,7 @@ def test_a_line_search_inside_sees_the_lagrangian():
     assert jax.lax.scan(step, (x, optimizer.init(x)), length=500)[0][0] == pytest.approx(1, 1e-3)
 
 
-def test_the_state_grows_to_the_rows_once_and_survives_nan():
+def test_the_state_grows_to_the_constraints_once_and_survives_nan():
     optimizer = ou.constrained(optax.sgd(0.1), upper=0.0)
     params, grads = {"w": jnp.ones(3), "n": jnp.int32(1)}, {"w": jnp.ones(3), "n": jnp.int32(0)}
 
@@ -257,7 +257,7 @@ def test_the_state_grows_to_the_rows_once_and_survives_nan():
         update(state, lambda p: p["w"])
 
 
-def test_a_row_that_is_nan_on_some_batch_ends_the_run():
+def test_a_constraint_that_is_nan_on_some_batch_ends_the_run():
     def mean_of_rare_group(w, A, b, group):
         return jnp.sum((group > 3) * (A @ w)) / jnp.sum(group > 3)
 

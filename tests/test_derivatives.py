@@ -141,7 +141,7 @@ def test_unrolled(build):
     assert_close(jax.grad(answer)(1.1), (answer(1.1 + 1e-6) - answer(1.1 - 1e-6)) / 2e-6, 1e-6)
 
 
-def test_a_rough_answer_on_a_simplex_has_a_derivative(float32):
+def test_an_inexact_answer_on_a_simplex_has_a_derivative(float32):
     """Its active set may differ from the solution's, which is no kink of the loss."""
     rng = np.random.default_rng(0)
     problems = rng.normal(size=(100, 25, 20)), rng.normal(size=(100, 25))

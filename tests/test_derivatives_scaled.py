@@ -44,11 +44,11 @@ def test_two_variables_in_different_units(float32):
     def answer(c, unit):
         return at(jnp.array([1, 1 / unit]), lambda x: (x[0] - c) ** 2 + (unit * x[1] - c) ** 2)
 
-    slopes = jax.jit(
+    derivatives = jax.jit(
         lambda unit: (jax.jacfwd(answer)(1.0, unit), jax.grad(lambda c: answer(c, unit).sum())(1.0))
     )
     for unit in 1e4, 1e-12, 1e15:
-        forward, of_sum = slopes(unit)
+        forward, of_sum = derivatives(unit)
         np.testing.assert_allclose([*forward, of_sum], [1, 1 / unit, 1 + 1 / unit], rtol=1e-5)
 
 
@@ -70,14 +70,14 @@ def case(kind, x, units):
     """The answer, the gradient there, the active normals, and any curvature of the boundary."""
     zeros = np.eye(len(x))[:2]
     on_bounds, push = x * (1 - zeros.sum(0)), zeros.sum(0) / 2
-    rows = np.cos(np.outer([1, 2], np.arange(len(x))))
+    matrix = np.cos(np.outer([1, 2], np.arange(len(x))))
     level = 1 / np.sum((x / units) ** 2)
     return {
         "box": (on_bounds, push, zeros, 0),
         "projection": (on_bounds, push, zeros, 0),
         "l1": (on_bounds, 3 * push - 1, zeros, 0),
         "simplex": (on_bounds, push - units.min() / units, np.r_[zeros, 1 / units[None]], 0),
-        "affine": (x, rows.sum(0), rows, 0),
+        "affine": (x, matrix.sum(0), matrix, 0),
         "ball": (x, -level * x / units**2, x[None] / units**2, np.diag(level / units**2)),
     }[kind]
 
@@ -112,9 +112,9 @@ def test_domains_and_penalties_in_any_units(kind, size, float32):
     spreads = {6: [0, 2, 2, 4, 4, 4], 100: [0, 2, 2], 1100: [0, 2, 4]}[size]
     for seed, spread in enumerate(spreads):
         hessian, x, units, weight = quadratic(size, seed, spread)
-        x, gradient, normals, bend = case(kind, x, units)
+        x, gradient, normals, curvature = case(kind, x, units)
         found = products(hessian, hessian @ x - gradient, units, weight, x / units, normals)
-        expected = on_face(hessian + bend, normals) @ direction
+        expected = on_face(hessian + curvature, normals) @ direction
         np.testing.assert_allclose(found, [expected] * 2, atol=1e-4 * abs(expected).max())
 
 
@@ -131,17 +131,17 @@ def test_a_game_in_any_units(float32):
         np.testing.assert_allclose(jacobians(1.0, *units), [[0.2, 0.4, 0.8]] * 2, rtol=1e-5)
 
 
-def test_dependent_rows_in_any_units():
-    rows = np.array([[1.0, -2, 0], [1, 0, -1], [2, -2, -1]])
+def test_dependent_constraints_in_any_units():
+    matrix = np.array([[1.0, -2, 0], [1, 0, -1], [2, -2, -1]])
     line, target = np.array([2.0, 1, 2]) / 3, np.array([1.0, 2, 3])
 
-    def nearest(y, units, row_units):
+    def nearest(y, units, constraint_units):
         loss = lambda x: 1e-9 * jnp.sum((units * x - y) ** 2)  # noqa: E731
-        equalities = Linear(row_units[:, None] * rows * units, 0, 0)
+        equalities = Linear(constraint_units[:, None] * matrix * units, 0, 0)
         excess = 2e-9 * (target - line * (line @ target))
-        prices = np.linalg.lstsq(rows.T, excess)[0] / row_units
+        duals = np.linalg.lstsq(matrix.T, excess)[0] / constraint_units
         start = line * (line @ target) / units
-        options = dict(constraints=[equalities], multipliers=[prices])
+        options = dict(constraints=[equalities], multipliers=[duals])
         return units * ou.solve(loss, start, **options).params
 
     gradient = jax.jit(jax.grad(lambda *args: nearest(*args).sum()))
@@ -151,7 +151,7 @@ def test_dependent_rows_in_any_units():
 
 
 @pytest.mark.parametrize("size", [1, pytest.param(1100, marks=pytest.mark.slow)])
-def test_entries_that_the_loss_leaves_open_spoil_no_others(size, float32):
+def test_entries_that_the_loss_leaves_undetermined_affect_no_others(size, float32):
     def answer(c):
         def loss(x):
             fitted = jnp.sum((1e3 * x["fitted"] - c) ** 2)
@@ -168,12 +168,12 @@ def test_entries_that_the_loss_leaves_open_spoil_no_others(size, float32):
 
 
 def test_a_large_system_beyond_the_precision_is_right_or_nan(float32):
-    def slopes(y):
+    def derivatives(y):
         loss = lambda w: jnp.sum((w[:, :1] * YEARS + w[:, 1:] - y) ** 2)  # noqa: E731
         return at(np.zeros((600, 2)), loss)[:, 0]
 
     change = np.random.default_rng(0).normal(size=(600, 11)).astype(np.float32)
-    found = jax.jvp(slopes, (0 * change,), (change,))[1]
+    found = jax.jvp(derivatives, (0 * change,), (change,))[1]
     assert not np.any(abs(found - change @ (YEARS - 2015) / 110) > 5e-3)
 
 

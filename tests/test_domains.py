@@ -18,8 +18,8 @@ rng = np.random.default_rng(0)
 SHAPE = (4, 4)
 X, GRAD, C, N = rng.normal(size=(4, *SHAPE))
 WEIGHTS = 10 ** rng.uniform(-1, 1, SHAPE)
-ROWS = rng.normal(size=(3, 16))
-ROWS = np.vstack([ROWS, ROWS[0] + ROWS[1]])
+MATRIX = rng.normal(size=(3, 16))
+MATRIX = np.vstack([MATRIX, MATRIX[0] + MATRIX[1]])
 LOWER = -rng.uniform(0.1, 1, SHAPE)
 
 
@@ -46,7 +46,7 @@ SETS = {
     "halfspace": (d.Halfspace(X, 1.0), lambda x: [inner(X, x) <= 1]),
     "halfspace-inside": (d.Halfspace(-X, 1.0), lambda x: [inner(-X, x) <= 1]),
     "hyperplane": (d.Hyperplane(N, 1.0), lambda x: [inner(N, x) == 1]),
-    "affine": (d.Affine(ROWS, [1, 2, 0, 3]), lambda x: [ROWS[:3] @ flat(x) == [1, 2, 0]]),
+    "affine": (d.Affine(MATRIX, [1, 2, 0, 3]), lambda x: [MATRIX[:3] @ flat(x) == [1, 2, 0]]),
     "section": (d.BoxSection(LOWER, 1, N, 0.5), lambda x: [x >= LOWER, x <= 1, inner(N, x) == 0.5]),
     "capped": (d.BoxSection(0, 0.15), lambda x: [x >= 0, x <= 0.15, cp.sum(x) == 1]),
     "open-section": (d.BoxSection(0, np.inf, N, 0), lambda x: [x >= 0, inner(N, x) == 0]),
@@ -117,10 +117,10 @@ def test_projection_is_differentiable(name):
         lambda s: d.Box(-s, s / 2),
         lambda s: d.BoxSection(-s, 1, N + s, s),
         lambda s: d.Hyperplane(N + s, s),
-        lambda s: d.Affine(ROWS[:3] + s, s),
+        lambda s: d.Affine(MATRIX[:3] + s, s),
     ],
 )
-def test_projection_is_differentiable_in_the_sets_numbers(build):
+def test_projection_is_differentiable_in_the_sets_parameters(build):
     def f(s):
         return jnp.sum(C * build(s).project(X))
 
@@ -176,7 +176,14 @@ def test_a_domain_is_an_immutable_pytree(name):
 
 @pytest.mark.parametrize(
     "domain",
-    [d.L2Ball(1.5), d.L1Ball(2), d.Simplex(), d.Box(0, 1), d.BoxSection(0, 0.2), d.Affine(ROWS, 0)],
+    [
+        d.L2Ball(1.5),
+        d.L1Ball(2),
+        d.Simplex(),
+        d.Box(0, 1),
+        d.BoxSection(0, 0.2),
+        d.Affine(MATRIX, 0),
+    ],
 )
 def test_a_tree_is_one_vector(domain):
     def cut(x):

@@ -137,5 +137,5 @@ def test_entropic_range(name):
     assert np.all(sol.status == Status.MAX_STEPS)
     np.testing.assert_allclose(sol.params[0].sum(1), masses, rtol=1e-5)
     relative = sol.gap / (scales * masses**2)
-    # The learning rate of `mirror_prox` is a million times too large for the first lane.
+    # The learning rate of `mirror_prox` is a million times too large for batch element 0.
     assert np.all(relative[name == "mirror_prox" :] < 0.03)

@@ -31,13 +31,13 @@ def scipys(start, **options):
 
 @pytest.mark.parametrize("start", [[1, 1], [100, 0.75], [1e4, 1e-3]], ids=str)
 def test_a_fit_is_scipys_in_about_as_many_evaluations(start):
-    result, peer = ou.least_squares(growth, start), scipys(start)
-    assert result.status == Status.CONVERGED and result.steps <= 1.5 * peer.nfev
-    np.testing.assert_allclose(result.params, peer.x, rtol=1e-6)
-    assert result.value == pytest.approx(peer.cost, rel=1e-10)
+    result, baseline = ou.least_squares(growth, start), scipys(start)
+    assert result.status == Status.CONVERGED and result.steps <= 1.5 * baseline.nfev
+    np.testing.assert_allclose(result.params, baseline.x, rtol=1e-6)
+    assert result.value == pytest.approx(baseline.cost, rel=1e-10)
 
 
-def test_units_change_nothing():
+def test_scaling_the_variables_or_the_residuals_changes_nothing():
     def fit(units, factor):
         result = ou.least_squares(lambda p: factor * growth(p * units), 1 / units)
         return result.params * units, result.steps
@@ -48,10 +48,13 @@ def test_units_change_nothing():
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_robust_losses_are_scipys(loss):
     options = dict(loss=loss, f_scale=5.0)
-    result, peer = ou.least_squares(growth, [190, 0.5], **options), scipys([190, 0.5], **options)
+    result, baseline = (
+        ou.least_squares(growth, [190, 0.5], **options),
+        scipys([190, 0.5], **options),
+    )
     assert result.status == Status.CONVERGED
-    assert result.value == pytest.approx(peer.cost, rel=1e-9)
-    np.testing.assert_allclose(result.params, peer.x, rtol=1e-5)
+    assert result.value == pytest.approx(baseline.cost, rel=1e-9)
+    np.testing.assert_allclose(result.params, baseline.x, rtol=1e-5)
 
 
 def test_a_far_start_does_not_end_on_a_plateau(float32):
@@ -66,7 +69,7 @@ A, b, Z = RNG.normal(size=(30, 5)), 2 * RNG.normal(size=30), cp.Variable(5)
 TERMS = {
     "box": (dict(domain=d.Box(0, 0.1)), 0, [Z >= 0, Z <= 0.1]),
     "lasso": (dict(penalty=ou.penalties.L1(5.0)), 5 * cp.norm1(Z), []),
-    "rows": (
+    "constraints": (
         dict(constraints=[Linear(np.ones(5), 0.2, 0.2), Nonlinear(lambda x: x @ x, upper=0.05)]),
         0,
         [cp.sum(Z) == 0.2, cp.sum_squares(Z) <= 0.05],
@@ -92,12 +95,12 @@ def test_trees_and_aux():
 
 
 def test_many_fits_and_their_derivatives():
-    def slope(y):
+    def coefficient(y):
         return ou.least_squares(lambda x: A @ x - y, np.zeros(5)).params[0]
 
-    values, slopes = jax.vmap(jax.value_and_grad(slope))(np.stack([b, 2 * b]))
+    values, gradients = jax.vmap(jax.value_and_grad(coefficient))(np.stack([b, 2 * b]))
     row = np.linalg.pinv(A)[0]
-    assert_close((values, slopes), (np.array([1, 2]) * (row @ b), np.stack([row, row])), 1e-9)
+    assert_close((values, gradients), (np.array([1, 2]) * (row @ b), np.stack([row, row])), 1e-9)
 
 
 def test_a_large_sparse_fit_forms_no_jacobian():

@@ -14,7 +14,10 @@ def test_quickstart(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script])
     runpy.run_path(script, run_name="__main__")
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.endswith("%")]
-    *ours, best = (float(row[-2]) for row in rows)
-    assert len(ours) == 2 and all(best - 1e-5 <= value < 1.05 * best for value in ours)
+    assert [row[0] for row in rows] == ["unixgrad", "auto", "SciPy"]
+    unixgrad, auto, best = (float(row[-2]) for row in rows)
+    # UniXGrad's error decays as 1 / sqrt(steps): 2% at 100,000 steps is 2.8% at the example's half.
+    assert best - 1e-5 <= unixgrad < 1.028 * best
+    assert best - 1e-5 <= auto < 1.002 * best
     assert all(float(row[-1].rstrip("%")) > 94 for row in rows)
     assert (tmp_path / "quickstart.png").read_bytes().startswith(b"\x89PNG")

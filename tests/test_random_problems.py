@@ -44,7 +44,7 @@ def test_a_traced_call_in_float32_is_never_false(family):
 
 
 @pytest.mark.thorough
-def test_nearly_dependent_rows_on_a_simplex_are_met_in_traced_float32():
+def test_nearly_dependent_constraints_on_a_simplex_are_met_in_traced_float32():
     found = outcomes(nonlinear.entropy, float64=False, traced=True)
     assert Outcome.FALSE not in found and found.count(Outcome.GAVE_UP) <= 1
 
@@ -53,7 +53,7 @@ def test_nearly_dependent_rows_on_a_simplex_are_met_in_traced_float32():
 @pytest.mark.parametrize(
     ("family", "seeds", "traced"),
     [
-        pytest.param(nonlinear.valley, (4, 22), True, id="rounding hides a valley's slope"),
+        pytest.param(nonlinear.valley, (4, 22), True, id="rounding hides a valley's gradient"),
         pytest.param(fits.decay, (127,), True, id="a rate goes to infinity"),
         pytest.param(regressions.polynomial, SEEDS, True, id="rounding hides a valley"),
         pytest.param(nonlinear.hs56, (311,), True, id="the multipliers run away"),
@@ -67,7 +67,7 @@ def test_a_run_at_the_limits_of_float32_is_not_false(family, seeds, traced):
 
 
 @pytest.mark.parametrize("family", [regressions.absolute, programs.big_m, programs.unbounded])
-def test_the_judge_refuses_the_start(family):
+def test_the_oracle_rejects_the_start(family):
     posed = families.problem(family, 0)
     claim = problem.run(posed, False)._replace(params=posed.start, status=problem.Status.CONVERGED)
     assert problem.judge(posed, claim, False) is Outcome.FALSE

@@ -1,4 +1,4 @@
-"""`solve` against closed forms and CVXPY: its answers, its verdicts, and under transformations."""
+"""`solve` against closed forms and CVXPY: its answers, its statuses, and under transformations."""
 
 import cvxpy as cp
 import jax
@@ -142,7 +142,7 @@ def test_a_large_sparse_lasso_is_evaluated_inside_its_domain_once_a_step():
 
 
 @pytest.mark.thorough
-def test_a_large_rough_problem_is_handed_over():
+def test_a_large_nonsmooth_problem_is_handed_over():
     data, z = regression(360, 120), cp.Variable(120)
     optimum = cvx_minimum(cp.norm1(data[0] @ z - data[1]) / 360)
     result = ou.solve(absolute_error, np.zeros(120), args=data)
@@ -158,7 +158,7 @@ def misled(x):
 
 misled.defjvp(lambda xs, changes: (misled(*xs), jnp.sum((xs[0] - 3) * changes[0])))
 
-VERDICTS = [
+STATUSES = [
     (lambda x: x[0] + (x[1] - 1) ** 2, Status.UNBOUNDED),
     (lambda x: (x[0] - 2 * x[1]) ** 2 - 0.3 * x.sum(), Status.UNBOUNDED),
     (lambda x: -jnp.log(1 + x @ x), Status.UNBOUNDED),
@@ -173,8 +173,8 @@ VERDICTS = [
 
 
 @pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.thorough)])
-def test_verdicts(wide):
-    losses, expected = zip(*VERDICTS, strict=True)
+def test_statuses(wide):
+    losses, expected = zip(*STATUSES, strict=True)
     with jax.enable_x64(wide):
         results = [
             ou.solve(lambda x, i: jax.lax.switch(i, losses, x), [0.5, 0.25], args=(np.int32(i),))
@@ -186,7 +186,7 @@ def test_verdicts(wide):
 
 
 @pytest.mark.thorough
-def test_the_verdict_and_the_answer_do_not_depend_on_scale_or_offset():
+def test_the_status_and_the_answer_do_not_depend_on_scale_or_offset():
     def solve(scale, offset):
         return ou.solve(lambda x: scale * (least_squares(x, A, b) + offset), X0, tol=1e-8)
 
@@ -214,8 +214,10 @@ def test_a_sweep_with_a_history():
         return ou.solve(least_squares, X0, args=(A, b), max_steps=100, record_every=3, **options)
 
     swept, alone = ou.sweep(run, {"strength": [0.01, 0.5]}), run(None, 0.5)
-    lane = jax.tree.map(lambda x: x[1, 0], swept.results)
-    assert_close((lane.params, lane.history["value"]), (alone.params, alone.history["value"]), 1e-7)
+    element = jax.tree.map(lambda x: x[1, 0], swept.results)
+    assert_close(
+        (element.params, element.history["value"]), (alone.params, alone.history["value"]), 1e-7
+    )
     steps = np.minimum(np.arange(3, 103, 3), int(alone.steps))
     assert list(alone.history["step"]) == list(steps) and np.all(
         np.diff(alone.history["value"]) <= 0
@@ -284,7 +286,7 @@ def test_bad_input(options, error, words):
 
 
 def test_a_valley_far_from_the_start_is_followed_to_its_end():
-    """The first fall is 1e20 times all that follows, and the moves are a billionth of the point."""
+    """The first decrease is 1e20 times all the rest, and the steps a billionth of the point."""
 
     def loss(x):
         u, v = x - 1e9

@@ -1,4 +1,4 @@
-"""The status of `solve` rests on a test of optimality, in any units."""
+"""The status of `solve` rests on a termination criterion, at any scale of the variables."""
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def test_a_step_function_is_not_linear(jump):
 
 
 @pytest.mark.thorough
-def test_a_large_program_with_a_step_is_not_linear():
+def test_a_large_problem_with_a_step_is_not_linear():
     def loss(x):
         return -x.sum() + jnp.where(x[0] > 1, jnp.inf, 0)
 
@@ -101,9 +101,9 @@ def test_a_valley_with_no_end_is_unbounded_from_any_start():
 
 
 @pytest.mark.thorough
-def test_the_verdicts_with_rows():
-    def status(loss, *rows):
-        return Status(int(ou.solve(loss, [1, 0.3], constraints=rows).status))
+def test_the_statuses_with_constraints():
+    def status(loss, *constraints):
+        return Status(int(ou.solve(loss, [1, 0.3], constraints=constraints).status))
 
     square = Nonlinear(lambda x: x @ x, upper=1)
     assert status(jnp.sum, square, Linear([1, 1], 3)) == Status.INFEASIBLE

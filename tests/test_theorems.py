@@ -9,6 +9,7 @@ import pytest
 import optax_universal as ou
 from optax_universal import domains
 from tests.common import (
+    REFERENCE_ACCURACY,
     absolute_error,
     cvx_minimum,
     least_squares,
@@ -51,9 +52,19 @@ def errors(optimizer, loss, radius, fun=None, steps=4000):
         return ou.minimize(fun or loss, X0, optimizer, **options).history["f"]
 
     values = run(None) if fun is None else ou.sweep(run, seeds=8).results.mean(0)
-    return np.arange(every, steps + 1, every), np.asarray(values) - optimum_in_ball(
-        loss, A, b, radius
-    )[0]
+    error = np.asarray(values) - optimum_in_ball(loss, A, b, radius)[0]
+    assert error.min() >= -REFERENCE_ACCURACY
+    return np.arange(every, steps + 1, every), error
+
+
+def test_a_rate_comes_only_from_errors_that_the_reference_resolves():
+    steps = np.arange(10.0, 4001, 10)
+    assert slope(steps, np.where(steps < 2000, steps**-0.25, 0)) == pytest.approx(-0.25)
+    for wrong in 1 / steps - 1e-3, np.where(steps < 4000, 1 / steps, np.nan):
+        with pytest.raises(AssertionError, match="below the reference"):
+            slope(steps, wrong)
+    with pytest.raises(AssertionError, match="above the floor"):
+        slope(steps, np.where(steps < 300, 1.0, 0))
 
 
 def test_the_optimum_is_where_the_tests_need_it():
@@ -181,7 +192,7 @@ class TestGames:
             options = dict(steps=6400, key=key, record_every=100, record=lambda pair: {"x": pair})
             return ou.minimax(payoff, start, optimizer, **options).history["x"]
 
-        rows = np.array([1, 2, 4, 8, 16, 32, 64]) - 1
+        records = np.array([1, 2, 4, 8, 16, 32, 64]) - 1
         us, vs = ou.sweep(lambda key: run(key if sigma else None), seeds=8 if sigma else 1).results
         x, pull = cp.Variable(6), cp.Parameter(6)
         reply = cp.Problem(
@@ -193,9 +204,9 @@ class TestGames:
             best = np.linalg.norm((u - self.c) @ self.M) + kink * np.abs(u - self.c).sum()
             return best - reply.solve(cp.CLARABEL)
 
-        us, vs = np.asarray(us)[:, rows], np.asarray(vs)[:, rows]
+        us, vs = np.asarray(us)[:, records], np.asarray(vs)[:, records]
         table = [list(map(gap, u, v)) for u, v in zip(us, vs, strict=True)]
-        return 100.0 * (rows + 1), np.mean(table, 0)
+        return 100.0 * (records + 1), np.mean(table, 0)
 
     def test_theorem_4(self):
         steps, gap = self.gaps(ou.universal_mirror_prox(self.domain), 0, 0)
@@ -211,11 +222,11 @@ class TestGames:
 
     def test_mirror_prox_and_optimistic(self):
         """The gap is at most the largest Bregman distance from the start over the summed steps."""
-        reach = ((1 + 0.3 * 6**0.5) ** 2 + (1 + 0.3 * 4**0.5) ** 2) / 2
+        distance = ((1 + 0.3 * 6**0.5) ** 2 + (1 + 0.3 * 4**0.5) ** 2) / 2
         steps, gap = self.gaps(ou.mirror_prox(1 / self.L, self.domain), 0, 0)
-        assert np.all(gap <= reach * self.L / (steps / 2))
+        assert np.all(gap <= distance * self.L / (steps / 2))
         steps, gap = self.gaps(ou.optimistic_mirror_descent(0.5 / self.L, self.domain), 0, 0)
-        assert np.all(gap <= 2 * (reach + 1) * self.L / steps)
+        assert np.all(gap <= 2 * (distance + 1) * self.L / steps)
         steps, gap = self.gaps(ou.optimistic_mirror_descent(None, self.domain), 0, 0)
         assert slope(steps, gap) <= -0.999
 

@@ -1,4 +1,4 @@
-"""`CONVERGED` is never the work of rounding, and traced numbers mean what concrete ones do."""
+"""`CONVERGED` is never the work of rounding, and traced settings mean what concrete ones do."""
 
 import jax
 import jax.numpy as jnp
@@ -34,13 +34,13 @@ def test_a_far_bound_that_binds_passes():
 
 @pytest.mark.parametrize("domain", [d.Box(-np.inf, 1), d.Halfspace(1, 1)], ids=repr)
 def test_an_unbounded_problem_does_not_converge(domain):
-    def statuses(slope, start):
-        x, options = jnp.full(3, start), dict(domain=domain, tol=1e-4 * slope)
-        falling = ou.minimize(lambda x: slope * x.sum(), x, **options)
-        return falling.status, ou.solve_vi(lambda x: slope + 0 * x, x, **options).status
+    def statuses(gradient, start):
+        x, options = jnp.full(3, start), dict(domain=domain, tol=1e-4 * gradient)
+        minimized = ou.minimize(lambda x: gradient * x.sum(), x, **options)
+        return minimized.status, ou.solve_vi(lambda x: gradient + 0 * x, x, **options).status
 
-    slopes, starts = jnp.array([[1, 0], [1e-3, 0], [1e6, 0], [1, -1e20], [1, -1e37]]).T
-    assert not np.any(np.array(jax.vmap(statuses)(slopes, starts)) == Status.CONVERGED)
+    gradients, starts = jnp.array([[1, 0], [1e-3, 0], [1e6, 0], [1, -1e20], [1, -1e37]]).T
+    assert not np.any(np.array(jax.vmap(statuses)(gradients, starts)) == Status.CONVERGED)
 
 
 def test_an_infeasible_lagrangian_does_not_converge():
@@ -64,7 +64,7 @@ def test_traced_affine_sets():
 
 
 INF = np.inf
-ROWS = np.array([[1e-6, 2e-6, 0, 0], [0, 1e5, 1e5, 0], [1, 2, 0, 0]])
+MATRIX = np.array([[1e-6, 2e-6, 0, 0], [0, 1e5, 1e5, 0], [1, 2, 0, 0]])
 SETS = [
     (d.L2Ball, [INF], [0.0], [2.0]),
     (d.L1Ball, [INF], [0.0], [2.0]),
@@ -76,18 +76,18 @@ SETS = [
     (d.Halfspace, [1e-25, -1e-25], [1e25, -1e25]),
     (d.Hyperplane, [1e-25, 1e-25], [1e25, 1e25]),
     (d.BoxSection, [0.0, INF, 1.0, 1.0], [-INF, INF, 2.0, 1.0], [-INF, 0.5, -1.0, 1.0]),
-    (d.Affine, [ROWS, ROWS @ np.arange(4)], [0 * ROWS, np.zeros(3)]),
+    (d.Affine, [MATRIX, MATRIX @ np.arange(4)], [0 * MATRIX, np.zeros(3)]),
 ]
 
 
 @pytest.mark.parametrize("case", SETS, ids=lambda case: case[0].__name__)
-def test_traced_and_concrete_numbers_give_one_projection(case):
+def test_traced_and_concrete_settings_give_one_projection(case):
     build, *settings = case
     x = np.array([[3.0, -1.0], [0.5, 2.0]])
-    traced = jax.jit(lambda *numbers: build(*numbers).project(x))
-    for numbers in settings:
-        expected = build(*numbers).project(x)
-        assert_close(traced(*numbers), expected, 1e-5 * np.abs(expected).max())
+    traced = jax.jit(lambda *values: build(*values).project(x))
+    for values in settings:
+        expected = build(*values).project(x)
+        assert_close(traced(*values), expected, 1e-5 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(
