@@ -9,20 +9,20 @@ from optax_universal.drivers import describe
 from optax_universal.drivers.solution import BAD_START, Status
 
 _ADVICE = {
-    Status.CONVERGED: "the test of optimality holds to `tol`",
+    Status.CONVERGED: "the KKT conditions hold to `tol`",
     Status.MAX_STEPS: "not done yet. Raise `max_steps` or `tol`, or go on from `params`",
     Status.NON_FINITE: f"{BAD_START}. The loss must also be finite where the constraints are met",
     Status.STALLED: (
-        "no step helps, yet the test has not passed. `tol` may be below this precision, or the "
-        "variables too correlated for it: centre and scale the data, or use float64. Otherwise "
+        "no step helps, yet the KKT conditions do not hold. `tol` may be below this precision, or "
+        "the variables too correlated for it: centre and scale the data, or use float64. Otherwise "
         "look for a wrong custom derivative, a jump, a NaN right beside the answer, or constraints "
         "that barely touch"
     ),
     Status.STOPPED: "`callback` asked for the end. `params` is the best point so far",
-    Status.UNBOUNDED: "the objective falls with no floor. Add a `domain` or a `penalty`",
+    Status.UNBOUNDED: "the objective decreases with no floor. Add a `domain` or a `penalty`",
     Status.INFEASIBLE: (
         "no point near the answer meets the constraints, and it misses them least. `multipliers` "
-        "holds each miss: loosen those bounds, or if they are not convex try another start"
+        "holds each violation: loosen those bounds, or if they are not convex try another start"
     ),
 }
 
@@ -47,9 +47,9 @@ class Result(_Fields):
       params: the answer. Without constraints it is the best point found.
       value: the loss plus the penalty there.
       gap: a proven bound on `value` minus the optimum of a convex problem; `inf` if none is known.
-      violation: the most by which a constraint is missed. The `domain` is always met.
+      violation: the most by which a constraint is violated. The `domain` is always met.
       multipliers: an entry for each constraint, positive where its upper bound binds. After
-        `INFEASIBLE` it is the amount by which each row is missed.
+        `INFEASIBLE` it is the signed violation of each constraint.
       steps: the number of evaluations of the loss and its gradient.
       status: a `Status`, as an integer.
       history: `"step"`, `"value"` and the entries of `record`, as arrays with a row for each

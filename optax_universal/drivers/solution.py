@@ -15,12 +15,12 @@ class Status(enum.IntEnum):
     """Why a run ended. A result's `status` is an integer array that compares equal to these.
 
     Attributes:
-      CONVERGED: the test that `tol` asks for passed.
+      CONVERGED: the termination criterion holds to `tol`.
       MAX_STEPS: all steps were taken. This is the normal end of `minimize` without `tol`.
-      NON_FINITE: the run met NaN or infinity that it could not step back from, and kept its
+      NON_FINITE: the run met NaN or infinity that it could not backtrack from, and kept its
         last finite answer.
-      STALLED: `solve` can make no more progress at this precision, and its test has not passed.
-      UNBOUNDED: `solve` found that the objective falls with no floor.
+      STALLED: `solve` can make no more progress at this precision, short of the KKT conditions.
+      UNBOUNDED: `solve` found that the objective is unbounded below.
       INFEASIBLE: `solve` found no point that meets its constraints, or `minimize` ended further
         from a bound than sampling explains.
       STOPPED: the `callback` of `solve` asked for the end.
@@ -40,7 +40,7 @@ _ADVICE = {
     Status.MAX_STEPS: "used all its steps; `resume=` goes on",
     Status.INFEASIBLE: (
         "used all its steps, and misses a bound by more than sampling explains. If `violation` "
-        "is still falling, `resume=` goes on. Otherwise loosen the bound"
+        "is still decreasing, `resume=` goes on. Otherwise loosen the bound"
     ),
     Status.NON_FINITE: (
         "met NaN or inf and could not go on. Look for NaN in the data and for an objective with "
@@ -89,7 +89,7 @@ class Solution(NamedTuple):
 
     @property
     def violation(self) -> jax.Array:
-        """The most by which the answer misses a constraint: on all the data of a mini-batch loss,
+        """The most by which the answer violates a constraint: on all the data of a mini-batch loss,
         and in the mean over fresh keys for other noise."""
         return self.carry.get("violation", jnp.zeros_like(self.value))
 

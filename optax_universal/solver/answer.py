@@ -1,4 +1,4 @@
-"""The point that a run returns, at its end or while it goes on."""
+"""The choice between the iterate and the incumbent, as the point that a run returns."""
 
 from typing import Any, NamedTuple
 
@@ -33,8 +33,8 @@ def from_state(setup: Setup, state: State, like: Tree, *, latest: bool = False) 
     A history with constraints follows the `latest` iterate.
     """
     certified = (state.status == Status.CONVERGED) | (state.status == Status.UNBOUNDED)
-    own = certified | ~jnp.isfinite(state.incumbent.value)
-    x, value, multipliers, violation = setup.strategy.answer(state, own, latest)
+    prefer_iterate = certified | ~jnp.isfinite(state.incumbent.value)
+    x, value, multipliers, violation = setup.strategy.answer(state, prefer_iterate, latest)
     params = _tree.cast_like(_flat.unflatten(x, like), like)
     value, violation, multipliers, request = narrowed(
         (value, violation, multipliers, setup.strategy.final_request(state, x)), setup.plan

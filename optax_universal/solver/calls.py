@@ -32,8 +32,8 @@ class Call(NamedTuple):
     """A checked call.
 
     Attributes:
-      multipliers: the first ones, as one vector.
-      shapes: what each constraint returns. One with no entries is not among the oracle's rows.
+      multipliers: the initial ones, as one vector.
+      shapes: what each constraint returns. One with no entries is left out of the oracle.
       box_place: the place among the constraints of SciPy's `Bounds`, if they became the domain.
     """
 
@@ -45,7 +45,7 @@ class Call(NamedTuple):
     box_place: Static
 
 
-class _Ending(NamedTuple):
+class _ResultContext(NamedTuple):
     """What turns an answer into a `Result`. It has the `constraints` if they are matrix-free."""
 
     setup: Setup
@@ -54,9 +54,9 @@ class _Ending(NamedTuple):
     box_place: Static
 
     @staticmethod
-    def from_call(call: Call) -> "_Ending":
+    def from_call(call: Call) -> "_ResultContext":
         constraints = None if call.setup.strategy.forms_jacobian else call.oracle.constraints
-        return _Ending(call.setup, constraints, call.shapes, call.box_place)
+        return _ResultContext(call.setup, constraints, call.shapes, call.box_place)
 
 
 def _has_solution(status: jax.Array) -> jax.Array:
@@ -64,17 +64,17 @@ def _has_solution(status: jax.Array) -> jax.Array:
     return ~(empty | unbounded | (status == Status.NON_FINITE))
 
 
-def _with_box(ending: _Ending, result: Result, slope: jax.Array) -> Result:
-    """`result` with the multipliers of SciPy's `Bounds`, where the Lagrangian has this `slope`."""
-    place, others = ending.box_place.value, result.multipliers
-    held = bounds.multipliers(ending.setup.terms.domain, result.params, slope)
-    held = jnp.where(result.status == Status.INFEASIBLE, 0, held)
-    return result._replace(multipliers=(*others[:place], held, *others[place:]))
+def _with_box(context: _ResultContext, result: Result, gradient: jax.Array) -> Result:
+    """`result` with the multipliers of SciPy's `Bounds`, from the Lagrangian's `gradient`."""
+    place, others = context.box_place.value, result.multipliers
+    of_box = bounds.multipliers(context.setup.terms.domain, result.params, gradient)
+    of_box = jnp.where(result.status == Status.INFEASIBLE, 0, of_box)
+    return result._replace(multipliers=(*others[:place], of_box, *others[place:]))
 
 
-def _result(ending: _Ending, found: Answer, at: Evaluation | None) -> Result:
+def _result(context: _ResultContext, found: Answer, at: Evaluation | None) -> Result:
     """The `Result` without its history. `at` is the evaluation at the answer, if one is needed."""
-    setup, constraints, shapes, place = ending
+    setup, constraints, shapes, place = context
     point, value, violation, multipliers, steps, status, _ = found
     bound = jnp.full_like(value, jnp.inf)
     if at is not None and gap.exists(setup):
@@ -87,7 +87,7 @@ def _result(ending: _Ending, found: Answer, at: Evaluation | None) -> Result:
     if at is None or place.value is None:
         return result
     product = 0 if multipliers is None else gap.transposed(constraints, point, at)(multipliers)
-    return _with_box(ending, result, at.gradient + product)
+    return _with_box(context, result, at.gradient + product)
 
 
 def widened(call: Call) -> Call:
@@ -101,10 +101,10 @@ def on_host(
     call: Call, callback: Callable[[Result], Any] | None, progress: bool, has_aux: bool
 ) -> tuple[Result, Tree]:
     """The `Result` and the arrays of `aux`, for concrete values."""
-    run, ending, bar = host_loop.HostRun(*call[:4]), _Ending.from_call(call), Bar(None, "step")
-    shown, to_result = 0, Fixed(ending).bind(_result, run.effort)
+    run, bar = host_loop.HostRun(*call[:4]), Bar(None, "step")
+    shown, to_result = 0, Fixed(_ResultContext.from_call(call)).bind(_result, run.effort)
 
-    def so_far(final: bool) -> tuple[Result, Tree]:
+    def current_result(final: bool) -> tuple[Result, Tree]:
         found, at, aux = run.answer(), None, None
         if call.box_place.value is not None or (final and (gap.exists(call.setup) or has_aux)):
             at, aux = run.evaluation(found.request)
@@ -116,20 +116,20 @@ def on_host(
         if progress:
             bar.advance_now(run.steps - shown)
             shown = run.steps
-        return callback is not None and _asks_to_stop(callback, so_far(final=False)[0])
+        return callback is not None and _asks_to_stop(callback, current_result(final=False)[0])
 
     try:
         stopped = run.finish(watch if progress or callback is not None else None)
     finally:
         if progress:
             bar.advance_now(0, finished=True)
-    result, aux = so_far(final=True)
+    result, aux = current_result(final=True)
     if stopped:
         return result._replace(status=jnp.int32(int(Status.STOPPED)))._annotated(run.algorithm), aux
-    return result._annotated(run.algorithm, _cause(call, run)), aux
+    return result._annotated(run.algorithm, _non_finite_cause(call, run)), aux
 
 
-def _cause(call: Call, run: host_loop.HostRun) -> str:
+def _non_finite_cause(call: Call, run: host_loop.HostRun) -> str:
     """What was not finite, if that may be why the run has failed."""
     request = run.non_finite_at or (run.last if run.status == Status.NON_FINITE else None)
     if request is None or run.status not in (Status.NON_FINITE, Status.STALLED):
@@ -157,12 +157,13 @@ def is_concrete(call: Call) -> bool:
 def traced(call: Call, problem: Problem, progress: bool, has_aux: bool) -> tuple[Result, Tree]:
     """The same under a JAX transformation, with the derivatives of the solution of `problem`."""
     # No derivative enters the loop, so that it saves nothing.
-    still, constraints = _jaxprs.stop_gradient(call), call.oracle.constraints
-    setup, oracle, multipliers, recorder, *_ = still
+    detached, constraints = _jaxprs.stop_gradient(call), call.oracle.constraints
+    setup, oracle, multipliers, recorder, *_ = detached
     with _jaxprs.highest_precision():
         found, history = traced_loop.run(setup, oracle, multipliers, recorder, progress)
         at = evaluate(oracle, found.request)[0] if gap.exists(setup) else None
-        result = _result(_Ending.from_call(still)._replace(box_place=Static(None)), found, at)
+        context = _ResultContext.from_call(detached)
+        result = _result(context._replace(box_place=Static(None)), found, at)
         if constraints is None:
             point, value = _implicit.attach(problem, found.params, found.value, None)
         else:
@@ -173,8 +174,8 @@ def traced(call: Call, problem: Problem, progress: bool, has_aux: bool) -> tuple
             result = result._replace(multipliers=_flat.unflatten(multipliers, constraints.shapes))
         result = result._replace(params=point, value=value, history=history)
         if call.box_place.value is not None:
-            slope = _flat.flatten(problem.oracle(point, None)[1])
+            gradient = _flat.flatten(problem.oracle(point, None)[1])
             if constraints is not None:
-                slope += _flat.flatten(constraints.linearised(point)[1](multipliers))
-            result = _with_box(_Ending.from_call(still), result, slope)
+                gradient += _flat.flatten(constraints.linearised(point)[1](multipliers))
+            result = _with_box(context, result, gradient)
         return result, call.oracle.loss(point)[1] if has_aux else None

@@ -1,4 +1,4 @@
-"""The certificates behind `CONVERGED`, `INFEASIBLE` and `UNBOUNDED`.
+"""The KKT, Farkas and ray certificates behind `CONVERGED`, `INFEASIBLE` and `UNBOUNDED`.
 
 A phase may propose any evidence. It is checked here against the values and derivatives of the
 user's own functions, with none of the phase's models or scalings. docs/solve.md has the formulas.
@@ -29,8 +29,8 @@ from optax_universal.solver.tolerances import (
 MARGIN = 30.0
 # A sum has cancelled if it is this part of its terms, or a few of their rounding errors.
 CANCELLED = 1e-9
-# A slope is negligible if it could matter only along a direction whose curvature is less than this
-# part of the diagonal's. Times `tol` in float32, that is about the square of the slope's rounding.
+# A gradient is negligible if it could matter only along a direction whose curvature is less than
+# this part of the diagonal's. Times `tol` in float32, that is about the square of its rounding.
 FLATTEST = 1e-8
 # A gradient that adds up many terms may be wrong by this many of their rounding errors.
 GRADIENT_ERRORS = 100.0
@@ -66,11 +66,11 @@ def most_tangents(setup: Setup) -> int:
     return setup.plan.variables + SPARE_TANGENTS
 
 
-def _cancelled(setup: Setup) -> float:
+def _cancellation_tol(setup: Setup) -> float:
     return max(CANCELLED, RESOLUTION * setup.plan.eps)
 
 
-def _terms(setup: Setup, state: State, model: Minorant) -> jax.Array:
+def _residual_terms(setup: Setup, state: State, model: Minorant) -> jax.Array:
     """For each variable, the size of the terms that cancel in the KKT residual."""
     terms, at = model.sizes + abs(model.residual - model.gradient), state.iterate.at
     if setup.plan.constraints:
@@ -87,22 +87,23 @@ def _slack_terms(setup: Setup, state: State) -> jax.Array:
 def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[Any, Any]:
     """How far the `model` at its `end` is below the objective at x, and how far it may be."""
     point = state.iterate
-    increase = model.gradient @ (model.end - point.x) + (
-        setup.terms.value(model.end) - point.penalty
-    )
-    # A model cannot rise towards its minimum. If a distant `end` says so, that is rounding.
+    linear_change = model.gradient @ (model.end - point.x)
+    increase = linear_change + (setup.terms.value(model.end) - point.penalty)
+    # A model cannot increase towards its minimum. If a distant `end` says so, that is rounding.
     gap = model.error - jnp.minimum(increase, 0)
-    # At kinks the slopes stay large, so x is excused only what rounding it to the nearest can cost.
+    # At kinks subgradients stay large, so x is excused only what rounding to the nearest can cost.
     errors = jnp.where(state.phase == Phase.NONSMOOTH, 1 / 2, ROUNDING)
-    rounding = errors * (_terms(setup, state, model) @ abs(point.x)) + ROUNDING * abs(point.penalty)
+    terms = _residual_terms(setup, state, model)
+    rounding = errors * (terms @ abs(point.x)) + ROUNDING * abs(point.penalty)
     size = Levels.of_objective(setup, state, tol).size
     if not setup.plan.constraints:
         return gap, MARGIN * tol * size + setup.plan.eps * rounding
     slack = _slack_terms(setup, state)
     rounding += ROUNDING * abs(state.multipliers) @ abs(point.at.constraints)
     limit = MARGIN * tol * size + setup.plan.eps * rounding
-    # `is_complementary` answers for the misses that are allowed.
-    excused = abs(setup.strategy.multiplier_estimate(state, point)) * _allowed(setup, state, point)
+    # `is_complementary` answers for the violations that are allowed.
+    weights = abs(setup.strategy.multiplier_estimate(state, point))
+    excused = weights * _allowed_violation(setup, state, point)
     # Farkas's lemma asks only that the weighted sum of the violations stays positive.
     return (
         gap + jnp.where(state.restoring, 0, jnp.sum(jnp.maximum(-slack - excused, 0))),
@@ -110,10 +111,11 @@ def duality_gap(setup: Setup, state: State, model: Minorant, tol: Any) -> tuple[
     )
 
 
-def _leeway(setup: Setup, state: State, negligible: jax.Array) -> jax.Array:
+def _multiplier_leeway(setup: Setup, state: State, negligible: jax.Array) -> jax.Array:
     """By how much each multiplier could change, and keep its sign and the duality gap."""
     point, multipliers = state.iterate, state.multipliers
-    distances = abs(violations.excess(setup, point.at.constraints)) + _allowed(setup, state, point)
+    distances = abs(violations.excess(setup, point.at.constraints))
+    distances += _allowed_violation(setup, state, point)
     leeway = jnp.where(distances > 0, negligible / distances, 0)
     return jnp.where(setup.lower == setup.upper, leeway, jnp.minimum(leeway, abs(multipliers)))
 
@@ -127,17 +129,18 @@ def has_small_residual(
     Newton decrement, and without one the residual must cancel. No linear change of variables
     affects either, until it brings the problem near to singular in rounding.
     """
-    part: Any = _cancelled(setup)
+    part: Any = _cancellation_tol(setup)
     if setup.plan.is_quadratic:
         # A degenerate program whose subproblem has failed to refine it is treated as a kink.
         part = jnp.maximum(part, jnp.where(state.idle > 1, setup.tols.kink_tol, 0))
-    allowed = part * _terms(setup, state, model)
+    allowed = part * _residual_terms(setup, state, model)
     # Rounding has no part here: it is largest where variables cancel, and valleys are flattest.
     allowed += FLATTEST**0.5 * jnp.sqrt(asked) * model.curvatures
     # The residual may also hold a short combination of these vectors.
     spans = [] if model.root is None else [jnp.sqrt(negligible) * model.root]
     if state.point.at.jacobian is not None:
-        spans.append(_leeway(setup, state, negligible)[:, None] * state.point.at.jacobian)
+        leeway = _multiplier_leeway(setup, state, negligible)
+        spans.append(leeway[:, None] * state.point.at.jacobian)
     if not spans:
         return jnp.all(abs(model.residual) <= allowed)
     span = jnp.concatenate(spans)
@@ -149,10 +152,10 @@ def has_small_residual(
 
 
 def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: jax.Array) -> Any:
-    """Whether the `model` falls along the chord from the start by far less than the run has.
+    """Whether the `model` decreases along the chord from the start by far less than the run has.
 
-    Far down a valley with no end, the value is so large that any slope is negligible beside it,
-    and the rounding of x may hide the slope altogether.
+    Far down an unbounded valley, the value is so large that any gradient is negligible beside it,
+    and the rounding of x may hide the gradient altogether.
     """
     x, value = state.iterate.x, setup.strategy.objective(state)
     chord = x - _flat.flatten(setup.terms.like)
@@ -163,9 +166,9 @@ def has_levelled_off(setup: Setup, state: State, model: Minorant, negligible: ja
 
 
 def has_vanished(setup: Setup, state: State, model: Minorant, asked: jax.Array) -> jax.Array:
-    """Whether the value has come down to zero, and its slopes with it, as a sum of squares does.
+    """Whether the value and its gradient have come down to zero, as for a sum of squares.
 
-    Zero is then taken for its floor. Beside it rounding is all that further tangents would show.
+    Zero is then taken for its lower bound. Further tangents would show nothing but rounding.
     """
     value, scales = state.iterate.value, state.scales
     rounding = Levels.of_objective(setup, state).rounding
@@ -215,11 +218,9 @@ def may_be_rounding(setup: Setup, state: State, model: Minorant) -> jax.Array:
     They cannot where the variables cancel, and leave a larger error than that.
     """
     point, eps = state.iterate, setup.plan.eps
-    (gap, limit), root = (
-        duality_gap(setup, state, model, setup.tols.tol),
-        jnp.sqrt(abs(point.value)),
-    )
-    terms = root * model.curvatures + _terms(setup, state, model)
+    gap, limit = duality_gap(setup, state, model, setup.tols.tol)
+    root = jnp.sqrt(abs(point.value))
+    terms = root * model.curvatures + _residual_terms(setup, state, model)
     level = jnp.all(abs(model.residual) <= GRADIENT_ERRORS * eps * terms)
     level &= jnp.max(model.curvatures * abs(point.x)) <= GRADIENT_ERRORS * root
     level &= has_levelled_off(setup, state, model, limit) & _is_in_range(setup, state, limit)
@@ -241,11 +242,11 @@ def negligible_at_kinks(setup: Setup, state: State, sizes: jax.Array) -> jax.Arr
 def is_stationary_on_average(
     setup: Setup, state: State, model: Minorant, sizes: jax.Array, drift: Any, drift_size: Any
 ) -> jax.Array:
-    """The test for kinks in a problem too large for its tangents to cancel exactly.
+    """The termination criterion at kinks, in a problem too large for tangents to cancel exactly.
 
-    The `model` must nearly touch at x, with a residual that is small beside the slopes. That
-    misses a narrow valley, along which x would be drifting. So the slopes in that direction,
-    whose mean is `drift`, must mostly cancel too.
+    The `model` must nearly touch at x, with a residual that is small beside the subgradients. That
+    overlooks a narrow valley, along which x would be drifting. So the directional derivatives along
+    the drift, whose mean is `drift`, must mostly cancel too.
     """
     touches = abs(model.error) <= MARGIN * negligible_at_kinks(setup, state, sizes)
     short = jnp.mean((model.residual / model.sizes) ** 2) <= setup.tols.kink_tol
@@ -255,7 +256,7 @@ def is_stationary_on_average(
 def is_dual_feasible(
     setup: Setup, x: jax.Array, residual: jax.Array, terms: jax.Array, negligible: jax.Array
 ) -> jax.Array:
-    """The test for a large linear program, in equilibrated variables.
+    """The KKT condition of dual feasibility for a linear program, in equilibrated variables.
 
     The KKT `residual` must be short beside the norm of its `terms`, and leave no duality gap.
     """
@@ -283,10 +284,10 @@ def is_beaten(setup: Setup, state: State) -> jax.Array:
     return state.incumbent.value < point.value - MARGIN * margin
 
 
-def _allowed(setup: Setup, state: State, point: Point) -> jax.Array:
+def _allowed_violation(setup: Setup, state: State, point: Point) -> jax.Array:
     """The violation of each constraint that proves nothing."""
     allowed = Feasibility.at(setup, state.scales, point).allowed
-    return jnp.maximum(allowed, _cancelled(setup) * point.at.terms)
+    return jnp.maximum(allowed, _cancellation_tol(setup) * point.at.terms)
 
 
 def is_infeasible(setup: Setup, state: State) -> jax.Array:
@@ -295,18 +296,15 @@ def is_infeasible(setup: Setup, state: State) -> jax.Array:
     They are if x is stationary for their sum of the violations, and that sum is clearly positive.
     """
     point = state.iterate
-    margin = (
-        MARGIN
-        * abs(setup.strategy.multiplier_estimate(state, point))
-        @ _allowed(setup, state, point)
-    )
+    weights = MARGIN * abs(setup.strategy.multiplier_estimate(state, point))
+    margin = weights @ _allowed_violation(setup, state, point)
     return state.stationary & (jnp.sum(_slack_terms(setup, state)) > margin)
 
 
 def is_minus_infinity(setup: Setup, state: State, point: Point) -> jax.Array:
     """Whether the value at `point` is next to minus infinity, and not just through an overflow.
 
-    An infinite one must be a pole: the tangent at x falls towards it within the rounding of x.
+    An infinite one must be a pole: the tangent at x descends towards it within the rounding of x.
     """
     here, rounding = state.point, RESOLUTION * setup.plan.eps * state.scales.reach
     change = here.at.gradient @ jnp.clip(point.x - here.x, -rounding, rounding)
@@ -315,26 +313,26 @@ def is_minus_infinity(setup: Setup, state: State, point: Point) -> jax.Array:
 
 
 def continues_ray(setup: Setup, state: State, point: Point) -> tuple[jax.Array, jax.Array]:
-    """Whether `point` continues a sequence of feasible points whose values fall with no floor,
+    """Whether `point` continues a sequence of feasible points whose values are unbounded below,
     and whether that sequence has gone as far as the dtype allows.
 
-    The distances grow by a fixed factor. So the reductions of a function with a floor must shrink,
-    and they may not. Where rounding hides one, it must hide all that the last slope promised.
+    The distances grow by a fixed factor. So the decreases of a function with a lower bound must
+    shrink, and they may not. Where rounding hides one, it must hide all that the last one promised.
     """
     ray, x, at = state.ray, point.x, point.at
     decrease = ray.value - point.value
-    rounding = _cancelled(setup) * (abs(at.gradient) @ abs(x))
+    rounding = _cancellation_tol(setup) * (abs(at.gradient) @ abs(x))
     decreases = (decrease > 0) & (decrease >= ray.decrease / 2)
     # An overflow ends a sequence that has begun, or one whose value was growing fast.
-    begun = ray.value < state.point.value
-    decreases &= jnp.isfinite(point.value) | begun | (ray.decrease >= -ray.value / 2)
+    under_way = ray.value < state.point.value
+    decreases &= jnp.isfinite(point.value) | under_way | (ray.decrease >= -ray.value / 2)
     hidden = (
         ~decreases & (ray.decrease > 0) & (decrease + rounding >= ray.decrease * ray.growth / 2)
     )
     hidden &= jnp.isfinite(decrease)
     feasible = jnp.all(jnp.isfinite(x))
     if setup.plan.constraints:
-        allowed = jnp.nan_to_num(_allowed(setup, state, point))
+        allowed = jnp.nan_to_num(_allowed_violation(setup, state, point))
         feasible &= jnp.all(
             (at.constraints >= setup.lower - allowed) & (at.constraints <= setup.upper + allowed)
         )

@@ -1,4 +1,4 @@
-"""A proven bound on the error of an answer to a convex problem."""
+"""The duality gap: a proven bound on the error of an answer to a convex problem."""
 
 from typing import Any
 
@@ -21,12 +21,12 @@ def exists(setup: Setup) -> bool:
     return domain.has_linear_minimizer or open_box
 
 
-def _repaired(box: Any, like: Any, slope: jax.Array, turn: jax.Array) -> jax.Array:
-    """The least t for which `slope + t * turn` falls along no open side of `box`, if any does."""
+def _dual_feasible_step(box: Any, like: Any, gradient: jax.Array, turn: jax.Array) -> jax.Array:
+    """The least t, if any, for which `gradient + t * turn` descends along no open side of `box`."""
     lower, upper = map(_flat.flatten, box._bounds(like))
-    decreases = jnp.where(slope > 0, jnp.isinf(lower), jnp.isinf(upper)) & (slope * turn < 0)
-    needed = jnp.max(jnp.where(decreases, -slope / _tree.nonzero(turn), 0))
-    # Twice as much, so that no rounding leaves a slope on the wrong side.
+    decreases = jnp.where(gradient > 0, jnp.isinf(lower), jnp.isinf(upper)) & (gradient * turn < 0)
+    needed = jnp.max(jnp.where(decreases, -gradient / _tree.nonzero(turn), 0))
+    # Twice as much, so that no rounding leaves a partial derivative with the wrong sign.
     return 2 * needed + jnp.finfo(needed.dtype).eps * jnp.where(needed > 0, 4, 0)
 
 
@@ -51,35 +51,33 @@ def bound_at(
     """
     (domain, penalty, _), like = setup.terms, _tree.working(point)
 
-    def descent(slope: jax.Array) -> jax.Array:
-        return gaps.descent(domain, penalty, like, _flat.unflatten(slope, like))
+    def descent(gradient: jax.Array) -> jax.Array:
+        return gaps.descent(domain, penalty, like, _flat.unflatten(gradient, like))
 
-    def checked(total: jax.Array) -> jax.Array:
+    def clipped(total: jax.Array) -> jax.Array:
         return jnp.where(jnp.isnan(total), jnp.inf, jnp.maximum(total, 0))
 
     if not setup.plan.constraints:
-        return checked(descent(at.gradient))
+        return clipped(descent(at.gradient))
     product = transposed(constraints, point, at)
 
     def bound(y: jax.Array) -> jax.Array:
         rounding = setup.plan.eps * (abs(y) @ abs(at.constraints))
-        total = (
-            descent(at.gradient + product(y))
-            - y @ violations.slack(setup, at.constraints, y)
-            + rounding
-        )
-        # A curved row with two bounds is not convex.
+        tangent = descent(at.gradient + product(y))
+        total = tangent - y @ violations.slack(setup, at.constraints, y) + rounding
+        # A nonlinear constraint with two bounds is not convex.
         convex = ~jnp.any(setup.curved & (y != 0) & jnp.isfinite(setup.upper - setup.lower))
-        return jnp.where(convex, checked(total), jnp.inf)
+        return jnp.where(convex, clipped(total), jnp.inf)
 
     if domain.has_linear_minimizer:
         return bound(multipliers)
 
     def repaired_bound(direction: jax.Array) -> jax.Array:
-        t = _repaired(domain, like, at.gradient + product(multipliers), product(direction))
+        gradient = at.gradient + product(multipliers)
+        t = _dual_feasible_step(domain, like, gradient, product(direction))
         return bound(multipliers + t * direction)
 
-    # On an open side the tangent must not fall, and at the optimum it is level there. Higher
+    # On an open side the tangent must not decrease, and at the optimum it is level there. Higher
     # multipliers on all upper bounds tilt it in a packing problem, and lower ones in covering.
     norms = _tree.nonzero(_reduce.row_norms(at.jacobian) if constraints is None else at.norms)
     higher = jnp.where(jnp.isinf(setup.upper), 0, jnp.max(abs(multipliers) * norms) / norms)

@@ -1,4 +1,4 @@
-"""`solve` and `least_squares`: the answer to a problem with an exact loss."""
+"""`solve` and `least_squares`: constrained minimisation of a deterministic loss."""
 
 from collections.abc import Callable
 from typing import Any, Literal, overload
@@ -38,16 +38,16 @@ def solve(  # type: ignore[misc]
     has_aux: bool = False,
     callback: Callable[[Result], Any] | None = None,
 ) -> Any:
-    """Minimises an exact loss plus `penalty` over `domain`, subject to `constraints`.
+    """Minimises a deterministic loss plus `penalty` over `domain`, subject to `constraints`.
 
-    It takes quasi-Newton steps, with linearised constraints if there are any, and stops when a test
-    of optimality holds. It steps back from NaN and infinity, works at kinks, and takes a problem
+    It takes quasi-Newton steps, with linearised constraints if there are any, and stops when the
+    KKT conditions hold. It backtracks from NaN and infinity, works at kinks, and takes a problem
     that is not convex to a local minimum. It works under `jit`, `vmap` and `sweep`. `grad` gives
     the derivative of the exact solution.
 
     Args:
       fun: `fun(params, *args)`, a scalar with no noise. It is evaluated only inside `domain`.
-      params: the start, any pytree. It is converted to floats and projected.
+      params: the initial point, any pytree. It is converted to floats and projected.
       args: the data: arrays, data frames, SciPy's or JAX's sparse matrices, or any object.
       domain: a set that holds at every step, or SciPy's `Bounds`.
       penalty: a term that is added to the loss and handled by its prox.
@@ -55,7 +55,7 @@ def solve(  # type: ignore[misc]
         or SciPy's `LinearConstraint`, `NonlinearConstraint` and `Bounds`.
       multipliers: a warm start for them, such as an earlier `Result.multipliers`.
       tol: the relative reduction of the objective that is not worth having, and the most by which
-        a constraint may be missed. `None` suits the dtype.
+        a constraint may be violated. `None` suits the dtype.
       max_steps: the most evaluations of the loss and its gradient.
       record_every: add a row to `Result.history` after every this many steps.
       record: `record(answer)`, a dict of further entries for each row.
@@ -129,7 +129,7 @@ def least_squares(  # type: ignore[misc]
 
     Args:
       residuals: `residuals(params, *args)`, an array or any pytree of them, real or complex.
-      params: the start, any pytree.
+      params: the initial point, any pytree.
       loss: what a residual r costs, as in SciPy. With `z = (r / f_scale)**2` it is `f_scale**2 / 2`
         times `z` for "linear", `2 * (sqrt(1 + z) - 1)` for "soft_l1", `z` up to 1 and then
         `2 * sqrt(z) - 1` for "huber", `log(1 + z)` for "cauchy", and `arctan(z)` for "arctan".

@@ -79,7 +79,7 @@ def rule(
 
 
 def start(setup: Setup, multipliers: Any) -> State:
-    """The state that asks for the projection of the start, with these first `multipliers`."""
+    """The state that asks for the projected initial point, with these initial `multipliers`."""
     x = setup.project(_flat.flatten(setup.terms.like))
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
     never = zero + jnp.inf
@@ -118,4 +118,5 @@ def request(setup: Setup, state: State) -> Request:
 
 
 def goes_on(setup: Setup, state: State) -> jax.Array:
+    """Whether the run has neither a status nor an exhausted budget."""
     return (state.status == RUNNING) & (state.steps < setup.tols.max_steps)

@@ -90,8 +90,8 @@ def run(
     """`solve`, or `least_squares` if there are `squares`."""
     if isinstance(fun, Minibatch):
         raise TypeError(
-            "`fun` is a mini-batch loss, and `solve` needs an exact one. Pass the loss itself, "
-            "or use ou.minimize(fun, params, key=...)."
+            "`fun` is a mini-batch loss, and `solve` needs a deterministic one. Pass the loss "
+            "itself, or use ou.minimize(fun, params, key=...)."
         )
     if not (callback is None or callable(callback)):
         raise TypeError(f"`callback` must be a function of a Result, got {callback!r}.")
@@ -117,12 +117,8 @@ def run(
     shapes = () if constraint_function is None else constraint_function.shapes
     constraint_function = constraint_function if _tree.size(shapes) else None
     plan = planning.plan(function, squares is not None, constraint_function, terms)
-    setup = Setup(
-        plan,
-        terms,
-        constraint_function,
-        Tolerances.of(tol, max_steps, plan, _tree.real_dtype(params)),
-    )
+    tols = Tolerances.from_arguments(tol, max_steps, plan, _tree.real_dtype(params))
+    setup = Setup(plan, terms, constraint_function, tols)
     if constraint_function is not None:
         multipliers = constraint_parsing.first_multipliers(
             multipliers, constraints, constraint_function, params
@@ -137,13 +133,12 @@ def run(
         setup, oracle, multipliers if plan.constraints else None, recorder, shapes, Static(place)
     )
 
-    def whole(result: Result) -> Result:
-        return result._replace(params=with_frozen(result.params, frozen))._annotated(
-            result.algorithm, result._cause
-        )
+    def with_frozen_leaves(result: Result) -> Result:
+        params = with_frozen(result.params, frozen)
+        return result._replace(params=params)._annotated(result.algorithm, result._cause)
 
     if calls.is_concrete(call):
-        watch = None if callback is None else lambda result: callback(whole(result))
+        watch = None if callback is None else lambda result: callback(with_frozen_leaves(result))
         # NaN and infinity are ordinary in a trial's evaluation and in the state.
         with jax.debug_nans(False), jax.debug_infs(False):
             result, aux = calls.on_host(calls.widened(call), watch, bool(progress), bool(has_aux))
@@ -156,4 +151,4 @@ def run(
         loss = Loss(Partial(_loss, oracle._replace(constraints=None, params=None)), (), None)
         problem = Minimisation(loss, params, None, domain, penalty)
         result, aux = calls.traced(call, problem, bool(progress), bool(has_aux))
-    return (whole(result), join(aux)) if has_aux else whole(result)
+    return (with_frozen_leaves(result), join(aux)) if has_aux else with_frozen_leaves(result)

@@ -1,4 +1,4 @@
-"""The history of a run, whose lanes each count their own steps."""
+"""The history of a run, in which each batch element counts its own steps."""
 
 from collections.abc import Callable
 from typing import Any

@@ -79,7 +79,7 @@ class Plan(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """When to stop: `tol`, the two that stand in for it as above, and the most steps."""
+    """The termination tolerances: `tol`, its forms for kinks and constraints, and the budget."""
 
     tol: Any
     kink_tol: Any
@@ -87,7 +87,7 @@ class Tolerances(NamedTuple):
     max_steps: Any
 
     @staticmethod
-    def of(tol: Any, max_steps: Any, plan: Plan, dtype: np.dtype) -> "Tolerances":
+    def from_arguments(tol: Any, max_steps: Any, plan: Plan, dtype: np.dtype) -> "Tolerances":
         """Those that the user's arguments set."""
         tol = _checks.optional_number("tol", tol, _checks.NON_NEGATIVE)
         if _checks.is_concrete(max_steps):
@@ -99,18 +99,18 @@ class Tolerances(NamedTuple):
             tol = jnp.asarray(tol, dtype) if isinstance(tol, jax.Array) else dtype.type(tol)
             return Tolerances(tol, tol, tol, max_steps)
         defaults = TOL, KINK_TOL if plan.tight_at_kinks else LARGE_KINK_TOL, FEASIBILITY_TOL
-        tol, kink, row = (dtype.type(max(t, ROUNDING * plan.eps)) for t in defaults)
-        return Tolerances(tol, kink, row, max_steps)
+        tol, kink, feasibility = (dtype.type(max(t, ROUNDING * plan.eps)) for t in defaults)
+        return Tolerances(tol, kink, feasibility, max_steps)
 
 
 class Setup(Node):
     """A problem without the user's functions.
 
     Attributes:
-      terms: the domain, the penalty and the start.
-      lower: the bounds of the rows as one vector, or `None` if there are none.
+      terms: the domain, the penalty and the initial point.
+      lower: the bounds of the constraints as one vector, or `None` if there are none.
       upper: likewise.
-      curved: for each row, whether it may be other than affine.
+      curved: for each constraint, whether it may be nonlinear.
     """
 
     static_fields = ("plan",)

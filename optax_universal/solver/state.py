@@ -26,7 +26,7 @@ class Phase(enum.IntEnum):
 
 
 class Goal(enum.IntEnum):
-    """What is minimised: the objective, or the violation of normalised rows, or of the user's."""
+    """What is minimised: the objective, or the violation, normalised or in the user's units."""
 
     OPTIMALITY = 0
     RESTORATION = 1
@@ -34,9 +34,9 @@ class Goal(enum.IntEnum):
 
 
 class Initialisation(enum.IntEnum):
-    """How a phase takes an evaluation: as a trial point, or as its first one.
+    """How a phase takes an evaluation: as a trial point, or as its initial point.
 
-    At its first point a descent keeps its Hessian model, rescales it, or begins with no knowledge.
+    There a descent keeps its Hessian model (a warm start), rescales it, or drops it (a cold start).
     """
 
     NONE = 0
@@ -59,7 +59,7 @@ class Request(NamedTuple):
     Attributes:
       x: the point.
       multipliers: with `penalties`, those of the augmented Lagrangian if no Jacobian is formed.
-      opening: whether to add what is measured only now and then, if there is such a thing.
+      is_initial: whether to add what is measured only at the initial point of a phase, if anything.
     """
 
     x: jax.Array
@@ -74,13 +74,13 @@ class Evaluation(NamedTuple):
     Attributes:
       loss: without the penalty.
       gradient: that of the loss.
-      hessian: the triangular factor of the residuals' Jacobian, or at an opening the Hessian of a
-        quadratic loss.
-      rows: the values of the constraints.
+      hessian: the triangular factor of the residuals' Jacobian, or at an initial point the Hessian
+        of a quadratic loss.
+      constraints: their values.
       jacobian: their Jacobian J.
       product: without J, its transpose times the next multipliers.
-      norms: the norm of each row of J. Without J they are estimated at openings.
-      terms: likewise, the size of the terms that each row adds up, which sets its rounding.
+      norms: the norm of each row of J. Without J they are estimated at initial points.
+      terms: likewise, the size of the terms that each constraint adds up, which sets its rounding.
       x: the point, if parameters of lower precision have rounded it.
       residuals: those of a fit with their Jacobian, until they are reduced to the first three.
       broken: whether a derivative is not finite though the values are.
@@ -125,12 +125,12 @@ class Incumbent(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """What the run has shown of the problem's units. All but the first have an entry a variable.
+    """Running estimates of the problem's scaling. All but the first have an entry a variable.
 
     Attributes:
-      first: the value at the start, or NaN until that has been evaluated.
+      first: the value at the initial point, or NaN until that has been evaluated.
       reach: the largest size that the variable has had.
-      slopes: the largest size that its partial derivative has had.
+      partials: the largest size that its partial derivative has had.
       curvatures: the root of a lower estimate of its second derivative near x.
     """
 
@@ -141,13 +141,13 @@ class Scales(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """What `sampling` remembers.
+    """The state of gradient sampling.
 
     Attributes:
       taken: the samples so far, with the one that is out. It is 0 while none are taken.
       centre: the iterate, which they surround.
       multipliers: those that it had before.
-      target: the bend `s @ y` that each should show.
+      target: the curvature `s @ y` that each should show.
       stretch: how much longer than the model suggests the next is to be.
       error: the linearisation error of their combination at the centre.
       sizes: how much each partial derivative changes in a sample.
@@ -169,12 +169,12 @@ class Sampling(NamedTuple):
 
 
 class Ray(NamedTuple):
-    """What `ray` remembers.
+    """The state of the search for a ray of unbounded descent.
 
     Attributes:
       anchor: the point from which the last search was made, or the start.
       value: the value at the last point of the sequence, or at the anchor.
-      fall: the reduction that led there.
+      decrease: that of the step that led there.
       growth: the factor by which the distances grow.
       found: whether a sequence has been followed to its end.
       curvatures: the largest `Scales.curvatures` at any search. Further out rounding voids those.
@@ -189,15 +189,15 @@ class Ray(NamedTuple):
 
 
 class Recovery(NamedTuple):
-    """What `review` remembers.
+    """The state of the recovery steps. The fields from `target` on are for constraints.
 
     Attributes:
-      x: where the descent last opened.
-      step: and at which step.
-      value: the value at the last review.
-      attempts: the remedies tried since the value last fell.
-      probed: whether the flat variables have been moved.
-      evaporated: whether a fit's Jacobian has lost rank on the way to x.
+      x: the initial point of the last descent.
+      step: the step at which that began.
+      value: the value at the last recovery step.
+      attempts: the recovery steps tried since the value last decreased.
+      probed: whether the flat variables have been perturbed.
+      evaporated: whether a fit's Jacobian has lost rank on the way to x (parameter evaporation).
       diverged: whether it is also on a plateau or far down a valley, where nothing is a minimum.
       restarted: whether the fit has been begun again after that loss of rank.
       failures: the samplings in a row that gave neither a certificate nor a reduction.
@@ -210,7 +210,7 @@ class Recovery(NamedTuple):
       violation: the norm of the violation at the last update of the multipliers.
       length: the size of x then, or its distance from the feasible set. 0 calls for an update.
       stalls: the updates in a row that have hardly cut the violation.
-      rho: the penalty parameter of normalised rows.
+      rho: the penalty parameter of the normalised constraints.
     """
 
     x: jax.Array
@@ -238,21 +238,31 @@ class State(NamedTuple):
     """A run between two evaluations.
 
     Attributes:
+      phase: the `Phase` that takes the next evaluation.
+      status: a `Status`, which is `RUNNING` until the run ends.
+      steps: the number of steps so far.
+      goal: a `Goal`, or `None` without constraints.
+      initialisation: an `Initialisation`, for the trial point.
       trial: the point to evaluate next.
       point: x, the current iterate.
-      multipliers: the estimate y, or `None` without rows.
-      penalties: for each row, its weight in the merit function.
+      multipliers: the estimate y, or `None` without constraints.
+      penalties: for each constraint, its weight in the merit function.
       search: the line search that `trial` belongs to.
       residual: the gradient of the Lagrangian at x, plus a subgradient of the convex terms.
       subgradient: that subgradient, with a Jacobian, for a warm start of the next subproblem.
-      correction: with a Jacobian, the second-order correction of each row in this search.
+      correction: with a Jacobian, the second-order correction of each constraint in this search.
       idle: the number of steps in a row that predicted a negligible reduction.
       rejected: the number of trials since one was accepted.
       stationary: whether x has a certificate of stationarity.
       hands_over: whether a descent has stopped for another method's sake: with a Jacobian when
-        its subproblem fails, and otherwise for the phase for kinks.
+        its subproblem fails, and otherwise for the nonsmooth phase.
       minus_infinity: whether a feasible trial has had a value next to that.
       is_feasible: whether a point has met the constraints by more than rounding can explain.
+      incumbent: the best feasible point so far.
+      scales: the estimates of the problem's scaling.
+      sampling: a `Sampling` for a quasi-Newton descent, and otherwise `None`.
+      ray: the state of the search for a ray.
+      recovery: that of the recovery steps.
     """
 
     phase: jax.Array
@@ -309,7 +319,7 @@ class State(NamedTuple):
         )
 
     def entering(self, phase: Phase, initialisation: Initialisation, x: jax.Array) -> "State":
-        """The state that asks for `x` as the first point of a `phase`."""
+        """The state that asks for `x` as the initial point of a `phase`."""
         return self._replace(phase=code(phase), initialisation=code(initialisation), trial=x)
 
     def with_recovery(self, **changes: Any) -> "State":

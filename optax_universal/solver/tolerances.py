@@ -1,4 +1,4 @@
-"""What counts as a negligible reduction, and as a constraint that is met."""
+"""The optimality and feasibility tolerances, scaled to the problem and its rounding errors."""
 
 from typing import Any, NamedTuple
 
@@ -12,12 +12,12 @@ from optax_universal.solver.state import Point, Scales, State
 
 # A variable is resolved to this many of its rounding errors.
 RESOLUTION = 8.0
-# A value that has hardly fallen, as after a warm start, counts as this part of what x is worth.
+# A value that has hardly decreased, as after a warm start, counts as this part of what x is worth.
 WARM_START = 1e-3
 # A value that tends to zero at the origin or at infinity has no scale. It counts as this part of
-# its fall, or of 1 if the fall is greater. For a fit this applies to the norm of the residuals.
+# its decrease, or of 1 if that is greater. For a fit this applies to the norm of the residuals.
 VANISHING = 1e-20
-# A row cannot be asked for more than ε to this power times its terms: 3e-13, or 3e-6 in float32.
+# No constraint is asked for more than ε to this power times its terms: 3e-13, or 3e-6 in float32.
 RESOLVED = 0.8
 
 
@@ -56,7 +56,7 @@ class Levels(NamedTuple):
         moved = RESOLUTION * setup.plan.eps * root
         noise = moved * (moved + jnp.sqrt(abs(value)))
         if setup.plan.is_quadratic:
-            # A quadratic may be multiplied out, and then its terms stay large as its value falls.
+            # A quadratic may be multiplied out, and then its terms stay large as its value shrinks.
             noise += RESOLUTION * setup.plan.eps * jnp.minimum(decrease, root**2)
         return Levels(size, noise, moved**2)
 
@@ -67,35 +67,35 @@ class Levels(NamedTuple):
 
 
 class Feasibility(NamedTuple):
-    """What each row may miss its bound by.
+    """The feasibility tolerance of each constraint.
 
     Attributes:
-      allowed: the miss in the user's units: `tol`, or less for a row that is small throughout.
-      rounding: the miss that is too small to see.
+      allowed: the violation in the user's units: `tol`, or less if the constraint is always small.
+      rounding: the violation that is too small to see.
     """
 
     allowed: jax.Array
     rounding: jax.Array
 
     @staticmethod
-    def of(tol: jax.Array, ranges: jax.Array, terms: jax.Array, eps: float) -> "Feasibility":
-        """For rows that have moved over these `ranges`, and now add up these `terms`."""
+    def from_ranges(tol: Any, ranges: jax.Array, terms: jax.Array, eps: float) -> "Feasibility":
+        """For constraints that have moved over these `ranges`, and now add up these `terms`."""
         rounding = eps**RESOLVED * terms
         return Feasibility(jnp.maximum(tol * jnp.minimum(ranges, 1), rounding), rounding)
 
     @staticmethod
     def at(setup: Setup, scales: Scales, point: Point, tol: Any = None) -> "Feasibility":
-        """For the rows at `point`, with the run's `tol` unless another is given."""
+        """For the constraints at `point`, with the run's `tol` unless another is given."""
         at = point.at
         if at.jacobian is None:
             ranges = at.norms * scales.reach.max()
         else:
             ranges = abs(at.jacobian) @ scales.reach
         tol = setup.tols.feasibility_tol if tol is None else tol
-        return Feasibility.of(tol, ranges, at.terms, setup.plan.eps)
+        return Feasibility.from_ranges(tol, ranges, at.terms, setup.plan.eps)
 
     def widened(self, setup: Setup, point: Point) -> "Feasibility":
-        """For a run that can get no closer: the rounding of any variable may be in any row.
+        """For a run that can get no closer: any variable's rounding may be in any constraint.
 
         That depends on their units, so it counts for no more than `tol` relative to the terms.
         """
@@ -114,7 +114,7 @@ class Feasibility(NamedTuple):
     ) -> jax.Array:
         """Whether they are, and those with `multipliers` are at their bounds.
 
-        Times the multipliers, the misses must also add up to a `negligible` change of the value.
+        Times the multipliers, the slacks must also add up to a `negligible` change of the value.
         """
         slack = abs(violations.slack(bounds, values, multipliers))
         change = abs(multipliers) @ jnp.maximum(slack - self.rounding, 0)

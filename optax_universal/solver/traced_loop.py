@@ -1,7 +1,7 @@
 """The driver under `jit`, `vmap` or `grad`: one `while_loop` over the evaluation and the step.
 
-Under `vmap` the loop goes on until every lane has ended, and a phase runs if any lane is in it. The
-other lanes keep their state but not that phase's memory, which they set up anew when they open it.
+Under `vmap` the loop goes on until every batch element has ended, and a phase runs if any is in it.
+The others keep their state but not that phase's memory, which they initialise when they enter it.
 """
 
 import functools

@@ -1,8 +1,8 @@
-"""The outer iterations of the method of multipliers, for rows whose Jacobian is not formed.
+"""The augmented Lagrangian method, for constraints whose Jacobian is not formed.
 
 A descent minimises the augmented Lagrangian roughly. Then the multipliers take their first-order
-estimates, and the penalty parameter rises unless the violation has fallen enough, as in ALGENCAN
-(Birgin and Martínez, 2014). Each row is divided by the norm of its gradient.
+estimates, and the penalty parameter increases unless the violation has decreased enough, as in
+ALGENCAN (Birgin and Martínez, 2014). Each constraint is divided by the norm of its gradient.
 """
 
 from typing import Any
@@ -32,8 +32,8 @@ from optax_universal.solver.tolerances import Feasibility
 # A reduction is not worth having below this part of what the next multipliers will raise the
 # augmented Lagrangian by (Rockafellar, 1976).
 INEXACT = 0.01
-# The penalty parameter rises by the first factor unless the violation has fallen to the second
-# part. At first the loss's slope moves a point off the rows by its own size over the first.
+# The penalty parameter grows by the first factor unless the violation is down to the second part.
+# At first the loss's gradient moves a point off the constraints by its own size over the first.
 INCREASE, ENOUGH = 10.0, 0.25
 # A large parameter makes a descent slow. So one that runs out of steps raises it to no more than
 # this many times what a first one would be there.
@@ -59,7 +59,7 @@ def _distance(setup: Setup, state: State) -> jax.Array:
 
 
 def _has_run_away(setup: Setup, state: State) -> jax.Array:
-    """Whether the loss has pulled x so far from the rows that the parameter must be too small."""
+    """Whether the loss has pulled x so far from feasibility that the parameter is too small."""
     limit = INCREASE * state.recovery.length + INEXACT * _reduce.norm(state.point.x)
     return (state.recovery.length > 0) & (_distance(setup, state) > limit)
 
@@ -75,7 +75,7 @@ def _outer_iteration(
     length = _tree.nonzero(
         jnp.maximum(jnp.maximum(size, _distance(setup, state)), unset.astype(size.dtype))
     )
-    # A curved row may be flat here and steep at its bound, so its secant counts too.
+    # A nonlinear constraint may be flat here and steep at its bound, so its secant counts too.
     secants = jnp.minimum(abs(at.constraints - setup.lower), abs(at.constraints - setup.upper))
     secants /= jnp.maximum(length, _reduce.norm(state.scales.reach) / INCREASE)
     norms = jnp.where(setup.curved & (secants < jnp.inf), jnp.maximum(at.norms, secants), at.norms)
@@ -116,9 +116,8 @@ def _outer_iteration(
         stalls=stalls,
         rho=rho,
     )
-    may_be_infeasible = (
-        (stalls >= MOST_STALLS) & ~cut_short & ~ran_away & ~lenient.holds(setup, at.constraints)
-    )
+    may_be_infeasible = (stalls >= MOST_STALLS) & ~cut_short & ~ran_away
+    may_be_infeasible &= ~lenient.holds(setup, at.constraints)
     may_be_infeasible &= jnp.isinf(state.incumbent.value)
     new = _tree.select(may_be_infeasible, restoration.entered(setup, state, Goal.RESTORATION), new)
     passes = certificates.is_complementary(setup, state, strict)

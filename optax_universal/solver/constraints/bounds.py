@@ -33,7 +33,7 @@ def as_box(bounds: Any, params: Tree, name: str) -> Box:
     return Box(*(jax.tree.unflatten(structure, side) for side in shaped))
 
 
-def multipliers(box: Any, point: Tree, slope: jax.Array) -> jax.Array:
-    """The part of the Lagrangian's `slope` at `point` that the bounds of `box` hold back."""
+def multipliers(box: Any, point: Tree, gradient: jax.Array) -> jax.Array:
+    """The part of the Lagrangian's `gradient` at `point` that the bounds of `box` hold back."""
     x, lower, upper = map(_flat.flatten, (point, *box._bounds(point)))
-    return jnp.where(jnp.where(slope < 0, x >= upper, x <= lower), -slope, 0)
+    return jnp.where(jnp.where(gradient < 0, x >= upper, x <= lower), -gradient, 0)

@@ -68,17 +68,18 @@ class ConstrainedStrategy(Strategy, abc.ABC):
         found = Incumbent(trial.x, trial.value, multipliers, self._largest_violation(trial))
         return found, feasible, clearly
 
-    def answer(self, state: State, own: jax.Array, latest: bool) -> Incumbent:
+    def answer(self, state: State, prefer_iterate: jax.Array, latest: bool) -> Incumbent:
         """An iterate that is lower and all but feasible is preferred too, as is the `latest`."""
         setup, point, best = self.setup, state.iterate, state.incumbent
         nearly = Feasibility.at(setup, state.scales, point, jnp.sqrt(setup.tols.feasibility_tol))
-        own |= (nearly.holds(setup, point.at.constraints) & (point.value <= best.value)) | latest
-        own &= ~((state.status == Status.NON_FINITE) & jnp.isfinite(best.value))
+        is_lower = nearly.holds(setup, point.at.constraints) & (point.value <= best.value)
+        prefer_iterate |= is_lower | latest
+        prefer_iterate &= ~((state.status == Status.NON_FINITE) & jnp.isfinite(best.value))
         excess = violations.excess(setup, point.at.constraints)
         estimate = jnp.where(state.restoring, 0, self.multiplier_estimate(state, point))
         multipliers = jnp.where(state.status == Status.INFEASIBLE, excess, estimate)
         found = Incumbent(point.x, point.value, multipliers, self._largest_violation(point))
-        return _tree.select(own, found, best)
+        return _tree.select(prefer_iterate, found, best)
 
     def merit(self, state: State, point: Point) -> Sample:
         at, (added, product, weights) = point.at, self.merit_term(state, point)

@@ -1,4 +1,4 @@
-"""The sizes of rows and variables, which make a run independent of the user's units."""
+"""Equilibration: diagonal preconditioners that make a run independent of the user's units."""
 
 from typing import Any, NamedTuple
 
@@ -15,12 +15,12 @@ from optax_universal.solver.state import State
 
 # The passes that balance rows against columns, as in Ruiz's method.
 PASSES = 3
-# The rounds of the power method, and a margin for what they miss.
+# The rounds of the power method, and a margin for their underestimate.
 POWER_ROUNDS, POWER_MARGIN = 30, 1.05
 
 
 class Equilibration(NamedTuple):
-    """A unit for each variable and a weight for each row. They scale J to `weights * J * units`."""
+    """A factor for each variable and each constraint. They scale J to `weights * J * scaling`."""
 
     scaling: jax.Array
     weights: jax.Array
@@ -35,25 +35,24 @@ def _balanced(
 ) -> Equilibration:
     """The scales with each row and each column divided by the root of its norm."""
     scaling, weights = scales
-    down = scaling * constraints.column_norms(point, weights, order)
-    across = weights * constraints.row_norms(point, scaling, order)
+    column_norms = scaling * constraints.column_norms(point, weights, order)
+    row_norms = weights * constraints.row_norms(point, scaling, order)
     return Equilibration(
-        scaling / jnp.sqrt(_tree.nonzero(down)), weights / jnp.sqrt(_tree.nonzero(across))
+        scaling / jnp.sqrt(_tree.nonzero(column_norms)),
+        weights / jnp.sqrt(_tree.nonzero(row_norms)),
     )
 
 
 def equilibrated(constraints: ConstraintFunction, point: Tree, even: bool) -> Equilibration:
-    """Scales that even out the Jacobian's norms. The units are all 1 if they must be `even`.
+    """Ruiz equilibration of the Jacobian. The `scaling` is all 1 if it must be `even`.
 
     The rows are normalised first, so that their own scale has no effect.
     """
     scaling = jnp.ones_like(_flat.flatten(point))
     scales = Equilibration(scaling, 1 / _tree.nonzero(constraints.row_norms(point, scaling)))
-    return (
-        scales
-        if even
-        else jax.lax.fori_loop(0, PASSES, lambda _, s: _balanced(constraints, point, s), scales)
-    )
+    if even:
+        return scales
+    return jax.lax.fori_loop(0, PASSES, lambda _, s: _balanced(constraints, point, s), scales)
 
 
 def normalised(
@@ -62,7 +61,7 @@ def normalised(
     """Scales near these in which the Jacobian's spectral norm is at most 1.
 
     A pass with sums of absolute values ensures that (Pock and Chambolle, 2011), but is far too
-    cautious for a dense matrix, and a function has no entries to sum. For those, and if the units
+    cautious for a dense matrix, and a function has no entries to sum. For those, and if the scaling
     must stay `even`, the power method finds the norm.
     """
     if constraints.is_sparse and not even:
@@ -82,10 +81,10 @@ def normalised(
     return Equilibration(scaling, weights / _tree.nonzero(POWER_MARGIN * norm))
 
 
-def _geometric(entries: jax.Array) -> Equilibration:
+def _curtis_reid(entries: jax.Array) -> Equilibration:
     """The scales that bring the logarithms of the nonzero `entries` nearest to zero.
 
-    This is the scaling of Curtis and Reid (1972). Its result does not depend on the first units.
+    This is the scaling of Curtis and Reid (1972). It does not depend on the user's units.
     """
     present = (entries > 0).astype(entries.dtype)
     logs, counts = jnp.log(_tree.nonzero(entries)), _tree.nonzero(jnp.sum(present, axis=1))
@@ -100,10 +99,10 @@ def _geometric(entries: jax.Array) -> Equilibration:
 
 
 def column_scaling(state: State, curvatures: jax.Array) -> jax.Array:
-    """Units, up to a factor, that even out the Jacobian, the slopes and these `curvatures`."""
+    """A scaling, up to a factor, that equilibrates the Jacobian, gradient and `curvatures`."""
     at = state.point.at
-    own = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
-    entries = jnp.concatenate([abs(at.jacobian), own])
+    of_loss = jnp.where(state.restoring, 0, jnp.stack([abs(at.gradient), curvatures]))
+    entries = jnp.concatenate([abs(at.jacobian), of_loss])
 
     def balance(_: Any, scales: Equilibration) -> Equilibration:
         scaled = scales.weights[:, None] * entries * scales.scaling[None]
@@ -112,28 +111,28 @@ def column_scaling(state: State, curvatures: jax.Array) -> jax.Array:
             *(s / jnp.sqrt(_tree.nonzero(p)) for s, p in zip(scales, peaks, strict=True))
         )
 
-    return jax.lax.fori_loop(0, PASSES, balance, _geometric(entries)).scaling
+    return jax.lax.fori_loop(0, PASSES, balance, _curtis_reid(entries)).scaling
 
 
 def weights(setup: Setup, state: State, scaling: jax.Array) -> jax.Array:
-    """For each variable, the root of a curvature that suits the rows and the slope at x.
+    """For each variable, the root of a curvature that suits the constraints and the gradient at x.
 
     It stands in where the loss has none, as in a linear program: a step against it moves the
-    variables by about their own size in these `scaling`.
+    variables by about their own size under this `scaling`.
     """
     at = state.point.at
     sides = jnp.minimum(abs(at.constraints - setup.lower), abs(at.constraints - setup.upper))
     norms = _reduce.row_norms(at.jacobian * scaling[None])
     sides = jnp.where((sides < jnp.inf) & (norms > 0), sides / norms, 0)
     size = _tree.nonzero(_reduce.norm((state.point.x / scaling, sides)))
-    slope = _reduce.norm(scaling * jnp.maximum(state.scales.partials, abs(at.gradient)))
+    gradient_norm = _reduce.norm(scaling * jnp.maximum(state.scales.partials, abs(at.gradient)))
     violation = _reduce.norm(jnp.sqrt(state.penalties) * violations.excess(setup, at.constraints))
-    root = jnp.where(state.restoring, violation / size, jnp.sqrt(slope / size))
+    root = jnp.where(state.restoring, violation / size, jnp.sqrt(gradient_norm / size))
     return _tree.nonzero(root) / scaling
 
 
 def for_restoration(setup: Setup, state: State) -> jax.Array:
-    """The root of a first guess of the curvature that the rows give to their violation."""
+    """The root of a first guess of the diagonal curvature of the squared violation."""
     at = state.point.at
     norms = _reduce.row_norms(at.jacobian.T * jnp.sqrt(state.penalties)[None])
     return jnp.where(norms > 0, norms, _tree.nonzero(jnp.max(norms)))

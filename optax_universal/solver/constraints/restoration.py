@@ -36,14 +36,13 @@ def with_goal(state: State, goal: Goal, x: jax.Array) -> State:
     )
 
 
-def _norm(setup: Setup, state: State) -> jax.Array:
-    return _reduce.norm(
-        jnp.sqrt(state.penalties) * violations.excess(setup, state.point.at.constraints)
-    )
+def _violation_norm(setup: Setup, state: State) -> jax.Array:
+    excess = violations.excess(setup, state.point.at.constraints)
+    return _reduce.norm(jnp.sqrt(state.penalties) * excess)
 
 
 def entered(setup: Setup, state: State, goal: Goal) -> State:
-    """The state that minimises the violation from x: of normalised rows, or of the user's."""
+    """The state that minimises the violation from x: normalised, or in the user's units."""
     point, count = state.point, state.recovery.restorations + 1
     weights = jnp.ones_like(point.at.constraints)
     if goal is Goal.RESTORATION:
@@ -55,7 +54,7 @@ def entered(setup: Setup, state: State, goal: Goal) -> State:
     penalties = jnp.maximum(weights**2, jnp.finfo(weights.dtype).tiny)
     state = with_goal(state, goal, point.x)._replace(penalties=penalties)
     part = REDUCTION ** count.astype(weights.dtype) if goal is Goal.RESTORATION else 0
-    return state.with_recovery(target=part * _norm(setup, state), restorations=count)
+    return state.with_recovery(target=part * _violation_norm(setup, state), restorations=count)
 
 
 def from_start(setup: Setup, state: State) -> State:
@@ -89,7 +88,7 @@ def has_succeeded(setup: Setup, state: State) -> jax.Array:
 def is_done(setup: Setup, state: State) -> jax.Array:
     """Whether a restoration has done its part. The search for the least violation goes on."""
     enough = has_succeeded(setup, state) & (state.goal == Goal.RESTORATION)
-    return (_norm(setup, state) <= state.recovery.target) | enough
+    return (_violation_norm(setup, state) <= state.recovery.target) | enough
 
 
 def is_far(setup: Setup, state: State) -> jax.Array:

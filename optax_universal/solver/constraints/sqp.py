@@ -48,10 +48,8 @@ class Sqp(ConstrainedStrategy):
         return state.multipliers
 
     def merit_with_subgradient(self, state: State, point: Point) -> tuple[Sample, Any]:
-        found, excess = (
-            self.merit(state, point),
-            violations.excess(self.setup, point.at.constraints),
-        )
+        found = self.merit(state, point)
+        excess = violations.excess(self.setup, point.at.constraints)
         exact = state.penalties * jnp.where(state.restoring, excess, jnp.sign(excess))
         gradient = found.gradient + (exact - state.multipliers) @ point.at.jacobian
         return found._replace(gradient=gradient), exact

@@ -98,10 +98,8 @@ def corrected(setup: Setup, state: State, last: Search, trial: Point, tried: Tri
     change -= abs(violations.excess(setup, old.constraints))
     increase = trial.value - state.point.value + state.multipliers @ error
     increase += state.penalties @ change
-    goes_on, rejected = (
-        state.search.trials > 0,
-        ~search.has_sufficient_decrease(last, tried.outcome),
-    )
+    goes_on = state.search.trials > 0
+    rejected = ~search.has_sufficient_decrease(last, tried.outcome)
     due = goes_on & (last.length == 1) & (last.trials == 0) & ~state.restoring
     due &= (increase < search.SUFFICIENT * last.slope) & rejected
     due &= tried.outcome.finite & ~is_untrusted(setup, state, trial)

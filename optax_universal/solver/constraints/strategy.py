@@ -75,14 +75,15 @@ class Strategy:
         """`trial` as an incumbent, whether it is feasible, and whether it is beyond rounding."""
         return Incumbent(trial.x, trial.value, None, None), jnp.asarray(True), jnp.asarray(False)
 
-    def answer(self, state: State, own: jax.Array, latest: bool) -> Incumbent:
-        """The point to return, which is the iterate if `own` holds, and else the incumbent."""
+    def answer(self, state: State, prefer_iterate: jax.Array, latest: bool) -> Incumbent:
+        """The iterate if `prefer_iterate` holds, and else the incumbent."""
         point, best = state.iterate, state.incumbent
         # Within rounding the lowest value stands for all, so that a history never increases.
         rounding = ROUNDING * self.setup.plan.eps * (abs(point.at.loss) + abs(point.penalty))
         differs = ~(abs(point.value - best.value) <= rounding)
-        value = jnp.where(own & differs, point.value, best.value)
-        return Incumbent(jnp.where(own, point.x, best.x), value, None, jnp.zeros_like(value))
+        value = jnp.where(prefer_iterate & differs, point.value, best.value)
+        x = jnp.where(prefer_iterate, point.x, best.x)
+        return Incumbent(x, value, None, jnp.zeros_like(value))
 
     # The merit function, which a line search reduces.
 
@@ -100,7 +101,7 @@ class Strategy:
         return self.merit(state, point), self.multiplier_estimate(state, point)
 
     def objective(self, state: State) -> jax.Array:
-        """What is minimised, at the iterate: the objective, or in a restoration the merit."""
+        """What is minimised, at the iterate: the objective, or a restoration's merit function."""
         return state.iterate.value
 
     def objective_gradient(self, state: State, point: Point) -> jax.Array:

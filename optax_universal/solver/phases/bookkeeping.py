@@ -1,4 +1,4 @@
-"""What every phase notes of an evaluation: the point, the incumbent and the scales."""
+"""The bookkeeping of every phase after an evaluation: the iterate, the incumbent and the scales."""
 
 import jax
 import jax.numpy as jnp
@@ -40,11 +40,11 @@ def recorded(setup: Setup, state: State, trial: Point, accepted: jax.Array) -> S
     better = finite & (value < best.value + jnp.where(accepted, rounding, -rounding))
     new, feasible, clearly = setup.strategy.candidate(state._replace(scales=reached), trial)
     new = new._replace(value=jnp.minimum(value, best.value))
-    bottomless = feasible & certificates.is_minus_infinity(setup, state, trial)
+    unbounded = feasible & certificates.is_minus_infinity(setup, state, trial)
     return state._replace(
         steps=state.steps + 1,
         point=_tree.select(accepted, trial, state.point),
-        minus_infinity=state.minus_infinity | bottomless,
+        minus_infinity=state.minus_infinity | unbounded,
         is_feasible=state.is_feasible | clearly,
         incumbent=_tree.select(better & feasible, new, best),
         scales=reached,
@@ -67,19 +67,19 @@ def updated_scales(
     which the loss was no parabola, as when it comes off an exponential, voids the estimates.
     """
     old, outcome, cold = state.scales, tried.outcome, state.initialisation == Initialisation.COLD
-    # A violation has no constant term, so all of it counts as if it had been a fall.
+    # A violation has no constant term, so all of it counts as if it had been a decrease.
     first = jnp.where(state.restoring, 2 * there.value, there.value)
     first = jnp.where(cold & jnp.isnan(old.first), first, old.first)
-    # A trial that overshoots by far says little about the slopes near x.
+    # A trial that overshoots by far says little about the gradient near x.
     height = abs(here.value) + abs(first - here.value)
     overshoots = (outcome.increase > height) & ~state.is_initial
     share = jnp.where(overshoots, height / outcome.increase, 1)
-    # The multipliers of a subproblem can be far too large, and must not pass for a slope.
-    own = at.jacobian is not None and ~state.restoring
-    gradient = jnp.where(own, at.gradient, there.gradient)
+    # The multipliers of a subproblem can be far too large, and must not pass for a gradient.
+    of_loss = at.jacobian is not None and ~state.restoring
+    gradient = jnp.where(of_loss, at.gradient, there.gradient)
     partials = jnp.where(outcome.finite, share * abs(gradient), 0)
-    even = tried.near | (relative_misfit(tried) < 1 / 2)
-    curvatures = jnp.where(even, jnp.maximum(FORGETTING * old.curvatures, abs(pair.y)), 0)
+    is_parabola = tried.near | (relative_misfit(tried) < 1 / 2)
+    curvatures = jnp.where(is_parabola, jnp.maximum(FORGETTING * old.curvatures, abs(pair.y)), 0)
     return old._replace(
         first=first,
         partials=jnp.maximum(old.partials, partials),

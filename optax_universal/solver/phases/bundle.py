@@ -1,4 +1,4 @@
-"""The phase for kinks in a small problem: a proximal bundle method (Kiwiel, 1990).
+"""The nonsmooth phase for a small problem: a proximal bundle method (Kiwiel, 1990).
 
 BFGS gets close to a minimum at kinks, but no single gradient there is small. This phase gathers
 gradients near x until their hull has a short vector, or until they show a way down.
@@ -40,10 +40,10 @@ class Bundle(NamedTuple):
       points: where they were made, near x.
       gradients: subgradients of the merit function there.
       errors: how far each cut is below the function at x, or infinity for an empty row.
-      multipliers: those of the rows in each subgradient.
+      multipliers: those of the constraints in each subgradient.
       weights: the last convex combination.
       ages: the steps since each had a weight.
-      slopes: a guess at the size of each partial derivative near x, which scales its variable.
+      partials: a guess at the size of each partial derivative near x, which scales its variable.
       length: the proximal parameter, a change of value.
       predicted: the reduction that the cuts allow at the trial point.
     """
@@ -82,10 +82,10 @@ def _negligible(setup: Setup, state: State, here: Sample, partials: jax.Array) -
     return setup.tols.kink_tol * Levels.of_objective(setup, state).size + rounding
 
 
-def _sizes(setup: Setup, state: State, bundle: Bundle, weights: jax.Array) -> jax.Array:
+def _partial_sizes(setup: Setup, state: State, bundle: Bundle, weights: jax.Array) -> jax.Array:
     """The size of each partial derivative near x, among the cuts that have `weights`.
 
-    A steep slope would excuse any other as rounding. So a distant cut is discounted by its error,
+    A steep cut would excuse any other as rounding. So a distant cut is discounted by its error,
     and one from beyond a constraint by how far the merit function's weight exceeds the multiplier.
     """
     partials, here = abs(bundle.gradients), setup.strategy.merit(state, state.point)
@@ -97,9 +97,9 @@ def _sizes(setup: Setup, state: State, bundle: Bundle, weights: jax.Array) -> ja
 
 
 def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:
-    """Directions along which the cuts' slopes are uncorrelated, and of size 1.
+    """A preconditioner: directions along which the subgradients are uncorrelated, and of size 1.
 
-    Few cuts say little, so the ridge falls from 1 to the rounding of a gradient as they gather.
+    Few cuts say little, so the ridge shrinks from 1 to the rounding of a gradient as they gather.
     """
     partials = jnp.where(
         bundle.partials > 0, bundle.partials, _tree.nonzero(jnp.max(bundle.partials))
@@ -115,7 +115,9 @@ def _basis(setup: Setup, state: State, bundle: Bundle) -> jax.Array:
     return jax.scipy.linalg.solve_triangular(factor, eye) / partials[:, None]
 
 
-def _minimum(setup: Setup, state: State, bundle: Bundle) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _proximal_point(
+    setup: Setup, state: State, bundle: Bundle
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The proximal point of the cuts' maximum, their weights, and the aggregate subgradient.
 
     The last variable of the quadratic program is the height of that maximum.
@@ -187,8 +189,8 @@ def _serious_or_null_step(
     height = there.gradient @ (state.trial - here.x) - abs(error) + increase - smooth_increase
     noisy = local & ~serious & (height <= -bundle.predicted / 2)
     # A trial that changes neither the cuts nor the scaling would only be made again.
-    teaches = serious | local | jnp.any(partials > bundle.partials)
-    factor = jnp.where(good | noisy, FACTOR, jnp.where(teaches, 1, 1 / FACTOR))
+    informative = serious | local | jnp.any(partials > bundle.partials)
+    factor = jnp.where(good | noisy, FACTOR, jnp.where(informative, 1, 1 / FACTOR))
     bundle = bundle._replace(
         partials=jnp.maximum(bundle.partials, partials), length=factor * bundle.length
     )
@@ -210,17 +212,16 @@ class ProximalBundle(Rule):
         """The state and the bundle after the evaluation `at` of the trial point."""
         state, bundle = _serious_or_null_step(setup, state, bundle, at)
         here, terms = setup.strategy.merit(state, state.point), setup.terms
-        end, weights, residual = _minimum(setup, state, bundle)
+        end, weights, residual = _proximal_point(setup, state, bundle)
         end = setup.inside(end)
         errors = jnp.where(weights > 0, abs(bundle.errors), 0)
         # The certificate rests on the cuts that it combines, and not on the guess.
         aggregate = weights @ bundle.gradients
-        sizes = _sizes(setup, state, bundle, weights)
+        sizes = _partial_sizes(setup, state, bundle, weights)
         negligible = _negligible(setup, state, here, sizes)
         # As its steps run out, the phase settles for what the certificate allows.
-        spent = (state.steps - state.recovery.step).astype(end.dtype) / (
-            STEPS_PER_CUT * len(weights)
-        )
+        taken = (state.steps - state.recovery.step).astype(end.dtype)
+        spent = taken / (STEPS_PER_CUT * len(weights))
         enough = negligible * certificates.MARGIN**spent
         change = aggregate @ (end - here.x) + terms.value(end) - state.point.penalty
         predicted = weights @ errors - change

@@ -114,13 +114,10 @@ def recorded(
     here = setup.strategy.merit(state, state.point)
     scales = bookkeeping.updated_scales(state, point.at, here, there, tried, pair)
     rejected = jnp.where(tried.accepted | state.is_sampling, 0, state.rejected + 1)
-    idle, stationary = (
-        jnp.where(state.is_initial, 0, state.idle),
-        state.stationary & ~state.is_initial,
-    )
-    return state._replace(
-        scales=scales, rejected=rejected, idle=idle, stationary=stationary
-    ), update
+    idle = jnp.where(state.is_initial, 0, state.idle)
+    stationary = state.stationary & ~state.is_initial
+    state = state._replace(scales=scales, rejected=rejected, idle=idle, stationary=stationary)
+    return state, update
 
 
 def next_search(setup: Setup, state: State, tried: Trial, has_pair: Any, blind: Any) -> Search:
@@ -131,11 +128,11 @@ def next_search(setup: Setup, state: State, tried: Trial, has_pair: Any, blind: 
     if not setup.plan.retries_whole_step:
         length = jnp.where(tried.accepted | initial, length, last.length / 2)
     length = jnp.where(state.is_sampling, last.length, length)
-    going = search.next_trial(
+    continued = search.next_trial(
         last, tried.outcome, blind, setup.strategy.backtracks_on_segment(last)
     )
-    anew = tried.accepted | has_pair | initial | state.is_sampling
-    return _tree.select(anew, search.initial(length), going)
+    restarts = tried.accepted | has_pair | initial | state.is_sampling
+    return _tree.select(restarts, search.initial(length), continued)
 
 
 def subproblem(

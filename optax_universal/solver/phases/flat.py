@@ -1,4 +1,4 @@
-"""A perturbation that leaves a point where the derivatives say nothing, made once before a verdict.
+"""A perturbation to escape a saddle point or a singular start, made once before a status is given.
 
 A variable whose derivative has always been exactly zero, as at a start of zeros, may be at a saddle
 point. At a singular start, such as that of a root at zero, there is no derivative.
@@ -28,25 +28,29 @@ def is_singular(state: State) -> jax.Array:
     return has_values & ~_reduce.all_finite((at.gradient, at.jacobian, at.product))
 
 
-def _unseen(setup: Setup, state: State) -> jax.Array:
-    """The variables of which neither a slope nor a curvature has been seen."""
+def _flat_variables(setup: Setup, state: State) -> jax.Array:
+    """The variables whose partial derivative and curvature have always been zero."""
     # The curvatures of a quadratic do not tell their signs.
     flat = (state.scales.curvatures == 0) | setup.plan.is_quadratic
-    unseen = (state.scales.partials == 0) & flat
+    always_zero = (state.scales.partials == 0) & flat
     jacobian = state.point.at.jacobian
-    return unseen if jacobian is None else unseen & (abs(state.multipliers) @ abs(jacobian) == 0)
+    if jacobian is None:
+        return always_zero
+    return always_zero & (abs(state.multipliers) @ abs(jacobian) == 0)
 
 
 def is_needed(setup: Setup, state: State) -> jax.Array:
-    return ~state.recovery.probed & jnp.any(_unseen(setup, state))
+    """Whether there are such variables, and they have not been perturbed yet."""
+    return ~state.recovery.probed & jnp.any(_flat_variables(setup, state))
 
 
 def requested(setup: Setup, state: State) -> State:
     """The state that asks for the perturbed point."""
     x = state.point.x
     move = PERTURBATION * units.magnitudes(x) * _flat.probe(x)
+    flat = _flat_variables(setup, state)
     # Roots and logarithms are defined on the positive side.
-    move = jnp.where(is_singular(state), abs(move), jnp.where(_unseen(setup, state), move, 0))
+    move = jnp.where(is_singular(state), abs(move), jnp.where(flat, move, 0))
     # At a bound only one of the two directions leads anywhere.
     move = jnp.where(setup.project(x + move) == x, -move, move)
     state = state.entering(Phase.FLAT, Initialisation.NONE, setup.project(x + move))
@@ -61,13 +65,12 @@ class Perturbation(Rule):
         point, singular = bookkeeping.evaluated(setup, state, at), is_singular(state)
         state = state._replace(steps=state.steps + 1)
         gradient = setup.strategy.objective_gradient(state, point)
-        moved = _unseen(setup, state) & (abs(gradient) > 0) & (point.x != state.point.x)
+        moved = _flat_variables(setup, state) & (abs(gradient) > 0) & (point.x != state.point.x)
         moved = jnp.where(
             singular, _reduce.all_finite((at.gradient, at.jacobian, at.product)), moved
         )
         x = setup.project(jnp.where(moved, point.x, state.point.x))
-        restarted = state.entering(Phase.DESCENT, Initialisation.COLD, x).with_recovery(
-            step=state.steps
-        )
+        restarted = state.entering(Phase.DESCENT, Initialisation.COLD, x)
+        restarted = restarted.with_recovery(step=state.steps)
         unchanged = state._replace(phase=code(Phase.RECOVERY)).ended(Status.NON_FINITE, singular)
         return _tree.select(jnp.any(moved) & jnp.isfinite(point.value), restarted, unchanged), None

@@ -1,6 +1,6 @@
-"""Restarted Halpern PDHG (Lu and Yang, 2024), with a step size for each variable and each row.
+"""Restarted Halpern PDHG (Lu and Yang, 2024), with a step size for each variable and constraint.
 
-It minimises `cost @ x` plus a penalty, on a domain, subject to affine rows.
+It minimises `cost @ x` plus a penalty, on a domain, subject to affine constraints.
 """
 
 from typing import Any, NamedTuple
@@ -16,8 +16,8 @@ from optax_universal.solver.constraints.equilibration import Equilibration
 
 # The step is this part of the longest that converges.
 MARGIN = 0.98
-# An epoch ends when its error is the first part of what it was, or the second and rising, or when
-# it is the third part of the run. All are cuPDLPx's.
+# An epoch ends when its error is the first part of what it was, or the second and increasing, or
+# when it is the third part of the run. All are cuPDLPx's.
 SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.5, 0.36
 # At a restart the step sizes go this part of the way, in logarithms, to proportion with how far
 # each entry has moved. One at rest counts as having gone this part of the usual way:
@@ -26,7 +26,7 @@ ADAPTATION, RESTING = 0.5, 0.03
 
 
 class PrimalDual(NamedTuple):
-    """A point and multipliers, with the rows there and the gradient of the Lagrangian.
+    """A point and multipliers, with the constraints' values and the gradient of the Lagrangian.
 
     Those two are affine in the first two, so a mean of pairs needs no product with the matrix.
     """
@@ -38,11 +38,12 @@ class PrimalDual(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The step sizes: `units**2 / balance` for x and `weights**2 * balance` for y.
+    """The step sizes: `scaling**2 / balance` for x and `weights**2 * balance` for y.
 
     Attributes:
-      boosts: what has been learnt, as factors on the first scales.
-      scales: the units and the weights, in which the matrix has a norm just below 1.
+      boosts: the adaptation so far, as factors on the initial equilibration.
+      scales: the diagonal preconditioner, under which the matrix has a norm just below 1.
+      balance: the primal weight.
     """
 
     boosts: Equilibration
@@ -54,12 +55,13 @@ class HalpernEpoch(NamedTuple):
     """The iterates since a restart.
 
     Attributes:
+      steps: the step sizes.
       anchor: where it began.
       pair: where the next step begins.
       image: where the last step led, which is in the domain and is the answer.
       length: the number of steps.
-      first: how far the first one went, in the norm in which none goes further than the last.
-      error: how far the latest one went.
+      first: the first one's fixed-point error, in the norm in which PDHG is nonexpansive.
+      error: the latest one's.
     """
 
     steps: Steps
@@ -77,16 +79,16 @@ class HalpernEpoch(NamedTuple):
 
     def is_over(self, earlier: jax.Array, count: jax.Array) -> jax.Array:
         """Whether to restart after `count` steps of the run. The error was `earlier`, or 0."""
-        rising = (self.error <= NECESSARY * self.first) & (self.error > earlier) & (earlier > 0)
+        increasing = (self.error <= NECESSARY * self.first) & (self.error > earlier) & (earlier > 0)
         long = self.length >= LONGEST * count.astype(earlier.dtype)
-        return (self.error <= SUFFICIENT * self.first) | rising | long
+        return (self.error <= SUFFICIENT * self.first) | increasing | long
 
 
 class Halpern:
     """The method, built and called inside `jit`.
 
     Attributes:
-      scales: those that even out the matrix. They are found unless they are given.
+      scales: the equilibration of the matrix, which is computed unless it is given.
     """
 
     def __init__(
@@ -102,7 +104,7 @@ class Halpern:
         self._transposed = jax.vjp(self.values, _flat.flatten(terms.like))[1]
 
     def values(self, x: jax.Array) -> jax.Array:
-        """The rows at `x`."""
+        """The values of the constraints at `x`."""
         return self.constraints(_flat.unflatten(x, self.terms.like))
 
     def transposed(self, y: jax.Array) -> jax.Array:
@@ -116,7 +118,7 @@ class Halpern:
         )
         return Steps(boosts, Equilibration(MARGIN * scaling, weights), balance)
 
-    def begun(self, x: jax.Array, y: jax.Array) -> HalpernEpoch:
+    def first_epoch(self, x: jax.Array, y: jax.Array) -> HalpernEpoch:
         """The first epoch, whose balance is the size of the cost over that of the bounds.
 
         A function may hold its bounds as offsets. If all are zero their size is taken as 1, since
@@ -165,8 +167,8 @@ class Halpern:
 
         def boosted(boosts: jax.Array, moves: jax.Array, scales: jax.Array) -> jax.Array:
             moves = jnp.abs(moves / scales)
-            usual = _reduce.norm(moves) / moves.size**0.5
-            aim = jnp.where(usual > 0, moves / _tree.nonzero(usual) + RESTING, boosts)
+            typical = _reduce.norm(moves) / moves.size**0.5
+            aim = jnp.where(typical > 0, moves / _tree.nonzero(typical) + RESTING, boosts)
             return boosts * (aim / boosts) ** ADAPTATION
 
         boosts = Equilibration(*map(boosted, old.boosts, move[:2], self.scales))

@@ -1,7 +1,7 @@
-"""The phase for a large linear program: when `halpern` is done, and when it should give up.
+"""The phase for a large linear program: the termination criteria and restarts of Halpern PDHG.
 
-Its steps need only products with the rows, so it takes many of them between two evaluations. It can
-end a run only as `CONVERGED`, and leaves every other verdict to a descent.
+Its steps need only products with the matrix, so it takes many of them between two evaluations. It
+can end a run only as `CONVERGED`, and leaves every other status to a descent.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from optax_universal.solver.specification import Setup, widened
 from optax_universal.solver.state import Evaluation, Initialisation, Phase, State, code
 from optax_universal.solver.tolerances import RESOLVED, Feasibility
 
-# The steps between two looks at the tests, each of which costs about two steps.
+# The steps between two checks of the termination criteria, each of which costs about two steps.
 PERIOD = 20
 # Between two evaluations the steps times the variables are about this, a fraction of a second.
 WORK = 2_000_000
@@ -35,7 +35,7 @@ DENSE_STEPS = 5000
 RAY = 0.4
 # No step goes further than an epoch's first, so at this factor rounding has taken over.
 SWAMPED = 10.0
-# How the steps stand: they go on, have passed the test, can get no further, or head for a ray.
+# How the steps stand: they go on, meet the KKT conditions, can get no further, or head for a ray.
 GOING, OPTIMAL, SPENT, DIVERGING = range(4)
 
 
@@ -45,11 +45,13 @@ class PdhgState(NamedTuple):
     Attributes:
       scales: those that equilibrate the matrix.
       offset: the loss at the origin.
-      first: the step sizes at the start.
-      terms: the size of the terms that each row adds up.
+      epoch: the iterates since the last restart.
+      first: the initial step sizes.
+      terms: the size of the terms that each constraint adds up.
       reach: the largest size that each variable has had.
-      error: that of the epoch at the last look.
+      error: that of the epoch at the last check.
       was_stuck: whether rounding has stopped the steps before.
+      outcome: how the steps stand.
     """
 
     scales: Equilibration
@@ -94,39 +96,33 @@ class _LinearProgram:
         """The KKT conditions, with the gradient mapping of a step as long as x is large."""
         (x, y, values, grads), (scaling, weights) = self.answer(memory.epoch), self.method.scales
         tol, product = self.setup.tols.feasibility_tol, grads - self.cost
-        slope = _reduce.norm((scaling * self.cost, scaling * product))
+        gradient_size = _reduce.norm((scaling * self.cost, scaling * product))
         size = _tree.nonzero(_reduce.norm(x / scaling))
-        long = scaling * jnp.sqrt(size / _tree.nonzero(slope))
+        long = scaling * jnp.sqrt(size / _tree.nonzero(gradient_size))
         residual = (x - self.terms.prox(x - long * (long * grads), long)) / long / long
         errors = self.eps**RESOLVED * abs(x) + self.eps * memory.reach
         negligible = tol * abs(self.value(memory, x)) + (abs(self.cost) + abs(product)) @ errors
-        constraints = Feasibility.of(
-            tol, jnp.max(memory.reach / scaling) / weights, memory.terms, self.eps
-        )
-        met = constraints.is_complementary(self.constraints, values, y, negligible)
+        ranges = jnp.max(memory.reach / scaling) / weights
+        feasibility = Feasibility.from_ranges(tol, ranges, memory.terms, self.eps)
+        met = feasibility.is_complementary(self.constraints, values, y, negligible)
         return met & certificates.is_dual_feasible(
-            self.setup, x / scaling, scaling * residual, slope, negligible
+            self.setup, x / scaling, scaling * residual, gradient_size, negligible
         )
 
     def _seems_to_diverge(self, memory: PdhgState) -> jax.Array:
-        """Whether the violation is at a floor, or the epoch's move is a ray of descent."""
+        """Whether the violation is at a positive minimum, or the epoch's move is a descent ray."""
         (scaling, weights), small, epoch = self.method.scales, self.eps**RAY, memory.epoch
         x, project = epoch.image.x, self.terms._replace(penalty=None).prox
-        size, excess = (
-            _reduce.norm(x / scaling),
-            weights * violations.excess(self.constraints, epoch.image.values),
-        )
-        end = project(
-            x - scaling * (scaling * self.method.transposed(weights * excess)) / small, scaling
-        )
+        size = _reduce.norm(x / scaling)
+        excess = weights * violations.excess(self.constraints, epoch.image.values)
+        gradient = self.method.transposed(weights * excess)
+        end = project(x - scaling * (scaling * gradient) / small, scaling)
         infeasible = _reduce.norm(excess) > _reduce.norm((x - end) / scaling) + small * size
 
         move, length = x - epoch.anchor.x, size / small
         far = project(x + move * (length / _tree.nonzero(_reduce.norm(move / scaling))), scaling)
-        inside = (
-            _reduce.norm(weights * violations.excess(self.constraints, self.method.values(far)))
-            < size
-        )
+        far_excess = violations.excess(self.constraints, self.method.values(far))
+        inside = _reduce.norm(weights * far_excess) < size
         decrease = self.value(memory, x) - self.value(memory, far)
         unbounded = inside & (decrease > small**0.5 * length * _reduce.norm(scaling * self.cost))
         return infeasible | unbounded | ~_reduce.all_finite(epoch.image)
@@ -150,8 +146,8 @@ class _LinearProgram:
             outcome=jnp.where(self._seems_to_diverge(memory), code(DIVERGING), outcome),
         )
 
-    def looked_at(self, memory: PdhgState, steps: jax.Array) -> PdhgState:
-        """The memory after the tests at the end of a period, and any restart."""
+    def checked(self, memory: PdhgState, steps: jax.Array) -> PdhgState:
+        """The memory after the termination criteria at the end of a period, and any restart."""
         over, epoch = memory.epoch.is_over(memory.error, steps), memory.epoch
         memory = memory._replace(
             reach=jnp.maximum(memory.reach, abs(epoch.image.x)), error=epoch.error
@@ -175,9 +171,8 @@ class _LinearProgram:
             count = jnp.minimum(PERIOD - steps % PERIOD, end - steps)
             epoch = jax.lax.fori_loop(0, count, lambda _, e: self.method.advanced(e), memory.epoch)
             memory, steps = memory._replace(epoch=epoch), steps + count
-            return _batching.rarely(
-                steps % PERIOD == 0, lambda: self.looked_at(memory, steps), memory
-            ), steps
+            due = steps % PERIOD == 0
+            return _batching.rarely(due, lambda: self.checked(memory, steps), memory), steps
 
         return jax.lax.while_loop(
             lambda c: (c[0].outcome == GOING) & (c[1] < end), period, (memory, steps)
@@ -206,15 +201,9 @@ class Pdhg(Rule):
     def blank(self, setup: Setup, state: State, evaluate: Callable[[], Evaluation]) -> PdhgState:
         at = evaluate()
         x, program = state.trial, _LinearProgram(self.given, self.constraints, at.gradient)
-        epoch = program.method.begun(x, state.multipliers)
-        finite = _reduce.all_finite(
-            (
-                at.loss,
-                at.gradient,
-                violations.excess(self.constraints, at.constraints),
-                state.multipliers,
-            )
-        )
+        epoch = program.method.first_epoch(x, state.multipliers)
+        excess = violations.excess(self.constraints, at.constraints)
+        finite = _reduce.all_finite((at.loss, at.gradient, excess, state.multipliers))
         return PdhgState(
             scales=program.method.scales,
             offset=at.loss - at.gradient @ x,
@@ -237,7 +226,7 @@ class Pdhg(Rule):
         state = state.ended(
             Status.CONVERGED, (memory.outcome == OPTIMAL) & jnp.isfinite(point.value)
         )
-        lost = (memory.outcome == DIVERGING) | ~jnp.isfinite(point.value)
+        diverged = (memory.outcome == DIVERGING) | ~jnp.isfinite(point.value)
 
         # The evaluation counts as a step only if the method takes none.
         memory, steps = program.run(memory, before, self._next_evaluation(setup, before))
@@ -249,10 +238,10 @@ class Pdhg(Rule):
         )
         moved = state._replace(steps=steps, point=point, multipliers=y)
         state = _tree.select(steps > before, moved, state)
-        lost |= memory.outcome == DIVERGING
-        handed_on = state.entering(Phase.DESCENT, Initialisation.COLD, jnp.where(lost, start, x))
-        handed_on = handed_on._replace(multipliers=jnp.where(lost, 0, y)).with_recovery(
-            step=state.steps
-        )
+        diverged |= memory.outcome == DIVERGING
+        initial = jnp.where(diverged, start, x)
+        handed_on = state.entering(Phase.DESCENT, Initialisation.COLD, initial)
+        handed_on = handed_on._replace(multipliers=jnp.where(diverged, 0, y))
+        handed_on = handed_on.with_recovery(step=state.steps)
         goes_on = state.entering(Phase.LINEAR_PROGRAM, Initialisation.WARM, x)
-        return _tree.select(lost | (memory.outcome == SPENT), handed_on, goes_on), memory
+        return _tree.select(diverged | (memory.outcome == SPENT), handed_on, goes_on), memory

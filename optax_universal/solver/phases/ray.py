@@ -1,4 +1,4 @@
-"""The search for a sequence of feasible points on which the objective is unbounded.
+"""The search for a ray: a sequence of feasible points on which the objective is unbounded.
 
 It follows a run that has gone far out, by extending the chord of its path.
 """

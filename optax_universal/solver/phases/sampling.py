@@ -28,7 +28,7 @@ from optax_universal.solver.tolerances import Levels
 # A sample's curvature may be off its target by this factor. Beyond that its length is changed, by
 # up to the same factor.
 LEEWAY = 30.0
-# A descent is reviewed once this many samplings in a row have failed with no reduction between.
+# A descent goes to recovery once this many samplings in a row have failed with no decrease between.
 FAILURES = 3
 
 
@@ -66,7 +66,7 @@ def prepared(setup: Setup, state: State) -> State:
     return state._replace(sampling=_tree.select(state.is_sampling, state.sampling, new))
 
 
-def _visible(setup: Setup, state: State) -> jax.Array:
+def _visible_change(setup: Setup, state: State) -> jax.Array:
     """The target, or if that is more the least change of which a quarter shows in the value."""
     return jnp.maximum(
         state.sampling.target, 4 * ROUNDING * setup.plan.eps * abs(state.iterate.value)
@@ -81,7 +81,7 @@ def length_factor(state: State, proposal: Proposal, length: jax.Array) -> jax.Ar
     return jnp.where((factor**2 > LEEWAY) | (factor**2 < 1 / LEEWAY), factor, 1)
 
 
-def _reduction(setup: Setup, state: State, tried: Trial) -> jax.Array:
+def _linear_decrease(setup: Setup, state: State, tried: Trial) -> jax.Array:
     """What the sample would gain if the loss were linear.
 
     The KKT residual gives that free of rounding, except where the domain has ended the move.
@@ -97,12 +97,11 @@ def _reduction(setup: Setup, state: State, tried: Trial) -> jax.Array:
 def assessed(setup: Setup, state: State, tried: Trial) -> Trial:
     """The trial as a sample, accepted unless it is not finite or too short to show curvature."""
     samples, last, curvature = state.sampling, state.search, tried.outcome.curvature
-    reduction = _reduction(setup, state, tried)
-    short = (abs(curvature) < samples.target / LEEWAY) | (
-        (curvature > 0) & (curvature < reduction / 2)
-    )
+    reduction = _linear_decrease(setup, state, tried)
+    short = abs(curvature) < samples.target / LEEWAY
+    short |= (curvature > 0) & (curvature < reduction / 2)
     size = Levels.of_objective(setup, state).size
-    # The domain may have ended the move, or the loss may have no bend to show.
+    # The domain may have ended the move, or the loss may have no curvature to show.
     can_grow = last.length * last.curvature * LEEWAY >= samples.stretch**2 * samples.target
     can_grow &= (samples.stretch >= 1) & (reduction < size + MARGIN * samples.target)
     accepted = tried.outcome.finite & ~(short & can_grow)
@@ -110,12 +109,9 @@ def assessed(setup: Setup, state: State, tried: Trial) -> Trial:
 
 
 def combined(setup: Setup, state: State, point: Point, there: Sample, tried: Trial) -> State:
-    """The state with the sample `point` in its combination, whose slope along the step is zero."""
-    samples, curvature, reduction = (
-        state.sampling,
-        tried.outcome.curvature,
-        _reduction(setup, state, tried),
-    )
+    """The state with the sample `point` in its combination, which is level along the step."""
+    samples, curvature = state.sampling, tried.outcome.curvature
+    reduction = _linear_decrease(setup, state, tried)
     weight = jnp.clip(
         jnp.where(curvature > reduction, reduction / _tree.nonzero(curvature), 1), 0, 1
     )
@@ -125,7 +121,7 @@ def combined(setup: Setup, state: State, point: Point, there: Sample, tried: Tri
     sizes = abs(tried.y) * samples.target / jnp.maximum(curvature, samples.target)
     increase = setup.strategy.smooth_change(state, samples.centre, point)
     misfit = increase - (there.gradient + centre.gradient) @ (there.x - centre.x) / 2
-    fits = abs(misfit) <= jnp.maximum(error, _visible(setup, state)) / 4
+    fits = abs(misfit) <= jnp.maximum(error, _visible_change(setup, state)) / 4
     kept = samples._replace(
         smooth=samples.smooth & (fits | (weight < 1 / LEEWAY)),
         stretch=jnp.ones_like(curvature),
@@ -169,7 +165,7 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> SamplingOutcome:
     model, samples = minorant(setup, state, proposal), state.sampling
     gap, limit = certificates.duality_gap(setup, state, model, setup.tols.tol)
     passed = certificates.is_stationary(setup, state, model, setup.tols.tol)
-    # Rounding spoils conjugacy, so it may take a second round.
+    # Rounding destroys conjugacy, so it may take a second round.
     spent = samples.taken > 2 * certificates.most_tangents(setup)
     # What the next sample may gain is not yet a gap.
     shown = ~(gap + proposal.slope <= limit) & (samples.stretch == 1) & (samples.taken > 0)
@@ -178,13 +174,11 @@ def outcome(setup: Setup, state: State, proposal: Proposal) -> SamplingOutcome:
     return SamplingOutcome(passed, failed, passed | failed | _needs_new_centre(state, model), noisy)
 
 
-def _left(setup: Setup, state: State) -> State:
+def _back_at_centre(setup: Setup, state: State) -> State:
     """The state back at x, whose next trial is the combination: the end of the Newton step."""
     mean, centre = (setup.strategy.merit(state, p) for p in (state.point, state.sampling.centre))
-    end, curvature = (
-        setup.inside(mean.x),
-        abs((mean.gradient - centre.gradient) @ (mean.x - centre.x)),
-    )
+    end = setup.inside(mean.x)
+    curvature = abs((mean.gradient - centre.gradient) @ (mean.x - centre.x))
     slope = Model(setup.terms, centre.x, centre.gradient, jnp.ones_like(end)).slope(end, -curvature)
     slope = jnp.minimum(slope, -curvature)
     return state._replace(
@@ -201,7 +195,7 @@ def _after_failure(setup: Setup, state: State) -> State:
     After a warm start the samples may be too short for that. The tolerance then becomes relative
     to the whole value, and the descent is restarted.
     """
-    samples, value, visible = state.sampling, state.point.value, _visible(setup, state)
+    samples, value, visible = state.sampling, state.point.value, _visible_change(setup, state)
     noisy, too_short = abs(samples.noisy_at - value) <= visible, samples.target < visible
     first = jnp.where(noisy & too_short, value + abs(value), state.scales.first)
     decreased = bookkeeping.has_decreased(setup, state, state.recovery.failed_at)
@@ -222,5 +216,5 @@ def concluded(setup: Setup, state: State, found: SamplingOutcome) -> State:
     """The state that goes on sampling, or has left off as it has `found`."""
     noisy_at = jnp.where(found.noisy, state.iterate.value, state.sampling.noisy_at)
     state = state._replace(sampling=state.sampling._replace(noisy_at=noisy_at))
-    state = _tree.select(found.over, _left(setup, state), state)
+    state = _tree.select(found.over, _back_at_centre(setup, state), state)
     return _tree.select(found.failed, _after_failure(setup, state), state)

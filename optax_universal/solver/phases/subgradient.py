@@ -1,7 +1,8 @@
-"""The phase for kinks in a large problem: steps of `auto`, tested by the mean of their tangents.
+"""The nonsmooth phase for a large problem: a subgradient method, certified by its aggregate cut.
 
-A limited memory soon stops paying at kinks. The mean of the tangents near x is a plane below a
-convex function, and shows that x is optimal once it is nearly level and nearly touches there.
+A limited memory soon stops paying at kinks, so `auto` takes the steps. The mean of the tangents
+near x is a plane below a convex function, and shows that x is optimal once it is nearly level and
+nearly touches there.
 """
 
 from collections.abc import Callable
@@ -22,10 +23,10 @@ from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Initialisation, Phase, State, code
 from optax_universal.solver.tolerances import Levels
 
-# A descent hands over once its pairs have this mean unevenness, and it has taken this many steps
+# A descent hands over once its pairs have this mean roughness, and it has taken this many steps
 # or this part of the run. At first curvature pays even at kinks, which from afar look smooth.
 ROUGH, HANDOVER, HANDOVER_SHARE = 0.04, 400, 0.25
-# A smooth loss is uneven too along a step that is more than this part of x.
+# A smooth loss is rough too along a step that is more than this part of x.
 SHORT = 1e-3
 # The phase ends once this many steps, and the later half of it, have brought no reduction. It first
 # moves away from x.
@@ -38,17 +39,18 @@ class AggregateCut(NamedTuple):
     """The state of `auto`, and the mean of its tangents.
 
     Attributes:
-      slope: the mean gradient.
+      method: the state of `auto`.
+      gradient: the mean gradient.
       error: how far the plane is below the function at x.
       sizes: the largest size of each partial derivative.
       centre: the mean of x. The way from there to x is the drift.
-      drift: the mean slope of the objective along the drift, and the mean size of that slope.
+      drift: the mean directional derivative of the objective along the drift, and its mean size.
       mark: the value after the last reduction that counted.
       marked: its step.
     """
 
     method: Any
-    slope: jax.Array
+    gradient: jax.Array
     error: jax.Array
     sizes: jax.Array
     centre: jax.Array
@@ -59,10 +61,10 @@ class AggregateCut(NamedTuple):
 
 def takes_over(state: State, roughness: jax.Array) -> jax.Array:
     """Whether a descent whose pairs have had this `roughness` should hand over."""
-    begun = state.recovery.step
-    allowed = jnp.where(begun > HANDOVER, begun // round(1 / HANDOVER_SHARE), HANDOVER)
+    first_step = state.recovery.step
+    allowed = jnp.where(first_step > HANDOVER, first_step // round(1 / HANDOVER_SHARE), HANDOVER)
     short = jnp.max(abs(state.trial - state.point.x)) <= SHORT * jnp.max(abs(state.point.x))
-    return (roughness > ROUGH) & short & (state.steps - begun >= allowed)
+    return (roughness > ROUGH) & short & (state.steps - first_step >= allowed)
 
 
 def _method(setup: Setup) -> Auto:
@@ -88,8 +90,8 @@ def _minorant(setup: Setup, state: State, plane: AggregateCut, here: Sample) -> 
     sizes = sizes if setup.terms.allows_scaling else jnp.full_like(sizes, jnp.max(sizes))
     negligible = certificates.negligible_at_kinks(setup, state, plane.sizes)
     scaling = jnp.sqrt(negligible / setup.tols.kink_tol / sizes.size) / sizes
-    end = setup.terms.prox(here.x - scaling * (scaling * plane.slope), scaling)
-    return Minorant(plane.slope, plane.error, sizes, end, (here.x - end) / scaling / scaling)
+    end = setup.terms.prox(here.x - scaling * (scaling * plane.gradient), scaling)
+    return Minorant(plane.gradient, plane.error, sizes, end, (here.x - end) / scaling / scaling)
 
 
 class SubgradientSteps(Rule):
@@ -114,31 +116,26 @@ class SubgradientSteps(Rule):
 
         taken = state.steps - state.recovery.step
         weight = FORGETTING / (taken.astype(s.dtype) + FORGETTING)
-        slope, error = _tree.mix(
-            plane[1:3], (there.gradient, there.gradient @ s - increase), weight
-        )
-        error += jnp.where(lower, increase - slope @ s, 0)
+        cut = there.gradient, there.gradient @ s - increase
+        gradient, error = _tree.mix(plane[1:3], cut, weight)
+        error += jnp.where(lower, increase - gradient @ s, 0)
         sizes = jnp.maximum((1 - weight) * plane.sizes, abs(there.gradient))
-        plane = _tree.select(finite, plane._replace(slope=slope, error=error, sizes=sizes), plane)
-        state, here = (
-            bookkeeping.recorded(setup, state, point, lower),
-            _tree.select(lower, there, here),
-        )
+        updated = plane._replace(gradient=gradient, error=error, sizes=sizes)
+        plane = _tree.select(finite, updated, plane)
+        state = bookkeeping.recorded(setup, state, point, lower)
+        here = _tree.select(lower, there, here)
 
-        model, centre = (
-            _minorant(setup, state, plane, here),
-            _tree.mix(plane.centre, here.x, weight),
-        )
+        model = _minorant(setup, state, plane, here)
+        centre = _tree.mix(plane.centre, here.x, weight)
         along = (there.gradient + model.residual - model.gradient) @ (here.x - centre)
         drift = _tree.mix(plane.drift, jnp.stack([along, abs(along)]), weight)
         plane = plane._replace(centre=centre, drift=jnp.where(finite, drift, plane.drift))
 
-        shown = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
-        query, method = transformation.advance(_method(setup), shown, plane.method)
-        decreased = (
-            plane.mark - here.value
-            > setup.tols.kink_tol * Levels.at(setup, state.scales, here.x, here.value).size
-        )
+        grads = _flat.unflatten(jnp.where(finite, there.gradient, jnp.nan), like)
+        query, method = transformation.advance(_method(setup), grads, plane.method)
+        decrease = plane.mark - here.value
+        levels = Levels.at(setup, state.scales, here.x, here.value)
+        decreased = decrease > setup.tols.kink_tol * levels.size
         mark, marked = _tree.select(
             decreased, (here.value, state.steps), (plane.mark, plane.marked)
         )
@@ -147,11 +144,8 @@ class SubgradientSteps(Rule):
             setup, state, model, plane.sizes, *plane.drift
         )
         stationary &= quiet >= jnp.maximum(taken // 2, HANDOVER)
-        over = (
-            stationary
-            | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE))
-            | ~_reduce.all_finite(query)
-        )
+        over = stationary | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE))
+        over |= ~_reduce.all_finite(query)
         return state._replace(
             trial=_flat.flatten(query),
             stationary=stationary,
