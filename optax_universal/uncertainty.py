@@ -1,10 +1,11 @@
-"""The covariance and the standard errors of fitted parameters."""
+"""The asymptotic covariance and the standard errors of fitted parameters."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from optax_universal._implicit.linearisation import modes_of
 from optax_universal._problem import arguments, data
@@ -17,16 +18,16 @@ from optax_universal._trees._tree import Tree
 # Rounding alone makes singular values of up to this many `eps` of the largest. Over m residuals
 # it adds up as the root of m, if that is more.
 _ROUNDING = 8.0
-# A parameter with this part in a null vector is undetermined, however large the rounding errors.
-_SURELY_INVOLVED = 1e-2
+# A parameter with this component in a null vector is undetermined, whatever the rounding errors.
+_NULL_COMPONENT = 1e-2
 # A Newton step shorter than this many standard errors only removes the error of the fit.
 _SHORT_STEP = 0.1
-# A curvature that keeps less than this part of itself over such a step came from that error.
-_KEPT = 0.5
+# A curvature that keeps less than this fraction of itself over such a step came from that error.
+_LEAST_CURVATURE_RATIO = 0.5
 
 
 class _Estimate(NamedTuple):
-    """The covariance `root @ root.T`, kept as a root so that standard errors do not overflow.
+    """The covariance `root @ root.T`, kept factored so that standard errors do not overflow.
 
     Attributes:
       root: a row for each parameter.
@@ -58,59 +59,82 @@ class _Likelihood(Loss):
         return jnp.asarray(_checks.scalar_result("residuals", value))
 
 
-def _norms(matrix: jax.Array) -> jax.Array:
-    """Those of the rows, free of overflow."""
+def _row_norms(matrix: jax.Array) -> jax.Array:
+    """The Euclidean norms of the rows, free of overflow."""
     unit = _tree.unit_for(jnp.max(jnp.abs(matrix), 1))
     return unit * _tree.sqrt(jnp.sum((matrix / unit[:, None]) ** 2, 1))
 
 
-def _divided(vectors: jax.Array, values: jax.Array, kept: jax.Array) -> jax.Array:
+def _divide_columns(vectors: jax.Array, values: jax.Array, kept: jax.Array) -> jax.Array:
     return jnp.where(kept, vectors / jnp.where(kept, values, 1), 0)
 
 
-def _involved(vectors: jax.Array, chosen: jax.Array, noise: jax.Array) -> jax.Array:
-    """The parameters that have more than `noise` of a part in the `chosen` columns."""
-    return _norms(jnp.where(chosen, vectors, 0)) > jnp.minimum(noise, _SURELY_INVOLVED)
+def _has_component(vectors: jax.Array, chosen: jax.Array, noise: jax.Array) -> jax.Array:
+    """The parameters that have a component of more than `noise` in the `chosen` columns."""
+    return _row_norms(jnp.where(chosen, vectors, 0)) > jnp.minimum(noise, _NULL_COMPONENT)
 
 
-def _of_residuals(
+def _from_jacobian(
     fn: Callable[[jax.Array], jax.Array], x: jax.Array, source: Tree, eps: float, absolute: Any
 ) -> _Estimate:
     residuals, jacobian = _modes.jacobian(fn, x, _modes.supported(source))
     m, n = jacobian.shape
     finite = jnp.all(jnp.isfinite(jacobian)) & jnp.all(jnp.isfinite(residuals))
     jacobian = jnp.where(finite, jacobian, 0)
-    scales = _tree.nonzero(_norms(jacobian.T))
+    scales = _tree.nonzero(_row_norms(jacobian.T))
     scaled = jnp.pad(jacobian / scales, ((0, max(n - m, 0)), (0, 0)))
     _, values, rows = jnp.linalg.svd(scaled, full_matrices=False)
     cutoff = max(_ROUNDING, m**0.5) * eps * values[0]
     kept = values > cutoff
-    root = _divided(rows.T, values, kept)
-    undetermined = _involved(rows.T, ~kept, cutoff * _norms(root))
-    freedom = (m - jnp.sum(kept)).astype(x.dtype)
-    sigma = jnp.where(absolute, 1, _norms(residuals[None])[0] / jnp.sqrt(_tree.nonzero(freedom)))
-    undetermined |= (freedom == 0) & ~absolute
+    root = _divide_columns(rows.T, values, kept)
+    undetermined = _has_component(rows.T, ~kept, cutoff * _row_norms(root))
+    degrees_of_freedom = (m - jnp.sum(kept)).astype(x.dtype)
+    sigma = jnp.where(
+        absolute, 1, _row_norms(residuals[None])[0] / jnp.sqrt(_tree.nonzero(degrees_of_freedom))
+    )
+    undetermined |= (degrees_of_freedom == 0) & ~absolute
     return _Estimate(root * (sigma / scales)[:, None], undetermined, jnp.full(n, ~finite))
 
 
-def _of_likelihood(
-    fn: Callable[[jax.Array], jax.Array], x: jax.Array, source: Tree, eps: float
-) -> _Estimate:
-    def gradient(v: jax.Array) -> jax.Array:
-        value, pull_back = _modes.vjp(fn, v, _modes.supported(source))
-        return pull_back(jnp.ones_like(value))[0]
+def _on_vector(fn: Callable[..., Tree], like: Tree, x: jax.Array) -> jax.Array:
+    """`fn` from a vector to a vector, for points like `like`."""
+    point = _tree.cast_like(_flat.unflatten(x, like), like)
+    return _flat.flatten(fn(point, None)).astype(x.dtype)
 
-    modes = modes_of(gradient, x, source)
+
+def _gradient(fn: Callable[..., Tree], modes: _modes.Modes, like: Tree, x: jax.Array) -> jax.Array:
+    value, pull_back = _modes.vjp(lambda v: _on_vector(fn, like, v), x, modes)
+    return pull_back(jnp.ones_like(value))[0]
+
+
+def _traced_gradient(function: Loss, traced: _jaxprs.TracedFunction, point: Tree) -> Tree:
+    """The gradient of `function`, which traced to `traced`, as a function of a vector.
+
+    The Hessian uses the rules of any functions that a custom derivative rule calls. Only a trace of
+    the gradient has those in its cache key.
+    """
+    modes = _modes.supported(traced)
+    if not traced.code.rules:
+        return Partial(_gradient, traced, modes, point)
+    return _jaxprs.trace(Partial(_gradient, function, modes, point), _flat.flatten(point))
+
+
+def _from_hessian(
+    fn: Callable[[jax.Array], jax.Array], gradient: Tree, x: jax.Array, eps: float
+) -> _Estimate:
+    modes = modes_of(gradient, x, gradient)
 
     def newton(v: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         """The scaled Hessian's spectrum, and the next point if that is near."""
-        slope, hessian = _modes.jacobian(gradient, v, modes)
+        grads, hessian = _modes.jacobian(gradient, v, modes)
         scales = jnp.sqrt(_tree.nonzero(jnp.abs(jnp.diag(hessian))))
         scaled = hessian / scales / scales[:, None]
         values, vectors = jnp.linalg.eigh(jnp.where(jnp.all(jnp.isfinite(scaled)), scaled, 0))
         cutoff = _ROUNDING * eps * jnp.max(jnp.abs(values))
-        root = _divided(vectors, _tree.sqrt(jnp.abs(values)), values > cutoff) / scales[:, None]
-        step = slope @ root
+        root = (
+            _divide_columns(vectors, _tree.sqrt(jnp.abs(values)), values > cutoff) / scales[:, None]
+        )
+        step = grads @ root
         ahead = jnp.where(step @ step < _SHORT_STEP**2, v - root @ step, v)
         return jax.lax.stop_gradient(ahead), (hessian, scales, values, vectors, cutoff)
 
@@ -120,38 +144,39 @@ def _of_likelihood(
     scales, values, vectors, cutoff = (pair[0] for pair in both)
     directions = vectors / scales[:, None]
     later = jnp.sum(directions * (hessians[1] @ directions), 0)
-    null = (jnp.abs(values) <= cutoff) | (later * values < _KEPT * values**2)
+    null = (jnp.abs(values) <= cutoff) | (later * values < _LEAST_CURVATURE_RATIO * values**2)
     cutoff = jnp.maximum(cutoff, _ROUNDING * jnp.max(jnp.where(null, jnp.abs(values), 0)))
-    noise = cutoff * _norms(_divided(vectors, values, ~null))
-    invalid = _involved(vectors, ~null & (values < 0), noise) | ~jnp.all(jnp.isfinite(hessians[0]))
-    root = _divided(directions, _tree.sqrt(jnp.abs(values)), ~null & (values > 0))
-    return _Estimate(root, _involved(vectors, null, noise), invalid | ~jnp.isfinite(fn(x)[0]))
+    noise = cutoff * _row_norms(_divide_columns(vectors, values, ~null))
+    invalid = _has_component(vectors, ~null & (values < 0), noise) | ~jnp.all(
+        jnp.isfinite(hessians[0])
+    )
+    root = _divide_columns(directions, _tree.sqrt(jnp.abs(values)), ~null & (values > 0))
+    return _Estimate(root, _has_component(vectors, null, noise), invalid | ~jnp.isfinite(fn(x)[0]))
 
 
 @_jit.jit
 def _compiled(
-    program: _jaxprs.TracedFunction, point: Tree, likelihood: bool, absolute: Any, as_errors: bool
+    traced: _jaxprs.TracedFunction, gradient: Tree, point: Tree, absolute: Any, as_errors: bool
 ) -> Tree:
-    def fn(x: jax.Array) -> jax.Array:
-        return _flat.flatten(program(_flat.unflatten(x, point), None)).astype(x.dtype)
-
-    x, eps = _flat.flatten(point), _tree.coarsest_eps((point, program.code.shapes))
+    """The covariance or the standard errors. `gradient` is `None` except for a likelihood."""
+    fn = Partial(_on_vector, traced, point)
+    x, eps = _flat.flatten(point), _tree.coarsest_eps((point, traced.code.shapes))
     with _jaxprs.highest_precision():
-        if likelihood:
-            root, undetermined, invalid = _of_likelihood(fn, x, program, eps)
+        if gradient is not None:
+            root, undetermined, invalid = _from_hessian(fn, gradient, x, eps)
         else:
-            root, undetermined, invalid = _of_residuals(fn, x, program, eps, jnp.bool(absolute))
+            root, undetermined, invalid = _from_jacobian(fn, x, traced, eps, jnp.bool(absolute))
         if as_errors:
-            errors = jnp.where(invalid, jnp.nan, jnp.where(undetermined, jnp.inf, _norms(root)))
+            errors = jnp.where(invalid, jnp.nan, jnp.where(undetermined, jnp.inf, _row_norms(root)))
             return _flat.unflatten(errors, point)
         matrix = jnp.where(undetermined | undetermined[:, None], jnp.inf, root @ root.T)
         return jnp.where(invalid | invalid[:, None], jnp.nan, matrix)
 
 
-def _traced(
+def _prepare(
     residuals: Any, params: Tree, args: Any, likelihood: Any, absolute_sigma: Any
-) -> tuple[_jaxprs.TracedFunction, Tree, Tree]:
-    """The checked function as it reads now, the parameters that vary, and the other leaves."""
+) -> tuple[_jaxprs.TracedFunction, Tree, Tree, Tree]:
+    """The checked function's trace, a likelihood's gradient, and the free and frozen leaves."""
     if not callable(residuals):
         raise TypeError(f"`residuals` must be a function of the parameters, got {residuals!r}.")
     for name, flag in ("likelihood", likelihood), ("absolute_sigma", absolute_sigma):
@@ -167,13 +192,15 @@ def _traced(
         )
     function = (_Likelihood if likelihood else _Residuals)(residuals, args, frozen)
     with _jaxprs.highest_precision():
-        program = _jaxprs.trace(function, point, None)
-    if not (likelihood or absolute_sigma) and getattr(program.code.shapes, "shape", None) == ():
+        traced = _jaxprs.trace(function, point, None)
+    if not (likelihood or absolute_sigma) and getattr(traced.code.shapes, "shape", None) == ():
         raise ValueError(
             "`residuals` returned a scalar. Return the residuals and not their sum of squares, or "
             "pass `likelihood=True` for a negative log-likelihood."
         )
-    return program, point, frozen
+    with _jaxprs.highest_precision():
+        gradient = _traced_gradient(function, traced, point) if likelihood else None
+    return traced, gradient, point, frozen
 
 
 def covariance(
@@ -187,7 +214,7 @@ def covariance(
     """The covariance matrix of fitted parameters, from the curvature at the fit.
 
     For m residuals with the Jacobian J it is `inv(J.T @ J) * RSS / (m - n)`, as in SciPy's
-    `curve_fit`. It comes from the singular values of J with columns of length 1, so the units of
+    `curve_fit`. It comes from the singular values of J with columns of length 1, so the scales of
     the parameters do not matter. For a likelihood it is the inverse of the Hessian, the observed
     information. Either matrix is formed. It works under `jit` and `vmap`, and new data of the same
     shapes need no new compilation.
@@ -195,8 +222,8 @@ def covariance(
     | case | result |
     |---|---|
     | the data do not determine a parameter | infinity in its row and column |
-    | no residuals to spare, without `absolute_sigma` | infinity throughout |
-    | a likelihood curves downwards | NaN for the parameters involved |
+    | no degrees of freedom, without `absolute_sigma` | infinity throughout |
+    | a likelihood has negative curvature | NaN for the parameters involved |
     | the function or its derivatives are not finite | NaN throughout |
 
     A parameter is undetermined if it is unused, or enters only through a combination such as
@@ -231,8 +258,8 @@ def covariance(
       [[ 0.6 -0.2]
        [-0.2  0.4]]
     """
-    program, point, _ = _traced(residuals, params, args, likelihood, absolute_sigma)
-    return _compiled(program, point, likelihood, absolute_sigma, False)
+    traced, gradient, point, _ = _prepare(residuals, params, args, likelihood, absolute_sigma)
+    return _compiled(traced, gradient, point, absolute_sigma, False)
 
 
 def standard_errors(
@@ -258,5 +285,5 @@ def standard_errors(
       >>> print(errors["rate"], errors["unused"])
       1.0 inf
     """
-    program, point, frozen = _traced(residuals, params, args, likelihood, absolute_sigma)
-    return with_frozen(_compiled(program, point, likelihood, absolute_sigma, True), frozen)
+    traced, gradient, point, frozen = _prepare(residuals, params, args, likelihood, absolute_sigma)
+    return with_frozen(_compiled(traced, gradient, point, absolute_sigma, True), frozen)

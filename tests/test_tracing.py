@@ -60,7 +60,7 @@ def payoff(u, v):
     return ESTIMATOR.loss(u) - v**2
 
 
-def lane(key, scale):
+def scaled_fit(key, scale):
     return ou.minimize(lambda x: scale * ESTIMATOR.loss(x), 0.0).params
 
 
@@ -82,7 +82,7 @@ READERS = {
     "derivative rule": lambda: ou.minimize(hidden_in_a_rule, 0.0).params,
     "operator": lambda: ou.solve_vi(OPERATOR, 0.0).params,
     "game": lambda: ou.minimax(payoff, (0.0, 0.0)).params[0],
-    "sweep": lambda: ou.sweep(lane, {"scale": [1.0]}).results.ravel()[0],
+    "sweep": lambda: ou.sweep(scaled_fit, {"scale": [1.0]}).results.ravel()[0],
     "record": lambda: ou.minimize(far, 0.0, record=recorded).history["record"][-1],
     "projection": lambda: ou.minimize(far, 0.0, domain=CAPPED).params,
     "own domain": lambda: ou.minimize(far, 0.0, domain=AtMost()).params,

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import optax_universal as ou
+from tests.common import nothing_compiles
 
 T = np.linspace(0, 4, 30)
 SIGMA = 0.05 + T / 40
@@ -123,3 +124,34 @@ def test_new_data_are_used_and_not_compiled(caplog):
 def test_bad_input(fn, params, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         ou.covariance(fn, params, **options)
+
+
+@pytest.mark.parametrize("outer", ["custom_jvp", "custom_vjp"])
+@pytest.mark.parametrize("convert", [float, lambda c: jnp.full(2, c)], ids=["number", "array"])
+def test_the_hessian_reads_a_rule_that_another_rule_calls(outer, convert):
+    def likelihood(curvature):
+        identity = jax.custom_jvp(lambda x: x)
+        identity.defjvps(lambda t, out, x: curvature * t)
+        fn = getattr(jax, outer)(lambda x: x @ x / 2)
+        if outer == "custom_jvp":
+            fn.defjvps(lambda t, out, x: identity(x) @ t)
+        else:
+            fn.defvjp(lambda x: (fn(x), x), lambda x, g: (identity(x) * g,))
+        return fn
+
+    for curvature in 1.0, 4.0:
+        errors = ou.standard_errors(likelihood(convert(curvature)), np.zeros(2), likelihood=True)
+        np.testing.assert_allclose(errors, [curvature**-0.5] * 2, rtol=1e-12)
+
+
+def test_a_likelihood_with_rules_compiles_once(caplog):
+    def errors(x):
+        def likelihood(w, x):
+            return jnp.sum(jax.nn.softplus(w * x) + jax.nn.relu(w - 1))
+
+        return ou.standard_errors(likelihood, 0.0, args=(x,), likelihood=True)
+
+    errors(T)
+    with nothing_compiles(caplog):
+        second = errors(Y)
+    np.testing.assert_allclose(second, 2 / np.linalg.norm(Y), rtol=1e-12)

@@ -1,6 +1,7 @@
 """The drivers take what JAX users write: rules, loops, masks, indices and integer matrices."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 
@@ -107,6 +108,54 @@ def test_a_rule_that_only_the_derivative_of_the_fit_uses_is_read():
         assert_close(jax.grad(fit)(TARGETS[0], slope), [slope] * 2)
 
 
+def with_nested_rules(depth, factor):
+    """`exp`, whose derivatives from the order `depth` on are `factor` times the true ones."""
+    if not depth:
+        return lambda x: factor * jnp.exp(x)
+    fn = jax.custom_jvp(lambda x: jnp.exp(x))
+    fn.defjvps(lambda t, out, x: with_nested_rules(depth - 1, factor)(x) * t)
+    return fn
+
+
+def logarithm(y, exp):
+    """The root of `exp'(x) = y`, whose derivatives by `y` use the second and third of `exp`."""
+    return ou.minimize(lambda x, y: exp(x) - x * y, 0.0, optax.sgd(0.5), args=(y,), steps=1).params
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_nested_rules_are_read_by_the_gradient_of_a_solution(wrap):
+    for factor in 1.0, 4.0:
+        solution = functools.partial(logarithm, exp=with_nested_rules(2, factor))
+        assert_close(jax.grad(wrap(solution))(1.0), 1 / factor)
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_nested_rules_are_read_by_the_hessian_of_a_solution(wrap):
+    for factor in 1.0, 4.0:
+        solution = functools.partial(logarithm, exp=with_nested_rules(3, factor))
+        assert_close(jax.hessian(wrap(solution))(1.0), -factor)
+
+
+def test_solve_takes_no_exact_hessian_of_a_quadratic_with_rules():
+    def solution(factor):
+        identity = jax.custom_jvp(lambda x: x)
+        identity.defjvps(lambda t, out, x: factor * t)
+        half_square = jax.custom_jvp(lambda x: x * x / 2)
+        half_square.defjvps(lambda t, out, x: identity(x) * t)
+        constraint = Linear(np.array([[1.0, 2.0]]), 5, 5)
+        return ou.solve(lambda x: half_square(x).sum(), ZEROS, constraints=constraint).params
+
+    # The minimiser needs no second derivative, so no Hessian may be taken from the inner rule.
+    assert_close(solution(np.nan), [1, 2], 1e-6)
+
+
+def test_a_fault_in_a_rule_is_not_taken_for_a_missing_mode():
+    fn = jax.custom_jvp(lambda x: x @ x)
+    fn.defjvps(lambda t, out, x: {}["scale"] * t)
+    with pytest.raises(KeyError, match="scale"):
+        descend(fn)
+
+
 def test_a_rule_for_vmap_is_read():
     def fit(start, y):
         fn = jax.custom_batching.sequential_vmap(lambda x: x - y)
@@ -200,8 +249,8 @@ def test_a_game_is_played_through_a_while_loop():
 
 
 def test_each_function_has_a_mode_of_its_own():
-    rows = Nonlinear(lambda x: integrated(x[0] * jnp.linspace(0.05, 1, 20)), upper=1.0)
-    result = ou.solve(lambda x: jnp.sum((looped(x) - 2) ** 2), ZEROS, constraints=[rows])
+    constraint = Nonlinear(lambda x: integrated(x[0] * jnp.linspace(0.05, 1, 20)), upper=1.0)
+    result = ou.solve(lambda x: jnp.sum((looped(x) - 2) ** 2), ZEROS, constraints=[constraint])
     assert_close(result.params, [1, 2], 1e-5)
 
 
@@ -235,6 +284,18 @@ def test_leaves_that_are_data_come_back_unchanged(kind):
     assert found["data"] is data or (kind == "list" and found["data"] == data)
 
 
+def test_the_user_may_reject_a_float_index_with_any_error():
+    class NotAnIndex(Exception):
+        pass
+
+    def loss(p):
+        if not jnp.issubdtype(p[1].dtype, jnp.integer):
+            raise NotAnIndex
+        return (p[0][p[1]] - 1) ** 2
+
+    assert_close(descend(loss, (ZEROS, np.int32(1)))[0], [0, 1])
+
+
 def test_solve_leaves_a_mask_and_indices_alone(float32):
     start = {"w": jnp.zeros(3), "mask": jnp.array([True, False, True]), "at": jnp.array([2, 1, 0])}
     found = ou.solve(lambda p: jnp.sum((p["w"][p["at"]] * p["mask"] - 2) ** 2), start).params
@@ -254,11 +315,11 @@ def test_data_leaves_may_be_traced_and_resumed():
 
 @pytest.mark.parametrize("form", [scipy.sparse.csr_array, sparse.BCOO.fromdense])
 def test_an_integer_sparse_matrix_has_derivatives(form, float32):
-    rows = Linear(form(np.array([[1, -2, 0], [1, 0, -1]])), 0, 0)
+    constraint = Linear(form(np.array([[1, -2, 0], [1, 0, -1]])), 0, 0)
 
     def total(y):
         loss = lambda x: jnp.sum((x - y) ** 2)  # noqa: E731
-        return ou.solve(loss, jnp.zeros(3), constraints=[rows]).params.sum()
+        return ou.solve(loss, jnp.zeros(3), constraints=[constraint]).params.sum()
 
     assert_close(jax.grad(total)(jnp.array([1.0, 2, 3])), np.array([10, 5, 10]) / 9, 1e-4)
 
@@ -313,8 +374,8 @@ def test_an_optimizer_that_holds_arrays_crosses_jit_and_vmap():
 
 def test_keep_feasible_is_ignored_on_an_equality():
     def solved(lower):
-        rows = scipy.optimize.LinearConstraint([[1.0, 1.0]], lower, 2.0, keep_feasible=True)
-        return ou.solve(lambda x: x @ x, ZEROS, constraints=[rows]).params
+        constraint = scipy.optimize.LinearConstraint([[1.0, 1.0]], lower, 2.0, keep_feasible=True)
+        return ou.solve(lambda x: x @ x, ZEROS, constraints=[constraint]).params
 
     assert_close(solved(2.0), [1, 1], 1e-6)
     with pytest.raises(ValueError, match="keep_feasible"):

@@ -1,4 +1,4 @@
-"""What the modules of `_compiler` buy: a job's time with one turned off, over its time with it."""
+"""Ablation of `_xla` and `_tracing`: a job's time with a module off, over its time with it."""
 
 import contextlib
 import functools
@@ -46,7 +46,7 @@ def _compiling(name: str, params: Any) -> Call:
     return lambda: (jax.clear_caches(), compile_update())
 
 
-def _lanes_of_updates() -> Call:
+def _batched_updates() -> Call:
     optimizer = ou.unixgrad(ou.domains.Simplex())
 
     def run(start: jax.Array) -> Any:
@@ -70,8 +70,8 @@ def _sparse_run() -> Call:
 
 def _quadratic_program() -> Call:
     x, A, b, _ = regression(200, 100)
-    A, rows = A * jnp.geomspace(1, 100, 100), ou.constraints.Linear(A[:50], upper=0)
-    return lambda: ou.solve(least_squares, x, args=(A, b), constraints=rows)
+    A, constraints = A * jnp.geomspace(1, 100, 100), ou.constraints.Linear(A[:50], upper=0)
+    return lambda: ou.solve(least_squares, x, args=(A, b), constraints=constraints)
 
 
 def _new_lambda() -> Call:
@@ -96,7 +96,7 @@ def _rows() -> Iterator[Row]:
         (_reductions, "peaks_of_group", _plain(jnp.max)),
     ]
     yield Row(
-        "_joining",
+        "_concatenation",
         "compiling `auto` for 80 small leaves",
         lambda: _compiling("auto", small),
         [(_concatenation, "_MANY", math.inf)],
@@ -109,10 +109,10 @@ def _rows() -> Iterator[Row]:
         [(_memory, "_LARGE", math.inf)],
     )
     yield Row(
-        "_lanes",
-        "64 lanes of `unixgrad` on a simplex",
-        _lanes_of_updates,
-        [(_batching, "in_any_lane", jnp.asarray)],
+        "_batching",
+        "a batch of 64 runs of `unixgrad` on a simplex",
+        _batched_updates,
+        [(_batching, "any_in_batch", jnp.asarray)],
     )
     yield Row("_one_kernel", "`auto` at 50 x 10", _small_run, [(_one_kernel, "_AVAILABLE", False)])
     yield Row("_linear", "a sparse logistic loss", _sparse_run, [(_linear, "_AVAILABLE", False)])
@@ -120,10 +120,10 @@ def _rows() -> Iterator[Row]:
         "_dependence",
         "a quadratic program",
         _quadratic_program,
-        [(_dependence, "degrees", lambda program: [math.inf])],
+        [(_dependence, "degrees", lambda function: [math.inf])],
     )
     yield Row(
-        "_program, _keys, _rules, _primitives, _constants, _jit",
+        "_jaxprs, _keys, _rules, _primitives, _cache, _jit",
         "`minimize` of an equal lambda",
         _new_lambda,
         [(_jaxprs, "_identities", _Forgetful())],
@@ -139,7 +139,7 @@ def _seconds(row: Row, patches: list[tuple[Any, str, Any]]) -> float:
 
 
 def modules() -> Table:
-    """The time without a module of `_compiler`, over the time with it"""
+    """The time without a module of `_xla` or `_tracing`, over the time with it"""
     table = [["module", "job", "ratio"]]
     for row in _rows():
         table.append([row.modules, row.job, f"{_seconds(row, row.off) / _seconds(row, []):.1f}"])

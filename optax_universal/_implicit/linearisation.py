@@ -1,4 +1,4 @@
-"""A derivative as a linear map that JAX can transpose, whichever mode the function has."""
+"""Linearisation: a JVP that JAX can transpose, whichever mode the function has."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from optax_universal._tracing import _jaxprs, _modes, _primitives
+from optax_universal._tracing import _errors, _jaxprs, _modes, _primitives
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
 
@@ -25,7 +25,7 @@ def modes_of(fn: Callable[[Tree], jax.Array], x: Tree, source: Tree) -> _modes.M
     They are not always those of that code: `fn` may be its gradient, or vary its data.
     """
     names = {
-        n for p in _jaxprs.traced_functions(source) for n in _primitives.names(p.code.open_jaxpr)
+        n for f in _jaxprs.traced_functions(source) for n in _primitives.names(f.code.open_jaxpr)
     }
     plain = all(map(_primitives.is_ordinary, names - {_primitives.CUSTOM_JVP}))
     if plain and all(modes := _modes.supported(source)):
@@ -36,12 +36,12 @@ def modes_of(fn: Callable[[Tree], jax.Array], x: Tree, source: Tree) -> _modes.M
     return modes
 
 
-def _transposed(pull_back: Callable[..., Any], like: jax.Array, change: Tree) -> jax.Array:
-    return jax.linear_transpose(pull_back, like)((change,))[0]
+def _transpose_vjp(pull_back: Callable[..., Any], like: jax.Array, tangent: Tree) -> jax.Array:
+    return jax.linear_transpose(pull_back, like)((tangent,))[0]
 
 
-def _times(matrix: jax.Array, change: Tree) -> jax.Array:
-    return matrix @ _flat.flatten(change).astype(matrix.dtype)
+def _jacobian_product(matrix: jax.Array, tangent: Tree) -> jax.Array:
+    return matrix @ _flat.flatten(tangent).astype(matrix.dtype)
 
 
 def linearise(
@@ -57,16 +57,12 @@ def linearise(
         return jax.linearize(fn, x)
     if modes.reverse:
         out, pull_back = jax.vjp(fn, x)
-        push_forward = Partial(_transposed, pull_back, out)
-        try:
+        push_forward = Partial(_transpose_vjp, pull_back, out)
+        with _errors.suppress_refusal():
             jax.eval_shape(lambda v: jax.linear_transpose(push_forward, v)(out), x)
-        except Exception:
-            # JAX has no one error for an operation that it cannot transpose.
-            pass
-        else:
             return out, push_forward
     like = jax.tree.map(jnp.asarray, x)
     out, matrix = _modes.jacobian(
         lambda v: fn(_tree.cast_like(_flat.unflatten(v, like), like)), _flat.flatten(like), modes
     )
-    return out, Partial(_times, matrix.astype(out.dtype))
+    return out, Partial(_jacobian_product, matrix.astype(out.dtype))

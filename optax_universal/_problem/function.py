@@ -1,4 +1,4 @@
-"""The user's function with its data, before and after it is traced."""
+"""The objective function or operator with its data, before and after it is traced."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,8 +32,8 @@ class Loss(Node):
     def _call(self, key: jax.Array | None, *point: Tree) -> Any:
         if key is not None:
             return self.fun(*point, key, *self.args)
-        exact = self.fun.loss if isinstance(self.fun, Minibatch) else self.fun
-        return exact(*point, *self.args)
+        deterministic = self.fun.loss if isinstance(self.fun, Minibatch) else self.fun
+        return deterministic(*point, *self.args)
 
     def unchecked(self, params: Tree, key: jax.Array | None) -> Any:
         """What the user's function returns for the whole of `params`."""

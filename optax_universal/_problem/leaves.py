@@ -1,4 +1,4 @@
-"""Which leaves of the parameters are optimised, and which are data."""
+"""Partitioning of the parameters into trainable leaves and frozen ones, which are data."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from optax_universal._trees._tree import Tree
 _MOST_GUESSES = 64
 
 
-def _is_of(x: Any, kind: Any) -> bool:
+def _has_dtype(x: Any, kind: Any) -> bool:
     return _jaxprs.is_array(x) and jax.dtypes.issubdtype(_dtype(x), kind)
 
 
@@ -45,7 +45,7 @@ def _as_data(x: Any) -> Any:
 
 
 def with_frozen(point: Tree, frozen: Tree) -> Tree:
-    """Puts together the two halves of the parameters."""
+    """Merges the trainable leaves, in `point`, with the frozen ones."""
     if not jax.tree.leaves(frozen):
         return point
     frozen = jax.tree.map(lambda x: x.value if isinstance(x, Static) else x, frozen)
@@ -72,33 +72,39 @@ def split(params: Tree, fn: Callable[[Tree], Any] | None) -> tuple[Tree, Tree]:
     leaves, structure = jax.tree.flatten(
         params, is_leaf=lambda x: _is_integer_vector(x) or _is_float_vector(x)
     )
-    others = {i for i, x in enumerate(leaves) if not (isinstance(x, list) or _is_of(x, jnp.number))}
-    integers = [i for i, x in enumerate(leaves) if _is_integer_vector(x) or _is_of(x, jnp.integer)]
+    others = {
+        i for i, x in enumerate(leaves) if not (isinstance(x, list) or _has_dtype(x, jnp.number))
+    }
+    integers = [
+        i for i, x in enumerate(leaves) if _is_integer_vector(x) or _has_dtype(x, jnp.integer)
+    ]
 
-    def halves(data: set[int]) -> tuple[Tree, Tree]:
+    def partition(data: set[int]) -> tuple[Tree, Tree]:
         data = data | others
         point = [None if i in data else _tree.as_floats(x) for i, x in enumerate(leaves)]
         frozen = [jax.tree.map(_as_data, x) if i in data else None for i, x in enumerate(leaves)]
         return structure.unflatten(point), structure.unflatten(frozen) if data else None
 
-    def error(data: set[int]) -> Exception | None:
+    def can_trace(data: set[int]) -> bool:
         assert fn is not None
-        point, frozen = halves(data)
+        point, frozen = partition(data)
         try:
             jax.make_jaxpr(lambda x: _jaxprs.split(fn(with_frozen(x, frozen)))[0])(point)
-        except Exception as raised:
-            return raised
-        return None
+        except Exception:  # noqa: BLE001
+            # The user's own check of a dtype may raise any class. An error that has nothing to do
+            # with the integers is raised again when the function is traced for the run.
+            return False
+        return True
 
-    if fn is None or not integers or error(set()) is None:
-        return halves(set())
+    if fn is None or not integers or can_trace(set()):
+        return partition(set())
     guesses = itertools.islice(_guesses(integers), _MOST_GUESSES)
-    data = next((guess for guess in guesses if error(guess) is None), None)
+    data = next(filter(can_trace, guesses), None)
     if data is None:
         # The fault is then not in the integers, and with floats in their place it could be hidden.
         has_floats = len(integers) + len(others) < len(leaves)
-        return halves(set(integers) if has_floats else set())
+        return partition(set(integers) if has_floats else set())
     for i in sorted(data) if len(data) > 1 else ():
-        if error(data - {i}) is None:
+        if can_trace(data - {i}):
             data = data - {i}
-    return halves(data)
+    return partition(data)

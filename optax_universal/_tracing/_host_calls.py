@@ -1,4 +1,4 @@
-"""Functions that a loop on the host calls many times, made quick to compile and to dispatch.
+"""Partial application of compiled functions, for a loop on the host to compile and call quickly.
 
 The argument that they share is flattened and put on the device once.
 """
@@ -9,13 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from optax_universal._tracing import Tree, _jaxprs
+from optax_universal._tracing import Tree, _cache, _jaxprs
 from optax_universal._tracing._keys import Static
+from optax_universal._tracing._transformations import is_staging
 
-# The compiled programs that are kept.
-_REMEMBERED = 256
+__all__ = ["Effort", "Fixed", "is_staging"]
 
 
 class Effort(enum.Enum):
@@ -33,39 +32,15 @@ class Effort(enum.Enum):
 def _is_known(option: tuple[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(dict([option]))
-    except Exception:
+    except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@jax.jit
-def _nothing() -> jax.Array:
-    return jnp.zeros((), bool)
-
-
-@jax.jit
-def _to_device(tree: Tree) -> Tree:
+def _to_device(arrays: list[Any]) -> list[jax.Array]:
     """`jax.device_put`, several times as quick for many small arrays."""
-    return tree
-
-
-def is_staging() -> bool:
-    """Whether `jit`, a loop or the like is recording operations, even those on concrete arrays."""
-    return isinstance(_nothing(), jax.core.Tracer)
-
-
-@functools.lru_cache(maxsize=_REMEMBERED)
-def _compiled(
-    fn: Callable[..., Any], structure: Any, others: tuple[Any, ...], effort: Effort, donates: bool
-) -> Callable[..., Any]:
-    def flat(arrays: list[Any], *args: Any) -> Any:
-        leaves = (a if o is None else o.value for a, o in zip(arrays, others, strict=True))
-        with _jaxprs.highest_precision():
-            return fn(structure.unflatten(leaves), *args)
-
-    flat.__name__ = fn.__name__
-    options = dict(filter(_is_known, effort.value)) if jax.default_backend() == "cpu" else {}
-    return jax.jit(flat, donate_argnums=(1,) * donates, compiler_options=options or None)
+    key = _to_device, _cache.shapes_key(arrays)
+    return _cache.jitted(key, lambda arrays: arrays, (arrays,))(arrays)
 
 
 class Fixed:
@@ -76,12 +51,14 @@ class Fixed:
         self._others = tuple(None if _jaxprs.is_array(x) else Static(x) for x in leaves)
         pairs = zip(leaves, self._others, strict=True)
         self._arrays = [x if other is None else None for x, other in pairs]
+        self._key = Static((self._structure, self._others, _cache.shapes_key(self._arrays)))
 
     def placed(self) -> "Fixed":
-        """The tree with its numbers on the device, which saves copying them at each call."""
+        """The tree with its arrays on the device, which saves copying them at each call."""
         on_host = {i: x for i, x in enumerate(self._arrays) if not isinstance(x, jax.Array | None)}
-        for i, x in (_to_device(on_host) if on_host else {}).items():
-            self._arrays[i] = x
+        if on_host:
+            for i, x in zip(on_host, _to_device(list(on_host.values())), strict=True):
+                self._arrays[i] = x
         return self
 
     def bind(
@@ -94,5 +71,29 @@ class Fixed:
           effort: how much to optimise it.
           donates: whether it overwrites its second argument.
         """
-        compiled = _compiled(fn, self._structure, self._others, effort, donates)
-        return functools.partial(compiled, self._arrays)
+        jitted = None
+
+        def call(*args: Any) -> Any:
+            nonlocal jitted
+            # A loop keeps its shapes, so only the first call pays for a key.
+            jitted = jitted or self._jitted(fn, effort, donates, args)
+            return jitted(self._arrays, *args)
+
+        return call
+
+    def _jitted(
+        self, fn: Callable[..., Any], effort: Effort, donates: bool, args: tuple[Any, ...]
+    ) -> Callable[..., Any]:
+        def precise(*args: Any) -> Any:
+            with _jaxprs.highest_precision():
+                return fn(*args)
+
+        precise.__name__ = fn.__name__
+        options = dict(filter(_is_known, effort.value)) if jax.default_backend() == "cpu" else {}
+        return _cache.jitted(
+            (fn, self._key, effort, donates, _cache.shapes_key(jax.tree.leaves(args))),
+            _cache.on_arrays(precise, self._structure, self._others),
+            (self._arrays, *args),
+            donate_argnums=(1,) * donates,
+            compiler_options=options or None,
+        )

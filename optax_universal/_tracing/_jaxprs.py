@@ -1,13 +1,12 @@
-"""Users' functions, traced anew at each call of ours.
+"""Tracing and closure conversion of users' functions, anew at each call of ours.
 
 A Python function can read anything, so its identity says nothing of what it computes. What it
 traces to does. A `TracedFunction` is that trace as a pytree: the operations are its structure, and
-the numbers that the function read are its leaves. A compiled run is therefore reused exactly
+the constants that the function read are its leaves. A compiled run is therefore reused exactly
 when the operations are the same, those of the derivative included. This can go when `jax.jit`
 itself looks through closures.
 """
 
-import contextlib
 import dataclasses
 import functools
 import weakref
@@ -17,15 +16,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from optax_universal._tracing import Tree, _compat, _explicit, _keys, _primitives, _rules
+from optax_universal._tracing._compat import Jaxpr, JaxprEqn, Literal, Var
+from optax_universal._tracing._errors import suppress_refusal
 
 _NUMERIC = jax.Array, np.ndarray, np.number, int, float, complex
 
 
 def is_array(x: Any) -> bool:
-    """Whether `x` is data that a compiled program takes as an input."""
+    """Whether `x` is data that an executable takes as an input."""
     return isinstance(x, _NUMERIC) and not isinstance(x, bool)
 
 
@@ -47,18 +47,18 @@ def stop_gradient(tree: Tree) -> Tree:
 
 
 def _is_input(equation: Any, place: int) -> bool:
-    """Whether an operand is a number of the user's, and not part of an operation."""
+    """Whether an operand is a constant of the user's, and not part of an operation."""
     x, name = equation.invars[place], equation.primitive.name
     # XLA turns a known power into products and roots, and a known index into a slice.
-    if not isinstance(x, core.Literal) or (name, place) == ("pow", 1):
+    if not isinstance(x, Literal) or (name, place) == ("pow", 1):
         return False
     may_become_float = name in ("convert_element_type", "jit")
     kind: Any = x.aval
     return jnp.issubdtype(kind.dtype, jnp.number if may_become_float else jnp.inexact)
 
 
-def _literals(program: core.Jaxpr) -> list[Any]:
-    return [x for e in program.eqns for i, x in enumerate(e.invars) if _is_input(e, i)]
+def _literals(jaxpr: Jaxpr) -> list[Any]:
+    return [x for e in jaxpr.eqns for i, x in enumerate(e.invars) if _is_input(e, i)]
 
 
 class _Identity:
@@ -66,9 +66,11 @@ class _Identity:
 
     Attributes:
       modes: what `_modes` has found out.
+      degrees: what `_dependence` has.
     """
 
     modes: Any = None
+    degrees: Any = None
 
 
 _identities: weakref.WeakValueDictionary[Hashable, _Identity] = weakref.WeakValueDictionary()
@@ -78,10 +80,10 @@ class _Code:
     """The operations of a `TracedFunction`."""
 
     def __init__(
-        self, program: core.Jaxpr, examples: Tree, results: Tree, rules: _rules.Rules, key: Hashable
+        self, jaxpr: Jaxpr, examples: Tree, results: Tree, rules: _rules.Rules, key: Hashable
     ) -> None:
-        self._constants = len(program.constvars)
-        self._program = _compat.constants_as_arguments(program)
+        self._constants = len(jaxpr.constvars)
+        self._jaxpr = _compat.constants_as_arguments(jaxpr)
         self.arguments: Any = jax.tree.structure(examples)
         self.results: Any = jax.tree.structure(results)
         self.shapes = results
@@ -96,31 +98,31 @@ class _Code:
         return isinstance(other, _Code) and self.identity is other.identity
 
     @functools.cached_property
-    def open_jaxpr(self) -> core.Jaxpr:
-        """The program, whose arguments are its constants, the user's literals, and its own."""
-        program, added = self._program, []
+    def open_jaxpr(self) -> Jaxpr:
+        """The jaxpr, whose arguments are its constants, the user's literals, and its own."""
+        jaxpr, added = self._jaxpr, []
 
-        def operand(equation: core.JaxprEqn, place: int) -> Any:
+        def operand(equation: JaxprEqn, place: int) -> Any:
             if not _is_input(equation, place):
                 return equation.invars[place]
-            added.append(core.Var(equation.invars[place].aval))
+            added.append(Var(equation.invars[place].aval))
             return added[-1]
 
-        rows = [
-            e.replace(invars=[operand(e, i) for i in range(len(e.invars))]) for e in program.eqns
+        equations = [
+            e.replace(invars=[operand(e, i) for i in range(len(e.invars))]) for e in jaxpr.eqns
         ]
-        variables = list(program.invars)
+        variables = list(jaxpr.invars)
         variables[self._constants : self._constants] = added
-        names = program.debug_info.with_unknown_names()
-        return program.replace(invars=variables, eqns=rows, debug_info=names)
+        names = jaxpr.debug_info.with_unknown_names()
+        return jaxpr.replace(invars=variables, eqns=equations, debug_info=names)
 
     def run(self, inputs: list[Any]) -> list[Any]:
-        """Evaluates the program on its constants followed by its arguments."""
+        """Evaluates the jaxpr on its constants followed by its arguments."""
         return jax.core.eval_jaxpr(self.open_jaxpr, [], *inputs)
 
-    def second_order_key(self) -> Hashable:
+    def higher_order_key(self, order: int) -> Hashable:
         """A key for the rules that only a derivative of a whole run uses."""
-        return _rules.second_order_key(self._program, self.rules)
+        return _rules.higher_order_key(self._jaxpr, self.rules, order)
 
 
 @jax.tree_util.register_dataclass
@@ -140,29 +142,29 @@ class TracedFunction:
 
     def __call__(self, *args: Tree) -> Any:
         """The function's result. Arguments take the dtypes and shapes of the examples."""
-        given, program = self.code.arguments.flatten_up_to(args), self.code.open_jaxpr
-        inputs = list(map(_fitted, given, program.invars[len(program.invars) - len(given) :]))
+        given, jaxpr = self.code.arguments.flatten_up_to(args), self.code.open_jaxpr
+        inputs = list(map(_cast_to_type, given, jaxpr.invars[len(jaxpr.invars) - len(given) :]))
         if self.derivative is None:
             results = self.code.run([*self.consts, *inputs])
         else:
-            results = _explicit.call(program, self.derivative, self.consts, inputs)
+            results = _explicit.call(jaxpr, self.derivative, self.consts, inputs)
         # A result that is a constant comes as a Python number.
         return self.code.results.unflatten(map(jnp.asarray, results))
 
 
-def _fitted(x: Any, variable: Any) -> Any:
+def _cast_to_type(x: Any, variable: Any) -> Any:
     wanted = variable.aval
     if getattr(x, "dtype", None) != wanted.dtype:
         x = jnp.asarray(x, wanted.dtype)
     return x if x.shape == wanted.shape else jnp.broadcast_to(x, wanted.shape)
 
 
-def _derivative(
-    fn: Callable[..., Any], examples: Tree, program: core.Jaxpr, rules: _rules.Rules
+def _trace_derivative(
+    fn: Callable[..., Any], examples: Tree, jaxpr: Jaxpr, rules: _rules.Rules
 ) -> _explicit.Forward | _explicit.Reverse | None:
-    """The derivative of `fn`, which traced to `program`, by a mode that it has."""
+    """The derivative of `fn`, which traced to `jaxpr`, by a mode that it has."""
     structure: Any = jax.tree.structure(examples)
-    types = [x.aval for x in program.invars[len(program.invars) - structure.num_leaves :]]
+    types = [x.aval for x in jaxpr.invars[len(jaxpr.invars) - structure.num_leaves :]]
 
     def flat(arguments: list[Any]) -> list[Any]:
         return list(map(jnp.asarray, jax.tree.leaves(fn(*structure.unflatten(arguments)))))
@@ -170,9 +172,9 @@ def _derivative(
     reverse_first = any(_primitives.CUSTOM_VJP in names for names in rules.values())
     for reverse in reverse_first, not reverse_first:
         # With neither mode, the error comes when a derivative is asked for.
-        with contextlib.suppress(Exception):
+        with suppress_refusal():
             once = functools.partial(trace, differentiated=False)
-            return _explicit.traced(once, flat, types, reverse)
+            return _explicit.trace_derivative(once, flat, types, reverse)
     return None
 
 
@@ -187,32 +189,32 @@ def trace(fn: Callable[..., Any], *examples: Tree, differentiated: bool = True) 
     traced, results = jax.make_jaxpr(lambda held, args: join(held)(*args), return_shape=True)(
         held, examples
     )
-    program = _compat.unwrapped(traced)
-    key, rules = _keys.summarise(program, _is_input)
+    jaxpr = _compat.unwrapped(traced)
+    key, rules = _keys.summarise(jaxpr, _is_input)
     rules_key: Hashable = ()
     derivative = None
     if rules and differentiated:
-        rules_key = _rules.first_order_key(program, rules, len(jax.tree.leaves(examples)))
+        rules_key = _rules.first_order_key(jaxpr, rules, len(jax.tree.leaves(examples)))
         if rules_key is None:
-            derivative = _derivative(fn, examples, program, rules)
+            derivative = _trace_derivative(fn, examples, jaxpr, rules)
             rules_key = jax.tree.structure(derivative)
-    literals = [np.asarray(x.val, x.aval.dtype) for x in _literals(program)]
-    code = _Code(program, examples, results, rules, (key, rules_key))
+    literals = [np.asarray(x.val, x.aval.dtype) for x in _literals(jaxpr)]
+    code = _Code(jaxpr, examples, results, rules, (key, rules_key))
     return TracedFunction(code, [*traced.consts, *literals, *held], derivative)
 
 
 def traced_functions(tree: Tree) -> list[TracedFunction]:
-    """The programs in `tree`."""
+    """The `TracedFunction`s in `tree`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, TracedFunction))
     return [node for node in nodes if isinstance(node, TracedFunction)]
 
 
-def second_order_key(tree: Tree) -> Hashable:
-    """What the structure of `tree` lacks as a key, if the code that takes it is differentiated."""
+def higher_order_key(tree: Tree, order: int) -> Hashable:
+    """What the structure of `tree` lacks as a key for derivatives up to `order` by any input."""
     return tuple(
-        (program.code.second_order_key(), second_order_key(program.derivative))
-        for program in traced_functions(tree)
-        if program.code.rules
+        (function.code.higher_order_key(order), higher_order_key(function.derivative, order))
+        for function in traced_functions(tree)
+        if function.code.rules
     )
 
 

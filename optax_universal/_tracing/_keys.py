@@ -1,9 +1,8 @@
-"""Keys that are equal when two traced programs compute the same thing.
+"""Structural hashing of jaxprs: keys that are equal when two compute the same thing.
 
-JAX compares programs by identity. This can go when it offers a comparison by content.
+JAX compares jaxprs by identity. This can go when it offers a comparison by content.
 """
 
-import contextlib
 import hashlib
 import re
 import weakref
@@ -12,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from optax_universal._tracing import _compat, _primitives
+from optax_universal._tracing._compat import Jaxpr, JaxprEqn, Literal
+from optax_universal._tracing._errors import suppress_refusal
 
 # A larger device array is compared by identity, to save copying it to the host.
 _LARGEST_COPY = 1024
@@ -42,10 +42,10 @@ class Static:
 
 
 class Summary(NamedTuple):
-    """What a program computes.
+    """What a jaxpr computes.
 
     Attributes:
-      key: equal for equal programs. JAX keeps derivative rules as Python functions, so it says
+      key: equal for equal jaxprs. JAX keeps derivative rules as Python functions, so it says
         nothing of them.
       rules: by the place of each equation that holds such rules, the names of their primitives.
     """
@@ -83,41 +83,41 @@ def _is_host_array(x: Any) -> bool:
 _nested: weakref.WeakKeyDictionary[Any, Summary] = weakref.WeakKeyDictionary()
 
 
-def summarise_closed(program: Any, batched: bool = False) -> Summary:
-    """`summarise`, with the values of any constants that are attached to `program`."""
-    summary = None if batched else _nested.get(program)
+def summarise_closed(jaxpr: Any, batched: bool = False) -> Summary:
+    """`summarise`, with the values of any constants that are attached to `jaxpr`."""
+    summary = None if batched else _nested.get(jaxpr)
     if summary is None:
-        key, rules = summarise(_compat.unwrapped(program), batched=batched)
-        constants = tuple(map(value_key, getattr(program, "consts", ())))
+        key, rules = summarise(_compat.unwrapped(jaxpr), batched=batched)
+        constants = tuple(map(value_key, getattr(jaxpr, "consts", ())))
         summary = Summary(Static((key, constants)), rules)
         if not batched:
-            _nested[program] = summary
+            _nested[jaxpr] = summary
     return summary
 
 
-def _batching_key(program: core.Jaxpr, equation: core.JaxprEqn) -> Hashable:
+def _batching_key(jaxpr: Jaxpr, equation: JaxprEqn) -> Hashable:
     """A key for what the rule of a `custom_vmap` computes now."""
-    fn, types = _primitives.as_function(program, equation)
+    fn, types = _primitives.as_function(jaxpr, equation)
 
     def traced(first: int) -> Any:
-        def in_lanes(*inputs: Any) -> Any:
-            # Two lanes, since a rule may treat a single one as a special case.
-            lanes = [jax.lax.broadcast(x, (2,)) for x in inputs[first:]]
-            return jax.vmap(lambda *rest: fn(*inputs[:first], *rest))(*lanes)
+        def under_vmap(*inputs: Any) -> Any:
+            # Two batch elements, since a rule may treat a single one as a special case.
+            batches = [jax.lax.broadcast(x, (2,)) for x in inputs[first:]]
+            return jax.vmap(lambda *rest: fn(*inputs[:first], *rest))(*batches)
 
-        return jax.make_jaxpr(in_lanes)(*types)
+        return jax.make_jaxpr(under_vmap)(*types)
 
     # What the function closes over comes first, and may not be batched.
     for first in range(len(types)):
-        with contextlib.suppress(Exception):
+        with suppress_refusal():
             return summarise_closed(traced(first), batched=True).key
     return object()
 
 
-def _lowered(program: core.Jaxpr, equation: core.JaxprEqn) -> dict[str, Any] | None:
+def _lowered_params(jaxpr: Jaxpr, equation: JaxprEqn) -> dict[str, Any] | None:
     """What `equation` lowers to, in place of its parameters, if that says all that it computes."""
-    fn, types = _primitives.as_function(program, equation)
-    with contextlib.suppress(Exception):
+    fn, types = _primitives.as_function(jaxpr, equation)
+    with suppress_refusal():
         text = jax.jit(fn, keep_unused=True).lower(*types).as_text()
         # The text does not say which Python function a custom call runs.
         if not re.search("callback|CustomSPMD", text):
@@ -126,56 +126,56 @@ def _lowered(program: core.Jaxpr, equation: core.JaxprEqn) -> dict[str, Any] | N
 
 
 def summarise(
-    program: core.Jaxpr,
+    jaxpr: Jaxpr,
     is_input: Callable[[Any, int], bool] = lambda equation, place: False,
     batched: bool = False,
 ) -> Summary:
-    """Summarises `program`, without the values of the literals for which `is_input` holds.
+    """Summarises `jaxpr`, without the values of the literals for which `is_input` holds.
 
     One that is `batched` came from a rule for `vmap`, and such rules in it are not followed.
     """
-    inputs = [*program.constvars, *program.invars]
-    numbers = {variable: i for i, variable in enumerate(inputs)}
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbering = {variable: i for i, variable in enumerate(inputs)}
     rules: dict[int, frozenset[str]] = {}
     held: set[str] = set()
 
-    def setting(x: Any) -> Hashable:
+    def param_key(x: Any) -> Hashable:
         if type(x) in _PLAIN:
             return type(x).__name__, x
         if isinstance(x, tuple | list):
-            return tuple(map(setting, x))
+            return tuple(map(param_key, x))
         if isinstance(x, _compat.JAXPR_TYPES):
             summary = summarise_closed(x, batched)
             held.update(*summary.rules.values())
             return summary.key
         return value_key(x)
 
-    rows: list[Hashable] = [tuple(variable.aval for variable in inputs)]
-    for place, equation in enumerate(program.eqns):
-        name, settings = equation.primitive.name, equation.params
+    parts: list[Hashable] = [tuple(variable.aval for variable in inputs)]
+    for place, equation in enumerate(jaxpr.eqns):
+        name, params = equation.primitive.name, equation.params
         # The context holds what was set around the operation, such as the kind of random bits.
-        row: list[Hashable] = [equation.primitive, equation.ctx]
+        part: list[Hashable] = [equation.primitive, equation.ctx]
         if name in _primitives.CUSTOM_CALLS:
             # The rules are wrapped anew at each call, so they are keyed by what they trace to.
-            settings = {k: v for k, v in settings.items() if _primitives.is_data(v)}
+            params = {k: v for k, v in params.items() if _primitives.is_data(v)}
         elif name == _primitives.OPAQUE_CALL:
-            settings = _lowered(program, equation) or settings
+            params = _lowered_params(jaxpr, equation) or params
         if name == _primitives.CUSTOM_VMAP and not batched:
-            row.append(_batching_key(program, equation))
+            part.append(_batching_key(jaxpr, equation))
         for i, x in enumerate(equation.invars):
-            if isinstance(x, core.Literal):
-                row.append((x.aval, None if is_input(equation, i) else value_key(x.val)))
+            if isinstance(x, Literal):
+                part.append((x.aval, None if is_input(equation, i) else value_key(x.val)))
             else:
-                row.append(numbers[x])
-        row += [(k, setting(v)) for k, v in settings.items()]
-        rows.append(tuple(row))
+                part.append(numbering[x])
+        part += [(k, param_key(v)) for k, v in params.items()]
+        parts.append(tuple(part))
         if _primitives.has_rule(equation):
             held.add(name)
         if held:
             rules[place] = frozenset(held)
             held.clear()
         for variable in equation.outvars:
-            numbers[variable] = len(numbers)
-    for x in program.outvars:
-        rows.append((x.aval, value_key(x.val)) if isinstance(x, core.Literal) else numbers[x])
-    return Summary(Static(tuple(rows)), rules)
+            numbering[variable] = len(numbering)
+    for x in jaxpr.outvars:
+        parts.append((x.aval, value_key(x.val)) if isinstance(x, Literal) else numbering[x])
+    return Summary(Static(tuple(parts)), rules)

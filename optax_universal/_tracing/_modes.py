@@ -1,4 +1,4 @@
-"""Derivatives of users' functions, by whichever mode of differentiation they have.
+"""Forward- and reverse-mode differentiation of users' functions, by whichever mode they have.
 
 A `while_loop` has forward mode only, and a `custom_vjp` reverse mode only. This can go when JAX
 has both modes for every operation.
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from optax_universal._tracing import Tree, _explicit, _jaxprs, _primitives, _rules
+from optax_universal._tracing import Tree, _errors, _explicit, _jaxprs, _primitives, _rules
 
 # The most tangents that go through a function at once: each holds a copy of its intermediates.
 _WIDEST_BATCH = 256
@@ -35,47 +35,51 @@ class Modes(NamedTuple):
 
 
 def supported(tree: Tree) -> Modes:
-    """The modes in which every `Program` in `tree` can be differentiated by its arguments."""
+    """The modes in which each `TracedFunction` in `tree` has a derivative by its arguments."""
     each = []
-    for program in _jaxprs.traced_functions(tree):
-        shared = program.code.identity
-        shared.modes = shared.modes or _of_program(program)
+    for function in _jaxprs.traced_functions(tree):
+        shared = function.code.identity
+        shared.modes = shared.modes or _find_modes(function)
         each.append(shared.modes)
     return Modes(all(m.forward for m in each), all(m.reverse for m in each))
 
 
-def _of_program(program: _jaxprs.TracedFunction) -> Modes:
-    if isinstance(program.derivative, _explicit.Reverse):
+def _find_modes(function: _jaxprs.TracedFunction) -> Modes:
+    if isinstance(function.derivative, _explicit.Reverse):
         return Modes(forward=False, reverse=True)
-    code = program.code
+    code = function.code
     if all(map(_primitives.is_ordinary, _primitives.names(code.open_jaxpr))):
         return Modes(forward=True, reverse=True)
-    numbers, structure = jax.tree.flatten(program)
-    arguments = [x.aval for x in code.open_jaxpr.invars[len(program.consts) :]]
-    types = [*map(jax.typeof, numbers), *arguments]
-    places = [len(numbers) + i for i, x in enumerate(arguments) if _rules.is_float(x)]
+    constants, structure = jax.tree.flatten(function)
+    arguments = [x.aval for x in code.open_jaxpr.invars[len(function.consts) :]]
+    types = [*map(jax.typeof, constants), *arguments]
+    places = [len(constants) + i for i, x in enumerate(arguments) if _rules.is_float(x)]
 
     def fn(*inputs: Any) -> Tree:
-        given = code.arguments.unflatten(inputs[len(numbers) :])
-        return jax.tree.unflatten(structure, inputs[: len(numbers)])(*given)
+        given = code.arguments.unflatten(inputs[len(constants) :])
+        return jax.tree.unflatten(structure, inputs[: len(constants)])(*given)
 
-    return Modes(*(_rules.derivative(fn, types, places, r) is not None for r in (False, True)))
+    return Modes(
+        *(_rules.derivative_jaxpr(fn, types, places, r) is not None for r in (False, True))
+    )
 
 
 def _is_float(x: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(x), jnp.inexact)
 
 
-def _pulled_back(fn: Callable[[Tree], Tree], x: Tree) -> Tree:
+def _reverse_pass(fn: Callable[[Tree], Tree], x: Tree) -> Tree:
     out, pull_back = jax.vjp(fn, x)
     return pull_back(out)
 
 
-def _refuse(fn: Callable[[Tree], Any], x: Tree, has_aux: bool) -> NoReturn:
+def _raise_no_mode(fn: Callable[[Tree], Any], x: Tree, has_aux: bool) -> NoReturn:
     """Says that `fn` has no mode, with JAX's complaint as the cause."""
     try:
-        jax.eval_shape(Partial(_pulled_back, lambda x: fn(x)[0] if has_aux else fn(x)), x)
+        jax.eval_shape(Partial(_reverse_pass, lambda x: fn(x)[0] if has_aux else fn(x)), x)
     except Exception as error:
+        if not _errors.is_refusal(error):
+            raise
         raise TypeError(f"{NO_MODE} In reverse mode JAX says: {error}") from error
     raise TypeError(NO_MODE)
 
@@ -111,8 +115,8 @@ def _on_unit_vectors(fn: Callable[[jax.Array], Any], like: jax.Array) -> tuple[j
 
 def _forward_jacobian(fn: Callable[[jax.Array], Any], x: jax.Array) -> tuple[Any, jax.Array, Tree]:
     def column(tangent: jax.Array) -> tuple[jax.Array, Tree]:
-        out, change, aux = jax.jvp(fn, (x,), (tangent,), has_aux=True)
-        return change, (out, aux)
+        out, tangent_out, aux = jax.jvp(fn, (x,), (tangent,), has_aux=True)
+        return tangent_out, (out, aux)
 
     columns, (out, aux) = _on_unit_vectors(column, x)
     return out, columns.T, aux
@@ -126,7 +130,7 @@ def jacobian(
     With both modes, reverse is taken if there are fewer results than variables.
     """
     if not any(modes):
-        _refuse(fn, x, has_aux)
+        _raise_no_mode(fn, x, has_aux)
     # Under `jit` the function is traced once, though its shape is asked for first.
     full = jax.jit(_with_aux(fn, has_aux), inline=True) if all(modes) else _with_aux(fn, has_aux)
     if modes.reverse and (not modes.forward or jax.eval_shape(full, x)[0].size < x.size):
@@ -172,7 +176,7 @@ def vjp(fn: Callable[[Tree], Any], x: Tree, modes: Modes, has_aux: bool = False)
     if modes.reverse:
         return jax.vjp(fn, x, has_aux=True) if has_aux else jax.vjp(fn, x)
     if not modes.forward:
-        _refuse(fn, x, has_aux)
+        _raise_no_mode(fn, x, has_aux)
 
     def on_reals(vector: jax.Array) -> tuple[jax.Array, Tree]:
         out, aux = _with_aux(fn, has_aux)(_from_reals(vector, x))
@@ -184,7 +188,7 @@ def vjp(fn: Callable[[Tree], Any], x: Tree, modes: Modes, has_aux: bool = False)
 
 
 def has_jacobian(fn: Callable[[Tree, jax.Array], jax.Array], tree: Tree, x: jax.Array) -> bool:
-    """Whether `jax.jacfwd` can take `fn(tree, x)` in `x`, whatever programs `tree` holds."""
+    """Whether `jax.jacfwd` can take `fn(tree, x)` in `x`, whatever functions `tree` holds."""
     if not _jaxprs.traced_functions(tree):
         return True
     try:

@@ -1,4 +1,4 @@
-"""A linear map whose transpose is computed its own way, in every mode of differentiation.
+"""A linear primitive with a custom transpose rule, in every mode of differentiation.
 
 JAX would transpose a gather into a scatter, which is slow, and cannot transpose a loop of unknown
 length. `custom_vjp` has no forward mode and `linear_call` no `vmap`. This can go when one has.
@@ -14,61 +14,61 @@ from optax_universal._tracing import _compat
 from optax_universal._xla import _optional
 
 
-class _Form(NamedTuple):
-    """How the operands make a map. Each of `lanes` has their axes under one `vmap`."""
+class _MapSpec(NamedTuple):
+    """How the operands make a map. Each of `batch_axes` has their axes under one `vmap`."""
 
     structure: Any
     transposed: bool
-    lanes: tuple[tuple[int | None, ...], ...] = ()
+    batch_axes: tuple[tuple[int | None, ...], ...] = ()
 
 
-def _apply(x: jax.Array, *operands: jax.Array, form: _Form, how: str = "times") -> jax.Array:
+def _apply(x: jax.Array, *operands: jax.Array, spec: _MapSpec, method: str = "times") -> jax.Array:
     def one(x: jax.Array, *operands: jax.Array) -> jax.Array:
-        return getattr(form.structure.unflatten(operands), how)(x, form.transposed)
+        return getattr(spec.structure.unflatten(operands), method)(x, spec.transposed)
 
     fn: Any = one
-    for axes in form.lanes:
+    for axes in spec.batch_axes:
         fn = jax.vmap(fn, (0, *axes))
     return fn(x, *operands)
 
 
-def _abstract(x: Any, *operands: Any, form: _Form) -> Any:
-    shape = form.structure.unflatten(operands).shape
-    lanes = len(form.lanes)
-    return x.update(shape=(*x.shape[:lanes], shape[form.transposed], *x.shape[lanes + 1 :]))
+def _abstract(x: Any, *operands: Any, spec: _MapSpec) -> Any:
+    shape = spec.structure.unflatten(operands).shape
+    depth = len(spec.batch_axes)
+    return x.update(shape=(*x.shape[:depth], shape[spec.transposed], *x.shape[depth + 1 :]))
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, form: _Form) -> tuple[Any, Any]:
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, spec: _MapSpec) -> tuple[Any, Any]:
     from jax.interpreters import ad
 
     x, *operands = primals
-    result, terms = _product.bind(*primals, form=form), []
+    result, terms = _product.bind(*primals, spec=spec), []
     if type(tangents[0]) is not ad.Zero:
-        terms.append(_product.bind(tangents[0], *operands, form=form))
+        terms.append(_product.bind(tangents[0], *operands, spec=spec))
     if any(type(tangent) is not ad.Zero for tangent in tangents[1:]):
-        changes = [ad.instantiate_zeros(tangent) for tangent in tangents[1:]]
+        dense = [ad.instantiate_zeros(tangent) for tangent in tangents[1:]]
         terms.append(
-            jax.jvp(lambda *o: _apply(x, *o, form=form, how="plainly_times"), operands, changes)[1]
+            jax.jvp(lambda *o: _apply(x, *o, spec=spec, method="plainly_times"), operands, dense)[1]
         )
     return result, sum(terms[1:], terms[0])
 
 
-def _transpose(cotangent: Any, x: Any, *operands: Any, form: _Form) -> list[Any]:
+def _transpose(cotangent: Any, x: Any, *operands: Any, spec: _MapSpec) -> list[Any]:
     from jax.interpreters import ad
 
-    flipped = form._replace(transposed=not form.transposed)
-    result = _product.bind(ad.instantiate_zeros(cotangent), *operands, form=flipped)
+    flipped = spec._replace(transposed=not spec.transposed)
+    result = _product.bind(ad.instantiate_zeros(cotangent), *operands, spec=flipped)
     return [result, *[None] * len(operands)]
 
 
-def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, form: _Form) -> tuple[jax.Array, int]:
+def _batch(inputs: Sequence[Any], axes: Sequence[Any], *, spec: _MapSpec) -> tuple[jax.Array, int]:
     x, *operands = inputs
     if all(axis is None for axis in axes[1:]):
-        return _product.bind(jnp.moveaxis(x, axes[0], -1), *operands, form=form), x.ndim - 1
+        return _product.bind(jnp.moveaxis(x, axes[0], -1), *operands, spec=spec), x.ndim - 1
     size = next(v.shape[axis] for v, axis in zip(inputs, axes, strict=True) if axis is not None)
     x = jnp.broadcast_to(x, (size, *x.shape)) if axes[0] is None else jnp.moveaxis(x, axes[0], 0)
-    form = form._replace(lanes=(*form.lanes, tuple(axes[1:])))
-    return _product.bind(x, *operands, form=form), 0
+    spec = spec._replace(batch_axes=(*spec.batch_axes, tuple(axes[1:])))
+    return _product.bind(x, *operands, spec=spec), 0
 
 
 _product = _compat.Primitive("linear_product")
@@ -79,7 +79,7 @@ def _register() -> None:
 
     # The rules above use these, so their loss must show now.
     _ = ad.Zero, ad.instantiate_zeros
-    _product.def_impl(jax.jit(_apply, static_argnames=("form", "how")))
+    _product.def_impl(jax.jit(_apply, static_argnames=("spec", "method")))
     _product.def_abstract_eval(_abstract)
     mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
     ad.primitive_jvps[_product] = _jvp
@@ -103,4 +103,4 @@ def product(matrix: Any, x: jax.Array, transposed: bool) -> jax.Array:
     if not _AVAILABLE:
         return matrix.plainly_times(x, transposed)
     operands, structure = jax.tree.flatten(matrix)
-    return _product.bind(x, *operands, form=_Form(structure, transposed))
+    return _product.bind(x, *operands, spec=_MapSpec(structure, transposed))

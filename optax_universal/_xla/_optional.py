@@ -1,4 +1,4 @@
-"""Interfaces that a later JAX may drop. Losing one costs speed, and never the import.
+"""Feature detection for interfaces that JAX may drop. Losing one costs speed, and never the import.
 
 This can go when JAX has a stable way to define a primitive.
 """
