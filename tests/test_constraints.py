@@ -370,7 +370,7 @@ def test_nothing_large_is_formed():
     [
         (Linear(G.T), ValueError, r"`matrix` has shape \(6, 8\)"),
         (Linear(G, H[:3]), ValueError, r"`lower` has shape \(3,\)"),
-        (Linear(G, 0.5, H), ValueError, "`lower` must not exceed `upper`.* in row"),
+        (Linear(G, 0.5, H), ValueError, "`lower` must not exceed `upper`.* at index"),
         (Linear(G, upper=np.nan), ValueError, "`upper` must be"),
         (Nonlinear(jnp.sum, np.inf), ValueError, "`lower` must be"),
         (Nonlinear(lambda x: {"a": x}, {"b": 0}), ValueError, "`lower`"),
