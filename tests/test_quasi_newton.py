@@ -21,36 +21,36 @@ ROOT = RNG.normal(size=(N, N))
 HESSIAN = ROOT @ ROOT.T + np.eye(N)
 
 
-@pytest.mark.parametrize("rows", [None, 3, 12])
-def test_the_curvature_is_that_of_the_textbook_update(rows):
-    """The units change at every pair, one pair is refused, and the memory is cleared once."""
+@pytest.mark.parametrize("memory", [None, 3, 12])
+def test_the_curvature_is_that_of_the_textbook_update(memory):
+    """The scaling changes at every pair, one pair is skipped, and the memory is cleared once."""
     x, pairs = jnp.ones(N), []
-    form = Full(Full.empty(x), x) if rows is None else Limited(Limited.empty(x, rows), x)
+    form = Full(Full.empty(x), x) if memory is None else Limited(Limited.empty(x, memory), x)
     for number in range(12):
-        s, scales = RNG.normal(size=N), np.exp(RNG.normal(size=N))
+        s, scaling = RNG.normal(size=N), np.exp(RNG.normal(size=N))
         y = HESSIAN @ s + 0.3 * RNG.normal(size=N)
         s, y = np.array([s, y]) / np.sqrt(s @ y)
-        count, learns, clears = jnp.int32(len(pairs)), number != 8, number == 3
-        form = form.rescaled(scales).updated(s, y, count, learns).cleared(clears)
-        pairs = [] if clears else pairs + [(s, y)] * learns
+        count, updates, clears = jnp.int32(len(pairs)), number != 8, number == 3
+        form = form.rescaled(scaling).updated(s, y, count, updates).cleared(clears)
+        pairs = [] if clears else pairs + [(s, y)] * updates
 
-    expected = np.diag(scales**2)
-    for s, y in pairs[-(rows or 99) :]:
+    expected = np.diag(scaling**2)
+    for s, y in pairs[-(memory or 99) :]:
         V = np.eye(N) - np.outer(y, s)
         expected = V.T @ expected @ V + np.outer(s, s)
-    expected /= np.outer(scales, scales)
-    hessian = form.matrices()[0] if rows is None else jax.vmap(form.hessian())(jnp.eye(N))
+    expected /= np.outer(scaling, scaling)
+    hessian = form.matrices()[0] if memory is None else jax.vmap(form.hessian())(jnp.eye(N))
     assert_close(jax.vmap(form.inverse_times)(jnp.eye(N)), expected, 1e-10)
     assert_close(hessian @ expected, np.eye(N), 1e-9)
 
 
-def test_the_units_of_a_separable_quadratic_are_exact():
+def test_the_preconditioner_of_a_separable_quadratic_is_exact():
     curvature, s = np.geomspace(1e-8, 1e8, N), RNG.normal(size=N)
     s /= np.sqrt(s @ (curvature * s))
     first = units.from_lengths(jnp.ones(N), units.UNSHRUNK)
-    learnt = units.with_diagonal(first, s, curvature * s, jnp.int32(1))
-    learnt = units.with_barzilai_borwein(learnt, s, curvature * s, 0.0, full=True)
-    assert_close(learnt.lengths**2 * curvature, np.ones(N), 1e-9)
+    updated = units.with_diagonal(first, s, curvature * s, jnp.int32(1))
+    updated = units.with_barzilai_borwein(updated, s, curvature * s, 0.0, full=True)
+    assert_close(updated.lengths**2 * curvature, np.ones(N), 1e-9)
 
 
 def test_the_search_on_a_parabola():
@@ -88,10 +88,7 @@ def test_the_model_is_minimised(kind, solver, condition):
 
     end, slope, curvature, _ = minimum()
     move = end - x
-    lowest = cvx_minimum(
-        grads @ (z - x) + cp.sum_squares(root @ (z - x)) / 2 + term,
-        constraints,
-    )
+    lowest = cvx_minimum(grads @ (z - x) + cp.sum_squares(root @ (z - x)) / 2 + term, constraints)
     assert_close(
         (slope, curvature),
         (grads @ move + terms.value(end) - terms.value(x), move @ B @ move),
@@ -107,21 +104,21 @@ def rosenbrock(x):
 @pytest.mark.parametrize("memory", [None, 10])
 def test_a_loop_matches_scipy_and_stays_there(memory):
     start, bounds = -np.ones(5), (-2, 0.9)
-    peer = scipy.optimize.minimize(
+    baseline = scipy.optimize.minimize(
         scipy.optimize.rosen, start, jac=scipy.optimize.rosen_der, bounds=[bounds] * 5, tol=1e-14
     )
     path = trajectory(ou.quasi_newton(d.Box(*bounds), memory=memory), rosenbrock, start, 500)
-    assert_close(path[60:], np.tile(peer.x, (440, 1)), 1e-6)
+    assert_close(path[60:], np.tile(baseline.x, (440, 1)), 1e-6)
     assert np.all(path[60:, 0] == 0.9)
 
 
 def test_a_narrow_kinked_valley_is_crossed():
-    walls = np.linalg.qr(RNG.normal(size=(10, 10)))[0] * np.r_[1, [300] * 9][:, None]
-    sol = ou.minimize(lambda x: jnp.abs(walls @ (x - 1)).sum(), np.zeros(10), ou.quasi_newton())
+    matrix = np.linalg.qr(RNG.normal(size=(10, 10)))[0] * np.r_[1, [300] * 9][:, None]
+    sol = ou.minimize(lambda x: jnp.abs(matrix @ (x - 1)).sum(), np.zeros(10), ou.quasi_newton())
     assert_close(sol.params, np.ones(10), 1e-6)
 
 
-def test_nan_that_stepping_back_cannot_cure_shows():
+def test_nan_that_backtracking_cannot_cure_shows():
     optimizer = ou.quasi_newton()
     params, state = loop(optimizer, rosenbrock, jnp.zeros(2), 5)
     update = jax.jit(optimizer.update)

@@ -27,7 +27,7 @@ from optax_universal.penalties import Penalty
 
 
 class QuasiNewton(Method):
-    """Minimises a BFGS model plus the penalty over the domain, and searches along the arc."""
+    """Minimises a BFGS model plus the penalty over the domain, with an arc search."""
 
     name = "quasi_newton"
     static_fields = ("memory",)
@@ -51,7 +51,7 @@ class QuasiNewton(Method):
         return self._replace(params=params, loss=jnp.asarray(_checks.scalar_result("value", value)))
 
     def is_full(self, like: Tree) -> bool:
-        """Whether parameters like these get full curvature."""
+        """Whether parameters like these get full BFGS matrices, and not L-BFGS."""
         return self.memory is None and _flat.length(like) <= FULL_BFGS_VARIABLES
 
     def _terms(self, like: Tree) -> Terms:
@@ -59,7 +59,7 @@ class QuasiNewton(Method):
 
     def init(self, start: Tree) -> Iterates:
         x, zero = _flat.flatten(start), _tree.scalar(0, start)
-        rows = self.memory or curvature.default_rows(x.size, not self._terms(start).absent)
+        capacity = self.memory or curvature.default_rows(x.size, not self._terms(start).absent)
         return Iterates(
             best=start,
             trial=_composite.inside(self.domain, start),
@@ -72,7 +72,7 @@ class QuasiNewton(Method):
             search=search.initial(zero + 1),
             pairs=jnp.int32(0),
             units=units.from_lengths(jnp.ones_like(x), units.SHRUNK),
-            memory=Full.empty(x) if self.is_full(start) else Limited.empty(x, rows),
+            memory=Full.empty(x) if self.is_full(start) else Limited.empty(x, capacity),
         )
 
     def query(self, iterates: Iterates, clock: Clock) -> Tree:
@@ -82,17 +82,17 @@ class QuasiNewton(Method):
         it = iterates
         if _tree.coarsest_eps(self.params) > _tree.coarsest_eps(it.trial):
             it = it._replace(trial=_tree.cast_like(self.params, it.trial))
-        value, tried = self._compared(it, grads)
+        value, tried = self._compare_trial(it, grads)
         moved = it._replace(point=it.trial, grads=grads, value=value)
-        new = self._ranked(_tree.select(tried.accepted, moved, it), value, tried)
-        new = self._proposed(self._learnt(new, tried))
-        # There is nowhere to step back to.
+        new = self._update_best(_tree.select(tried.accepted, moved, it), value, tried)
+        new = self._propose_trial(self._update_model(new, tried))
+        # There is nowhere to backtrack to.
         failed = (it.stage <= RESTART) & ~tried.outcome.finite
         poisoned = _tree.scale(jnp.where(failed, _tree.scalar(jnp.nan, grads), 1), new[:2])
         return new._replace(best=poisoned[0], trial=poisoned[1])
 
-    def _compared(self, it: Iterates, grads: Tree) -> tuple[jax.Array, Trial]:
-        """The objective at the trial, and what it shows beside x."""
+    def _compare_trial(self, it: Iterates, grads: Tree) -> tuple[jax.Array, Trial]:
+        """The objective at the trial point, and the comparison of that point with x."""
         x, end, old, new = map(_flat.flatten, (it.point, it.trial, it.grads, grads))
         loss, penalty = _tree.scalar(self.loss, x), self._terms(it.point).value(end)
         coarseness = max(_tree.coarsest_eps(_tree.as_floats(self.loss)) / _tree.coarsest_eps(x), 1)
@@ -101,8 +101,8 @@ class QuasiNewton(Method):
         tried = trial.compare(*samples, it.search, it.stage == SEARCH, it.units.lengths)
         return loss + penalty, tried
 
-    def _ranked(self, it: Iterates, value: jax.Array, tried: Trial) -> Iterates:
-        """The iterates with the better answer. Within rounding the search knows best.
+    def _update_best(self, it: Iterates, value: jax.Array, tried: Trial) -> Iterates:
+        """The iterates with the best point so far. Within rounding the line search decides.
 
         After a restart it does not: its points are coarser than the answer until they beat it.
         """
@@ -116,68 +116,68 @@ class QuasiNewton(Method):
             leading=jnp.where(initial, it.stage <= START, it.leading | lower),
         )
 
-    def _curvature(self, it: Iterates) -> Curvature:
+    def _bfgs_matrix(self, it: Iterates) -> Curvature:
         return (Full if self.is_full(it.point) else Limited)(it.memory, it.units.lengths)
 
-    def _units(self, it: Iterates, tried: Trial, pair: trial.Pair) -> units.Units:
-        """The units after `tried`. A failed trial teaches them only if they know nothing yet."""
+    def _update_preconditioner(self, it: Iterates, tried: Trial, pair: trial.Pair) -> units.Units:
+        """The preconditioner after `tried`. A rejected step counts only as the first pair."""
         terms, first = self._terms(it.point), pair.usable & (it.pairs == 0)
         full = self.is_full(it.point)
         is_diagonal = terms.allows_scaling or full
         old = units.on_kink(it.units, first & trial.is_kinked(tried))
         new = units.with_diagonal(old, pair.s, pair.y, it.pairs + 1) if is_diagonal else old
         new = units.with_barzilai_borwein(new, pair.s, pair.y, trial.relative_misfit(tried), full)
-        learns = (first | (pair.usable & tried.accepted)) & (old.regime != units.FROZEN)
-        new = _tree.select(learns, new, old)
+        updates_scaling = (first | (pair.usable & tried.accepted)) & (old.regime != units.FROZEN)
+        new = _tree.select(updates_scaling, new, old)
 
-        def initial() -> units.Units:
+        def initial_preconditioner() -> units.Units:
             x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
             facts = x, grads, terms.value(x)
             return _tree.select(
                 it.stage == START, units.isotropic(*facts), units.relative(*facts, is_diagonal)
             )
 
-        return _tree.select_rarely(it.stage != SEARCH, initial, new)
+        return _tree.select_rarely(it.stage != SEARCH, initial_preconditioner, new)
 
-    def _learnt(self, it: Iterates, tried: Trial) -> Iterates:
-        """The iterates with the units, the curvature and the search that follow from `tried`."""
+    def _update_model(self, it: Iterates, tried: Trial) -> Iterates:
+        """The iterates with the preconditioner, the BFGS matrix and the search after `tried`."""
         initial = it.stage != SEARCH
         pair = trial.pair(it.search, tried, ~initial)
-        scales = self._units(it, tried, pair)
-        matrix = self._curvature(it).rescaled(scales.lengths)
+        preconditioner = self._update_preconditioner(it, tried, pair)
+        matrix = self._bfgs_matrix(it).rescaled(preconditioner.lengths)
         matrix = matrix.updated(pair.s, pair.y, it.pairs, pair.usable).cleared(initial)
-        # A length that no pair has taken over serves the next search too.
+        # A step length that no curvature pair has absorbed serves the next search too.
         fresh = search.initial(jnp.where(pair.usable | initial, 1, it.search.length))
-        going = search.next_trial(it.search, tried.outcome, blind=it.pairs == 0)
+        continued = search.next_trial(it.search, tried.outcome, blind=it.pairs == 0)
         return it._replace(
-            search=_tree.select(tried.accepted | pair.usable | initial, fresh, going),
+            search=_tree.select(tried.accepted | pair.usable | initial, fresh, continued),
             pairs=jnp.where(initial, 0, it.pairs + pair.usable.astype(jnp.int32)),
-            units=scales,
+            units=preconditioner,
             memory=matrix.memory,
         )
 
-    def _proposed(self, it: Iterates) -> Iterates:
-        """The iterates with their next trial, or set to restart if there is no way on."""
+    def _propose_trial(self, it: Iterates) -> Iterates:
+        """The iterates with their next trial point, or set to restart if no step descends."""
         x, grads = _flat.flatten(it.point), _flat.flatten(it.grads)
-        end, slope, curvature, _ = subproblem.minimum(
-            self._terms(it.point), x, grads, self._curvature(it), it.search.length
+        end, slope, model_curvature, _ = subproblem.minimum(
+            self._terms(it.point), x, grads, self._bfgs_matrix(it), it.search.length
         )
         moves = jnp.any(jnp.abs(end - x) > jnp.finfo(x.dtype).eps * jnp.abs(x))
         finite = _reduce.all_finite((end, slope)) & (slope < 0)
         goes_on = moves & finite & (it.search.trials < 2 * search.TRIALS)
-        trial = _composite.inside(self.domain, _flat.unflatten(end, it.point))
-        trial = _tree.select(goes_on, trial, it.best)
-        nudges = it.stage == RESTART
+        query = _composite.inside(self.domain, _flat.unflatten(end, it.point))
+        query = _tree.select(goes_on, query, it.best)
+        perturbs = it.stage == RESTART
         return it._replace(
-            trial=_tree.select_rarely(nudges, lambda: _nudged(self.domain, it.best), trial),
-            stage=jnp.where(nudges, NUDGE, jnp.where(goes_on, SEARCH, RESTART)).astype(jnp.int32),
+            trial=_tree.select_rarely(perturbs, lambda: _perturbed(self.domain, it.best), query),
+            stage=jnp.where(perturbs, NUDGE, jnp.where(goes_on, SEARCH, RESTART)).astype(jnp.int32),
             search=it.search.predicting(
-                jnp.where(goes_on, slope, -1), jnp.where(goes_on, curvature, 1)
+                jnp.where(goes_on, slope, -1), jnp.where(goes_on, model_curvature, 1)
             ),
         )
 
 
-def _nudged(domain: Domain, point: Tree) -> Tree:
+def _perturbed(domain: Domain, point: Tree) -> Tree:
     """`point`, moved slightly within the domain, and so off any kink or saddle."""
     x = _flat.flatten(point)
     far = x + units.magnitudes(x) * _flat.probe(x)
@@ -188,19 +188,19 @@ def _nudged(domain: Domain, point: Tree) -> Tree:
 def quasi_newton(
     domain: Domain | None = None, *, penalty: Penalty | None = None, memory: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """A BFGS method for an exact loss, on any domain and with any penalty, as in `solve`.
+    """A BFGS method for a deterministic loss, on any domain and with any penalty, as in `solve`.
 
     Each step minimises a quadratic model of the loss plus the penalty over the domain, so every
-    query is feasible and has exact zeros and bounds. The line search is part of the state and
-    makes one trial a step. It steps back from NaN and infinity, works at kinks and on non-convex
-    losses, and starts anew when it is stuck. The loss must be the same at every step, with no
+    query is feasible and has exact zeros and bounds. The weak Wolfe line search is part of the
+    state and makes one trial a step. It backtracks from NaN and infinity, works at kinks and on
+    non-convex losses, and restarts when it stalls. The loss must be the same at every step, with no
     noise, and the gradient must be its own: add weight decay as a `penalty`.
 
     Args:
       domain: any feasible set. `None` is no constraint.
       penalty: a term that is added to the loss and handled by its prox.
-      memory: the number of past steps that make the curvature. By default it is full up to 96
-        variables, and beyond that has from 50 steps down to 10.
+      memory: the number of curvature pairs that L-BFGS keeps. By default the method is full BFGS up
+        to 96 variables, and beyond that keeps from 50 pairs down to 10.
 
     Returns:
       A transformation whose `update` needs `params` and `value`, the loss there without the

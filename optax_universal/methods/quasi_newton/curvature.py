@@ -1,10 +1,11 @@
-"""The BFGS matrices, in full or from the latest pairs.
+"""The BFGS matrices, in full or with limited memory (L-BFGS).
 
-A *pair* is a move s and the change y of the gradient along it, both divided by `sqrt(s @ y)`. It
+A curvature pair is a step s and the gradient difference y, here both divided by `sqrt(s @ y)`. It
 turns the inverse Hessian H into `V.T @ H @ V + outer(s, s)`, where `V = I - outer(y, s)`. So H is
-always `A.T @ diag(units**2) @ A + C`, and the units can change without a loss of what was learnt.
+always `A.T @ diag(scaling**2) @ A + C`, and the diagonal preconditioner `diag(scaling**2)` can
+change without the loss of any pair.
 
-Products are taken in those units, in which the first guess is the identity.
+Products are taken in the scaled variables, in which the initial matrix is the identity.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from optax_universal._trees import _tree
 
 Product = Callable[[jax.Array], jax.Array]
 
-# Up to this many variables the curvature is full. With a domain its n**3 operations then cost
+# Up to this many variables the matrices are full. With a domain its n**3 operations then cost
 # about as much as a gradient on a million numbers.
 FULL_BFGS_VARIABLES = 96
 # Beyond that it keeps as many pairs as fit in this many numbers, which stay in the cache, but at
@@ -48,7 +49,7 @@ def _inverse_root(matrix: jax.Array) -> jax.Array:
 
 
 class Full(NamedTuple):
-    """All pairs so far. `left` is A, `right` is C in units, and `products` is unused."""
+    """All pairs so far. `left` is A, `right` is the scaled C, and `products` is unused."""
 
     memory: Memory
     scaling: jax.Array
@@ -58,33 +59,33 @@ class Full(NamedTuple):
         eye = jnp.eye(like.size, dtype=like.dtype)
         return Memory(eye, 0 * eye, jnp.zeros((), like.dtype))
 
-    def cleared(self, now: jax.Array) -> "Full":
-        return self._replace(memory=_tree.select(now, self.empty(self.scaling), self.memory))
+    def cleared(self, condition: jax.Array) -> "Full":
+        return self._replace(memory=_tree.select(condition, self.empty(self.scaling), self.memory))
 
     def rescaled(self, scaling: jax.Array) -> "Full":
         ratio = self.scaling / scaling
         right = ratio[:, None] * self.memory.right * ratio[None]
         return Full(self.memory._replace(right=right), scaling)
 
-    def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, now: jax.Array) -> "Full":
+    def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, condition: jax.Array) -> "Full":
         A, C, unused = self.memory
-        s, y = jnp.where(now, s, 0), jnp.where(now, y, 0)
+        s, y = jnp.where(condition, s, 0), jnp.where(condition, y, 0)
         A -= jnp.outer(A @ y, s)
         s, y = s / self.scaling, y * self.scaling
         C -= jnp.outer(C @ y, s)
         C += jnp.outer(s, s - y @ C)
         return Full(Memory(A, (C + C.T) / 2, unused), self.scaling)
 
-    def _left(self) -> jax.Array:
+    def _scaled_left(self) -> jax.Array:
         return self.memory.left * (self.scaling[:, None] / self.scaling[None])
 
     def inverse_times(self, v: jax.Array) -> jax.Array:
         """H @ v."""
-        return (self._left() @ v) @ self._left() + self.memory.right @ v
+        return (self._scaled_left() @ v) @ self._scaled_left() + self.memory.right @ v
 
     def matrices(self) -> tuple[jax.Array, jax.Array]:
         """The Hessian B, and its inverse H."""
-        inverse = self._left().T @ self._left() + self.memory.right
+        inverse = self._scaled_left().T @ self._scaled_left() + self.memory.right
         root = _inverse_root(inverse)
         return root.T @ root, inverse
 
@@ -93,7 +94,7 @@ class Limited(NamedTuple):
     """The latest pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
     `left` is S and `right` is Y, with a pair in each row and the newest in place of the oldest.
-    Split `S @ Y.T` into L, where the move is newer than the change, and R. `products` holds the
+    Split `S @ Y.T` into L, where s is newer than y, and R. `products` holds the
     inverse of R, and L. Rows that are not in use have zeros there.
     """
 
@@ -105,28 +106,30 @@ class Limited(NamedTuple):
         pairs = jnp.zeros((rows, like.size), like.dtype)
         return Memory(pairs, pairs, jnp.zeros((2, rows, rows), like.dtype))
 
-    def cleared(self, now: jax.Array) -> "Limited":
-        products = jnp.where(now, 0, self.memory.products)
+    def cleared(self, condition: jax.Array) -> "Limited":
+        products = jnp.where(condition, 0, self.memory.products)
         return self._replace(memory=self.memory._replace(products=products))
 
     def rescaled(self, scaling: jax.Array) -> "Limited":
         return self._replace(scaling=scaling)
 
-    def _used(self) -> jax.Array:
+    def _rows_in_use(self) -> jax.Array:
         return jnp.diag(self.memory.products[0])
 
-    def updated(self, s: jax.Array, y: jax.Array, pairs: jax.Array, now: jax.Array) -> "Limited":
+    def updated(
+        self, s: jax.Array, y: jax.Array, pairs: jax.Array, condition: jax.Array
+    ) -> "Limited":
         S, Y, products = self.memory
         row = pairs % len(S)
         # This keeps the coordinates that rest at a bound or at zero apart from the others.
         y = jnp.where(s == 0, 0, y)
-        S, Y = (M.at[row].set(jnp.where(now, v, M[row])) for M, v in ((S, s), (Y, y)))
+        S, Y = (M.at[row].set(jnp.where(condition, v, M[row])) for M, v in ((S, s), (Y, y)))
         new = (jnp.arange(len(S), dtype=row.dtype) == row).astype(s.dtype)
         # R is triangular in order of age, so its inverse loses the oldest row as R does.
         inverse, lower = products * jnp.outer(1 - new, 1 - new)[None]
         lower += jnp.outer(new, jnp.diag(inverse) * (Y @ s))
         inverse += jnp.outer(new - inverse @ (S @ y), new)
-        products = jnp.where(now, jnp.stack([inverse, lower]), products)
+        products = jnp.where(condition, jnp.stack([inverse, lower]), products)
         return Limited(Memory(S, Y, products), self.scaling)
 
     def inverse_times(self, v: jax.Array) -> jax.Array:
@@ -138,7 +141,7 @@ class Limited(NamedTuple):
 
     def hessian(self) -> Product:
         """The product with B."""
-        (S, Y, (_, lower)), scaling, used = self.memory, self.scaling, self._used()
+        (S, Y, (_, lower)), scaling, used = self.memory, self.scaling, self._rows_in_use()
         S = used[:, None] * S / scaling[None]
         root = _inverse_root(S @ S.T + lower @ lower.T + jnp.diag(1 - used))
 

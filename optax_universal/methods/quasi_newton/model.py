@@ -1,4 +1,4 @@
-"""The model that a step minimises: a quadratic plus the penalty, over the domain."""
+"""The proximal Newton model: a quadratic plus the penalty, over the domain."""
 
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ class Terms(NamedTuple):
         return self.absent or (is_real and weighted)
 
     def prox(self, x: jax.Array, scaling: jax.Array) -> jax.Array:
-        """The prox with the steps `units**2`. They are all equal unless `allows_scaling`."""
+        """The prox with the steps `scaling**2`. They are all equal unless `allows_scaling`."""
         if self.penalty is None:
             scaling /= jnp.max(scaling)
         limits = jnp.finfo(x.dtype)
@@ -63,10 +63,10 @@ class Terms(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The linear and the exact part of the model, for moves from `x` in `scaling`.
+    """The linear and the exact part of the model, for steps from `x` divided by `scaling`.
 
     Attributes:
-      grads: the gradient at `x`, in those units.
+      grads: the gradient at `x`, in those scaled variables.
     """
 
     terms: Terms
@@ -76,7 +76,7 @@ class Model(NamedTuple):
 
     @staticmethod
     def scaled(terms: Terms, x: jax.Array, grads: jax.Array, scaling: jax.Array) -> "Model":
-        """The model for a gradient that is not yet in `scaling`."""
+        """The model for a gradient that is not yet scaled."""
         return Model(terms, x, scaling * grads, scaling)
 
     def free_proposal(self, move: jax.Array) -> Proposal:
@@ -85,9 +85,9 @@ class Model(NamedTuple):
         return Proposal(self.x + self.scaling * move, slope, -slope, self.grads / self.scaling)
 
     def balanced(self, B: jax.Array, H: jax.Array) -> tuple["Model", jax.Array, jax.Array]:
-        """The model, its Hessian and the inverse, in units in which 1 is a safe step.
+        """The model, its Hessian and the inverse, rescaled so that 1 is a safe step size.
 
-        The Hessian gets an even diagonal if the prox takes units, and else the units are equal.
+        The scaling is Jacobi's, for an even diagonal, if the prox allows it, and else isotropic.
         """
         equal = jnp.min(self.scaling) / self.scaling
         ratio = jax.lax.rsqrt(jnp.diag(B)) if self.terms.allows_scaling else equal
@@ -107,7 +107,7 @@ class Model(NamedTuple):
     def sharp_prox(self, move: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`prox`, with most of the rounding of `x` taken out of what it adds.
 
-        In float32 that error swamps the gentle slopes between stiff walls. The prox with a longer
+        In float32 that error swamps the gradient along a narrow valley. The prox with a longer
         step leads back to the same point from further out, where the error counts for less.
         """
         end, added = self.prox(move)
@@ -118,7 +118,7 @@ class Model(NamedTuple):
         return end, self._replace(x=end).prox(-step * added, step)[1] / step
 
     def slope(self, end: jax.Array, bound: jax.Array) -> jax.Array:
-        """The slope of the move to `end`, or a known `bound` on it where rounding hides it."""
+        """The directional derivative to `end`, or a known `bound` where rounding hides it."""
         move, (_, penalty, like) = (end - self.x) / self.scaling, self.terms
         sizes = jnp.where(end == self.x, 0, jnp.abs(self.grads * (self.x / self.scaling)))
         slope, rounding = self.grads @ move, 2 * jnp.finfo(end.dtype).eps * jnp.sum(sizes)

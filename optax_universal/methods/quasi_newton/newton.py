@@ -1,4 +1,4 @@
-"""Minimises a small model by Newton's method, which ill-conditioning does not slow.
+"""A semismooth Newton method for a small model, which ill-conditioning does not slow.
 
 The equation is that the prox-gradient residual is zero. The steps are searched on the
 forward-backward envelope (Patrinos and Bemporad, 2013), which for a quadratic is convex and smooth.
@@ -20,8 +20,8 @@ STEPS = 20
 FLAT = 0.1
 
 
-def _bisected(slope: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
-    """The length, up to 1, at which a rising `slope` has come from `first` to about zero."""
+def _bisection_search(slope: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
+    """The length, up to 1, at which an increasing `slope` has come from `first` to about zero."""
 
     def halve(carry: Any) -> Any:
         low, high, length, _, count = carry
@@ -44,20 +44,22 @@ def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
         return grads - added, end
 
     def step(carry: Any) -> Any:
-        move, left, _, _, count = carry
+        move, mapping, _, _, count = carry
         added = jax.jacfwd(lambda v: model.prox(v)[1])(move - model.grads - B @ move)
         jacobian = B + added @ B - added
-        newton = -jnp.linalg.solve(jacobian, left)
-        direction = jnp.where((newton - B @ newton) @ left < 0, newton, -left)
-        pull = direction - B @ direction
-        first = pull @ left
-        move += direction * _bisected(lambda t: pull @ residual(move + t * direction)[0], first)
-        left, end = residual(move)
-        unsolved = jnp.minimum(-first, left @ H @ left) > ACCURACY * (move @ B @ move)
-        return move, left, end, unsolved, count + 1
+        newton = -jnp.linalg.solve(jacobian, mapping)
+        direction = jnp.where((newton - B @ newton) @ mapping < 0, newton, -mapping)
+        weights = direction - B @ direction
+        first = weights @ mapping
+        move += direction * _bisection_search(
+            lambda t: weights @ residual(move + t * direction)[0], first
+        )
+        mapping, end = residual(move)
+        unsolved = jnp.minimum(-first, mapping @ H @ mapping) > ACCURACY * (move @ B @ move)
+        return move, mapping, end, unsolved, count + 1
 
     start = 0 * model.x, *residual(0 * model.x), jnp.asarray(True), 0
-    move, left, end, _, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < STEPS), step, start)
-    # The prox shows a subgradient at `end`, which with the gradient makes `left - B @ move`.
-    taken, total = move - left, left - B @ move
+    move, mapping, end, _, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < STEPS), step, start)
+    # The prox shows a subgradient at `end`, which with the gradient makes `mapping - B @ move`.
+    taken, total = move - mapping, mapping - B @ move
     return Proposal(end, model.slope(end, total @ taken), taken @ B @ taken, total / model.scaling)

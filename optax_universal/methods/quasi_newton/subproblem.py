@@ -1,4 +1,4 @@
-"""The minimum of a quadratic model plus the penalty, over the domain."""
+"""The proximal Newton subproblem: minimise a quadratic model plus the penalty, over the domain."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""What an evaluated trial point shows beside the point where its line search began."""
+"""The curvature pair and the line search's measurements, from an evaluated trial point."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from optax_universal.methods.quasi_newton import search, units
 
 # A value is trusted to this many of its rounding errors, and a misfit of this many corrects a pair.
 ROUNDING, RESOLVED = 4.0, 100.0
-# A loss that cancels is noisier than that. A bend is clear of its noise at ε to this power times
+# A loss that cancels is noisier than that. `s @ y` is clear of its noise at ε to this power times
 # as many: 11 in float32, where a kink shows little more, and 220 in float64.
 CLEAR = -0.15
 # The limits of the factor by which a pair is corrected.
@@ -33,9 +33,9 @@ class Trial(NamedTuple):
 
     Attributes:
       s: the step from x.
-      y: the change of the gradient.
+      y: the gradient difference.
       near: whether the step is so short that a smooth loss is a parabola along it.
-      misfit: how far the rise is above that of the parabola with the same two slopes.
+      misfit: how far the increase exceeds that of the parabola with the same two end derivatives.
       outcome: what the line search judges it by.
       accepted: whether it becomes x.
     """
@@ -81,26 +81,26 @@ def compare(
 
 
 def pair(last: search.Search, tried: Trial, searching: jax.Array) -> Pair:
-    """The pair that a trial gives.
+    """The curvature pair that a trial gives.
 
     An accepted one takes the curvature at the step's end, from the cubic through both ends (Zhang,
-    Deng and Chen, 1999). One that failed close by shows a kink, which the next direction avoids.
+    Deng and Chen, 1999). One rejected close by shows a kink, which the next direction avoids.
     """
     outcome = tried.outcome
     curvature, misfit = jnp.where(outcome.curvature > 0, outcome.curvature, 1), tried.misfit
     resolved = tried.accepted & (jnp.abs(misfit) > RESOLVED * outcome.rounding)
     factor = jnp.sqrt(jnp.where(resolved, jnp.clip(1 - 6 * misfit / curvature, *CORRECTION), 1))
     s, y = tried.s / (jnp.sqrt(curvature) * factor), tried.y * (factor / jnp.sqrt(curvature))
-    failed = ~search.has_sufficient_decrease(last, outcome) & (last.short == 0)
-    usable = tried.accepted | (failed & (tried.near | (last.trials >= BACKTRACKS)))
+    rejected = ~search.has_sufficient_decrease(last, outcome) & (last.short == 0)
+    usable = tried.accepted | (rejected & (tried.near | (last.trials >= BACKTRACKS)))
     usable &= searching & (outcome.curvature > 0) & jnp.all(jnp.isfinite(s) & jnp.isfinite(y))
     return Pair(jnp.where(usable, s, 1), jnp.where(usable, y, 1), usable)
 
 
 def relative_misfit(tried: Trial) -> jax.Array:
     """The misfit beyond rounding, from 0 on a parabola to 1 for a kink at an end of the step."""
-    miss = jnp.maximum(jnp.abs(tried.misfit) - tried.outcome.rounding, 0)
-    return jnp.minimum(2 * miss / _tree.nonzero(jnp.abs(tried.outcome.curvature)), 1)
+    excess = jnp.maximum(jnp.abs(tried.misfit) - tried.outcome.rounding, 0)
+    return jnp.minimum(2 * excess / _tree.nonzero(jnp.abs(tried.outcome.curvature)), 1)
 
 
 def is_kinked(tried: Trial) -> jax.Array:

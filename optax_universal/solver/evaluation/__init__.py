@@ -1,1 +1,1 @@
-"""The side of the solver that calls the user's functions."""
+"""The oracle: the side of the solver that calls the user's functions."""

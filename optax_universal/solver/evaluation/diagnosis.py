@@ -13,7 +13,9 @@ from optax_universal._trees import _flat
 from optax_universal.solver.evaluation.oracle import Oracle
 
 
-def _flags(fn: Callable[[jax.Array], jax.Array], x: jax.Array, modes: _modes.Modes) -> Any:
+def _non_finite_flags(
+    fn: Callable[[jax.Array], jax.Array], x: jax.Array, modes: _modes.Modes
+) -> Any:
     """Which entries of `fn(x)` are not finite, and which have a derivative that is not.
 
     Reverse mode spreads a NaN over all entries, so without forward mode they share one flag.
@@ -26,19 +28,19 @@ def _flags(fn: Callable[[jax.Array], jax.Array], x: jax.Array, modes: _modes.Mod
     return ~jnp.isfinite(values), ~jnp.isfinite(changes)
 
 
-def _all_flags(oracle: Oracle, x: jax.Array) -> list[Any]:
-    def of(part: Any, pick: Callable[[Any], Any] = lambda result: result) -> Any:
-        return _flags(
+def _all_non_finite_flags(oracle: Oracle, x: jax.Array) -> list[Any]:
+    def flags_of(part: Any, pick: Callable[[Any], Any] = lambda result: result) -> Any:
+        return _non_finite_flags(
             lambda v: _flat.flatten(pick(part(oracle.tree(v)))), x, _modes.supported(part)
         )
 
     blocks = () if oracle.constraints is None else oracle.constraints.blocks
-    return [of(oracle.function, lambda pair: pair[0]), *map(of, blocks)]
+    return [flags_of(oracle.function, lambda pair: pair[0]), *map(flags_of, blocks)]
 
 
 def culprit(oracle: Oracle, x: jax.Array, constraints: Sequence[str]) -> str:
     """What is not finite at `x`, or nothing. `constraints` holds their names."""
-    flags = jax.device_get(Fixed(oracle).bind(_all_flags, Effort.LEAST)(x))
+    flags = jax.device_get(Fixed(oracle).bind(_all_non_finite_flags, Effort.LEAST)(x))
     names = "`fun`" if oracle.squares is None else "`residuals`", *constraints
     for kind, prefix in enumerate(("", "the derivative of ")):
         for name, both in zip(names, flags, strict=False):

@@ -30,10 +30,10 @@ def is_broken(values: jax.Array, jacobian: jax.Array) -> jax.Array:
     return jnp.all(jnp.isfinite(values)) & ~jnp.all(jnp.isfinite(jacobian))
 
 
-def _attempt(
+def _checked_differences(
     fn: Function, project: Function, x: jax.Array, jacobian: jax.Array, lengths: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """`jacobian` with differences over these `lengths`, each row's miss in the check, and its size.
+    """`jacobian` with differences over `lengths`, and each row's error and values in the check.
 
     They are central, unless the domain is in the way.
     """
@@ -49,9 +49,8 @@ def _attempt(
         j = jnp.argmax(left)
         chord, (above, below) = ends(jnp.where(jnp.arange(x.size) == j, lengths, 0))
         column = (above - below - known @ chord) / _tree.nonzero(chord[j])
-        return found.at[:, j].set(jnp.where(missing[:, j], column, known[:, j])), left.at[j].set(
-            False
-        )
+        column = jnp.where(missing[:, j], column, known[:, j])
+        return found.at[:, j].set(column), left.at[j].set(False)
 
     found, _ = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), with_column, (known, wanted))
     chord, (above, below) = ends(jnp.where(wanted, lengths / SHRINKAGE, 0))
@@ -69,7 +68,9 @@ def completed(
 
     def attempt(carry: Any) -> Any:
         jacobian, length = carry
-        found, error, ends = _attempt(fn, project, x, jacobian, length * units.magnitudes(x))
+        found, error, ends = _checked_differences(
+            fn, project, x, jacobian, length * units.magnitudes(x)
+        )
         # Short steps get no more room for rounding than the first, or any would pass in the end.
         rounding = ROUNDING * eps * abs(values) * (length / first)
         agrees = error <= AGREEMENT * jnp.sum(abs(ends - values[None]), axis=0) + rounding

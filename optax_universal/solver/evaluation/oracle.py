@@ -1,4 +1,4 @@
-"""The only code that calls the user's functions during a run."""
+"""The oracle: the only code that calls the user's functions during a run."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +26,7 @@ class Oracle(Node):
     Attributes:
       function: gives the loss, or the residuals as one vector, and the arrays of `aux`.
       squares: what makes a loss of residuals, if that is what `function` gives.
-      rows: the constraints, if any.
+      constraints: their function, if there are any.
     """
 
     static_fields = ("plan",)
@@ -63,7 +63,7 @@ def _at_initial_points(request: Request, measure: Callable[[], Tree]) -> Tree:
     return _batching.rarely(request.is_initial, measure, zeros)
 
 
-def _of_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
+def _evaluate_loss(oracle: Oracle, request: Request) -> tuple[Evaluation, Tree]:
     x, kind, modes = request.x, oracle.plan.hessian.source, _modes.supported(oracle.function)
     if kind is Curvature.GAUSS_NEWTON:
         residuals, jacobian, aux = _modes.jacobian(
@@ -101,7 +101,9 @@ def _with_constraints(
     return at._replace(constraints=values, product=product, norms=norms, terms=terms)
 
 
-def _checked(oracle: Oracle, request: Request, at: Evaluation, setup: Setup | None) -> Evaluation:
+def _check_derivatives(
+    oracle: Oracle, request: Request, at: Evaluation, setup: Setup | None
+) -> Evaluation:
     """`at` with its flag `broken`, after finite differences in the domain of `setup` if given."""
     plan, constraints, flags = oracle.plan, oracle.constraints, []
 
@@ -137,14 +139,14 @@ def _checked(oracle: Oracle, request: Request, at: Evaluation, setup: Setup | No
 def evaluate(
     oracle: Oracle, request: Request, setup: Setup | None = None
 ) -> tuple[Evaluation, Tree]:
-    """The numbers that the state machine has asked for, and the arrays of `aux`.
+    """The values and derivatives that the state machine has asked for, and the arrays of `aux`.
 
     With a `setup`, finite differences stand in for derivatives that are not finite.
     """
-    at, aux = _of_loss(oracle, request)
+    at, aux = _evaluate_loss(oracle, request)
     if oracle.constraints is not None:
         at = _with_constraints(oracle, oracle.constraints, request, at)
-    at = _checked(oracle, request, at, setup)
+    at = _check_derivatives(oracle, request, at, setup)
     if oracle.squares is not None and at.residuals is not None and not oracle.plan.wide:
         at = oracle.squares.reduced(at)
     if oracle.plan.eps > oracle.plan.working_eps:

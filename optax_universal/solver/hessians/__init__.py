@@ -1,1 +1,1 @@
-"""The models of the Hessian."""
+"""The Hessian approximations: BFGS, Gauss-Newton and the exact Hessian."""

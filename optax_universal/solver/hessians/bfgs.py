@@ -1,4 +1,4 @@
-"""The Hessian model that knows only gradients: the BFGS matrices of `quasi_newton`."""
+"""The BFGS and L-BFGS Hessian models, from gradients alone, with `quasi_newton`'s matrices."""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -30,25 +30,25 @@ class Bfgs(_BfgsFields):
     matrices: ClassVar[type[Full] | type[Limited]] = Full
 
     @staticmethod
-    def _empty(setup: Setup, x: jax.Array) -> Memory:
+    def _empty_memory(setup: Setup, x: jax.Array) -> Memory:
         return Full.empty(x)
 
     @classmethod
     def blank(cls, setup: Setup, x: jax.Array) -> Self:
         identity = units.from_lengths(jnp.ones_like(x), units.SHRUNK)
-        return cls(identity, cls._empty(setup, x), jnp.int32(0))
+        return cls(identity, cls._empty_memory(setup, x), jnp.int32(0))
 
     @property
     def scaling(self) -> jax.Array:
-        """The root of the diagonal guess of the inverse Hessian."""
+        """The square root of the diagonal preconditioner."""
         return self.preconditioner.lengths
 
-    def _first_preconditioner(
+    def _initial_preconditioner(
         self, setup: Setup, state: State, here: Sample, is_diagonal: bool
     ) -> Units:
         """An isotropic one, or after a restart one in which no variable predicts more than F.
 
-        A variable that failed the test of stationarity then takes a step that will show.
+        A variable that failed the KKT stationarity test then takes a step that will show.
         """
         cold = units.isotropic(here.x, here.gradient, state.point.penalty)
         cold = cold._replace(lengths=setup.strategy.first_scaling(state, here, cold.lengths))
@@ -61,13 +61,15 @@ class Bfgs(_BfgsFields):
         return _tree.select(rescales & (jnp.max(partials) > 0), rescaled, cold)
 
     def updated(self, setup: Setup, state: State, here: Sample, tried: Trial, pair: Pair) -> Self:
-        """The model after a trial. A failed one changes the preconditioner only at first."""
+        """The model after a trial. A rejected one rescales only if it gives the first pair."""
         full, resets = self.matrices is Full, state.initialisation > Initialisation.WARM
         old, is_diagonal = self.preconditioner, setup.terms.allows_scaling or full
         new = units.with_diagonal(old, pair.s, pair.y, self.pairs + 1) if is_diagonal else old
         new = units.with_barzilai_borwein(new, pair.s, pair.y, trial.relative_misfit(tried), full)
         new = _tree.select(pair.usable & (tried.accepted | (self.pairs == 0)), new, old)
-        new = _tree.select(resets, self._first_preconditioner(setup, state, here, is_diagonal), new)
+        new = _tree.select(
+            resets, self._initial_preconditioner(setup, state, here, is_diagonal), new
+        )
         matrices = self.matrices(self.memory, self.scaling).rescaled(new.lengths)
         matrices = matrices.updated(pair.s, pair.y, self.pairs, pair.usable).cleared(resets)
         pairs = jnp.where(resets, 0, self.pairs + pair.usable.astype(jnp.int32))
@@ -88,10 +90,10 @@ class Bfgs(_BfgsFields):
 
 
 class LimitedBfgs(Bfgs):
-    """The same from the latest pairs alone. SQP never gets it, so it needs no `dense` model."""
+    """The same from the latest curvature pairs. SQP never gets it, so it needs no `dense` model."""
 
     name, matrices = "L-BFGS", Limited
 
     @staticmethod
-    def _empty(setup: Setup, x: jax.Array) -> Memory:
+    def _empty_memory(setup: Setup, x: jax.Array) -> Memory:
         return Limited.empty(x, curvature.default_rows(x.size, not setup.terms.absent))

@@ -1,7 +1,7 @@
-"""The Hessian model of a quadratic program: the Hessian itself, made convex.
+"""The exact Hessian, convexified, as the model of a quadratic program.
 
-Where the loss bends otherwise than that, because it is not convex or rounding has lost a small
-eigenvalue, BFGS updates correct it.
+Where the curvature of the loss differs from that, because it is not convex or rounding has lost a
+small eigenvalue, BFGS updates correct it.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class _ExactFields(NamedTuple):
       matrix: its Hessian.
       root: an R for which `R.T @ R` is the curvature that rounding cannot explain.
       curvatures: the root of the diagonal.
-      units: those that equilibrate the program.
+      scaling: the column scaling that equilibrates the quadratic program.
     """
 
     matrix: jax.Array
@@ -37,7 +37,7 @@ class _ExactFields(NamedTuple):
 
 
 class Exact(_ExactFields):
-    """The model."""
+    """The convexified Hessian, with its BFGS corrections."""
 
     name, source = "the exact Hessian", Curvature.EXACT
 
@@ -48,7 +48,7 @@ class Exact(_ExactFields):
 
     @staticmethod
     def convexified(setup: Setup, state: State, hessian: jax.Array) -> "Exact":
-        """The model with the sizes of the eigenvalues of `hessian`, raised by their rounding."""
+        """The model with the absolute eigenvalues of `hessian`, raised by their rounding."""
         hessian = jnp.where(state.restoring, 0, hessian)
         diagonal = abs(jnp.diag(hessian))
         roots = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.max(abs(hessian), axis=1)))
@@ -63,10 +63,10 @@ class Exact(_ExactFields):
     def updated(
         self, setup: Setup, state: State, here: Sample, tried: Trial, pair: Pair, hessian: jax.Array
     ) -> "Exact":
-        """The model after a trial. An opening has measured the `hessian`."""
-        pull = self.matrix @ pair.s
-        curvature = pair.s @ pull
-        change = jnp.outer(pair.y, pair.y) - jnp.outer(pull / _tree.nonzero(curvature), pull)
+        """The model after a trial. The `hessian` is evaluated only at an initial point."""
+        product = self.matrix @ pair.s
+        curvature = pair.s @ product
+        change = jnp.outer(pair.y, pair.y) - jnp.outer(product / _tree.nonzero(curvature), product)
         expected = tried.s @ self.matrix @ tried.s
         poor = abs(tried.outcome.curvature - expected) > MISFIT * expected + tried.outcome.rounding
         updated = self._replace(

@@ -1,8 +1,8 @@
-"""The Hessian model of a fit: JᵀJ, kept as the triangular factor of J.
+"""The Gauss-Newton Hessian of Levenberg-Marquardt: JᵀJ, kept as the triangular factor of J.
 
 It is damped to keep the step in a trust region, with the scaling of MINPACK (Moré, 1978). Where it
 proves a poor model and progress is slow, BFGS updates take over (Fletcher and Xu, 1987). That
-supplies the curvature of large residuals and of the rows.
+supplies the curvature of large residuals and of the constraints.
 """
 
 from typing import Any, NamedTuple, Self
@@ -27,8 +27,8 @@ from optax_universal.solver.subproblems.factorisation import triangular
 GROWTH = 3.0
 # The damping is found once the step is within this part of the radius, or in so many iterations.
 RADIUS_SLACK, DAMPING_STEPS = 0.1, 10
-# Progress is slow if the value keeps this part of itself, and the model is poor if it misses the
-# curvature along the step by the second.
+# Progress is slow if the value keeps this part of itself, and the model is poor if its curvature
+# along the step has the second as relative error.
 SLOW, MISFIT = 0.8, 0.25
 # A parameter has evaporated if its own effect is this part of what it was, and of the residuals.
 EVAPORATED = 1e-2
@@ -68,11 +68,11 @@ class GaussNewton(_GaussNewtonFields):
 
     @property
     def scaling(self) -> jax.Array:
-        """The root of the diagonal guess of the inverse Hessian."""
+        """The square root of the diagonal preconditioner."""
         return 1 / self.weights
 
     def holds_back(self, step: jax.Array) -> jax.Array:
-        """Whether `step` reaches the edge of the trust region."""
+        """Whether `step` reaches the boundary of the trust region."""
         return _reduce.norm(self.weights * step) >= (1 - RADIUS_SLACK) * self.radius
 
     def has_lost_rank(self, state: State) -> jax.Array:
@@ -106,16 +106,17 @@ class GaussNewton(_GaussNewtonFields):
         diverged = evaporated & self.is_at_infinity(setup, state)
         return state.with_recovery(evaporated=evaporated, diverged=diverged), idle, idle
 
-    def _radius(self, last: Search, tried: Trial) -> jax.Array:
+    def _next_radius(self, last: Search, tried: Trial) -> jax.Array:
+        """The trust-region radius, from the ratio of actual to predicted reduction."""
         outcome, length = tried.outcome, _reduce.norm(self.weights * tried.s)
-        by_slopes = last.slope + outcome.curvature / 2
-        increase = jnp.where(abs(outcome.increase) <= outcome.rounding, by_slopes, outcome.increase)
+        estimate = last.slope + outcome.curvature / 2
+        increase = jnp.where(abs(outcome.increase) <= outcome.rounding, estimate, outcome.increase)
         ratio = increase / (last.slope + jnp.sum((self.root @ tried.s) ** 2) / 2)
         radius = length / jnp.maximum(1 / GROWTH, 1 - (2 * ratio - 1) ** 3)
         radius = jnp.where(ratio > 1 / 2, jnp.maximum(radius, self.radius), radius)
         return jnp.where(tried.accepted & (ratio > 0), radius, length / (1 + GROWTH))
 
-    def _secant(self, pair: Pair) -> jax.Array:
+    def _bfgs_root(self, pair: Pair) -> jax.Array:
         """The root after a BFGS update (Dennis and Schnabel, 1983, section 9.2)."""
         image = self.root @ pair.s
         image /= _tree.nonzero(_reduce.norm(image))
@@ -129,7 +130,7 @@ class GaussNewton(_GaussNewtonFields):
         return root, poor & ~self.holds_back(tried.s)
 
     def _forms_hessian(self, setup: Setup) -> bool:
-        """Whether the subproblem does, as it must with a domain or a penalty."""
+        """Whether the subproblem forms JᵀJ, as it must with a domain or a penalty."""
         return not setup.terms.absent
 
     def updated(
@@ -142,39 +143,39 @@ class GaussNewton(_GaussNewtonFields):
         root, poor = self._hybrid_switch(setup, state, tried, root, poor)
         norms, pivots = _reduce.row_norms(root.T), abs(jnp.diag(root))
         peaks = jnp.where(pivots > setup.plan.eps**0.5 * norms, pivots, 0)
-        afresh = (state.initialisation == Initialisation.COLD) & ~state.recovery.restarted
-        peaks = jnp.maximum(jnp.where(afresh, 0, self.peaks), peaks)
+        is_cold = (state.initialisation == Initialisation.COLD) & ~state.recovery.restarted
+        peaks = jnp.maximum(jnp.where(is_cold, 0, self.peaks), peaks)
         root = jnp.where(
-            poor & pair.usable & jnp.any(self.root @ pair.s != 0), self._secant(pair), root
+            poor & pair.usable & jnp.any(self.root @ pair.s != 0), self._bfgs_root(pair), root
         )
 
-        first = jnp.where(norms > 0, norms, self._stand_in(setup, state, norms))
-        weights = jnp.where(initial, first, jnp.maximum(self.weights, norms))
+        initial_weights = jnp.where(norms > 0, norms, self._fallback_weights(setup, state, norms))
+        weights = jnp.where(initial, initial_weights, jnp.maximum(self.weights, norms))
         # A bound on relative changes is slower, but less prone to evaporation.
         is_retry = state.recovery.restarted | (state.recovery.attempts > 0)
-        first_sizes = units.magnitudes(_flat.flatten(setup.terms.like))
+        initial_sizes = units.magnitudes(_flat.flatten(setup.terms.like))
         sizes = jnp.where(
-            here.x == 0, first_sizes, jnp.maximum(abs(here.x), EVAPORATED * first_sizes)
+            here.x == 0, initial_sizes, jnp.maximum(abs(here.x), EVAPORATED * initial_sizes)
         )
         weights = jnp.where(is_retry, jnp.max(weights * sizes) / sizes, weights)
         size, least = _reduce.norm(weights * here.x), jnp.sqrt(setup.plan.eps * abs(here.value))
         # From the origin nothing says how far to go, and the first step is that of Gauss-Newton.
-        first_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
-        radius = jnp.where(initial, first_radius, self._radius(state.search, tried))
+        initial_radius = jnp.where(size > 0, jnp.maximum(size, least), jnp.inf)
+        radius = jnp.where(initial, initial_radius, self._next_radius(state.search, tried))
         new = self._replace(
             root=root, curvatures=norms, weights=weights, pivots=pivots, peaks=peaks
         )
         new = _tree.select(tried.accepted, new, self)
         return new._replace(radius=radius, growing=initial | (radius > self.radius))
 
-    def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
+    def _fallback_weights(self, setup: Setup, state: State, norms: jax.Array) -> Any:
         """Weights for the variables that have no curvature."""
         return _tree.nonzero(setup.plan.eps**0.25 * jnp.max(norms))
 
     def _least_damping(self, setup: Setup, state: State) -> jax.Array:
         """For each scaled variable, the damping at which an error in J predicts no reduction.
 
-        A subproblem with a domain or rows forms the Hessian, which must be definite in rounding.
+        A subproblem with a domain or constraints forms the Hessian, which must stay definite.
         """
         residual = jnp.sqrt(2 * abs(state.point.at.loss))
         size = jnp.maximum(_reduce.norm(self.curvatures * state.point.x), residual)
@@ -185,10 +186,10 @@ class GaussNewton(_GaussNewtonFields):
             least += len(self.root) * jnp.finfo(size.dtype).eps
         return least * _tree.nonzero((self.curvatures / self.weights) ** 2)
 
-    def _damped(self, setup: Setup, state: State, model: Model) -> tuple[jax.Array, jax.Array]:
+    def _damped_root(self, setup: Setup, state: State, model: Model) -> tuple[jax.Array, jax.Array]:
         """The scaled root with the damping that keeps to the radius, and its inverse.
 
-        The damping rises by Newton's method on the reciprocal of the step's length (Hebden, 1973).
+        The damping is found by Newton's method on the reciprocal step length (Hebden, 1973).
         """
         root, least = self.root * model.scaling[None], self._least_damping(setup, state)
         eye, descent = jnp.eye(len(root), dtype=root.dtype), -model.grads
@@ -209,9 +210,9 @@ class GaussNewton(_GaussNewtonFields):
         return jax.lax.while_loop(lambda c: c[3] & (c[4] < DAMPING_STEPS), step, start)[1:3]
 
     def minimum(self, setup: Setup, state: State, here: Sample, length: jax.Array) -> Proposal:
-        """The minimum of the model with no rows. The radius stands in for the `length`."""
+        """The minimum of the model with no constraints. The radius stands in for the `length`."""
         model = Model.scaled(setup.terms, here.x, here.gradient, self.scaling)
-        factor, inverse = self._damped(setup, state, model)
+        factor, inverse = self._damped_root(setup, state, model)
         if setup.terms.absent:
             return model.free_proposal(-inverse @ (model.grads @ inverse))
         return subproblem.dense_minimum(model, factor.T @ factor, inverse @ inverse.T)
@@ -223,7 +224,7 @@ class ConstrainedGaussNewton(GaussNewton):
     def _hybrid_switch(
         self, setup: Setup, state: State, tried: Trial, root: jax.Array, poor: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        # The violation has only the constraints' curvature, which is learnt from a first guess.
+        # The violation has only the constraints' curvature, which is estimated by BFGS updates.
         guess = jnp.diag(equilibration.for_restoration(setup, state))
         of_violation = jnp.where(state.is_initial, guess, self.root)
         return jnp.where(state.restoring, of_violation, root), poor | state.restoring
@@ -231,7 +232,7 @@ class ConstrainedGaussNewton(GaussNewton):
     def _forms_hessian(self, setup: Setup) -> bool:
         return True
 
-    def _stand_in(self, setup: Setup, state: State, norms: jax.Array) -> Any:
+    def _fallback_weights(self, setup: Setup, state: State, norms: jax.Array) -> Any:
         return equilibration.weights(setup, state, equilibration.column_scaling(state, norms))
 
     def dense(
@@ -240,5 +241,5 @@ class ConstrainedGaussNewton(GaussNewton):
         """The model for `linearised.minimum`, and its Hessian."""
         model = Model.scaled(setup.terms, state.point.x, gradient, self.scaling)
         lagrangian = gradient + state.multipliers @ state.point.at.jacobian
-        factor, _ = self._damped(setup, state, model._replace(grads=lagrangian * self.scaling))
+        factor, _ = self._damped_root(setup, state, model._replace(grads=lagrangian * self.scaling))
         return linearised.rescaled(model, factor.T @ factor, 1 / _reduce.row_norms(factor.T))

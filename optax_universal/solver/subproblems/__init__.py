@@ -1,1 +1,1 @@
-"""The subproblems with rows. Those without are solved as in `quasi_newton`."""
+"""The subproblems with constraints. Those without are solved as in `quasi_newton`."""

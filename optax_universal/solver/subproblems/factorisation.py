@@ -1,4 +1,4 @@
-"""The triangular factor of a tall matrix, whose Gram matrix would square its condition number."""
+"""The QR factorisation of a tall matrix, whose Gram matrix would square its condition number."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""The subproblem of sequential quadratic programming: a model with linearised rows."""
+"""The subproblem of sequential quadratic programming: a model with linearised constraints."""
 
 from typing import Any, NamedTuple
 
@@ -14,10 +14,10 @@ from optax_universal.solver.subproblems import quadratic_program
 from optax_universal.solver.subproblems.quadratic_program import Iterate, QuadraticProgram
 
 # The first penalty parameter of the quadratic program is ε to this power: 2e6, or 600 in float32.
-# A model that may be singular starts from 1, which lets many rows change their state in one step.
+# A model that may be singular starts from 1, which lets the active set change much in one step.
 FIRST_PENALTY = -0.4
 # The penalty parameter multiplies the error of a prox that rounds, and the step then carries that
-# noise. So it passes this over ε only where the rows need it. That matters in float32 alone.
+# noise. So it passes this over ε only where the constraints need it, which matters in float32.
 PROX_NOISE = 1e-5
 # The most Newton steps: the first number, and the second for each variable.
 STEPS, STEPS_PER_VARIABLE = 50, 2
@@ -28,7 +28,7 @@ class Linearisation(NamedTuple):
 
     Attributes:
       multipliers: a guess of them.
-      softness: that of `QuadraticProgram`, which is zero for a row that must hold.
+      softness: that of `QuadraticProgram`, which is zero for a hard constraint.
     """
 
     matrix: jax.Array
@@ -40,7 +40,7 @@ class Linearisation(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The solution of a subproblem. With rows it has `multipliers`, and may not be `accurate`."""
+    """The solution of a subproblem. With constraints it has `multipliers`, and `accurate` too."""
 
     proposal: Proposal
     multipliers: Any = None
@@ -48,7 +48,7 @@ class Solved(NamedTuple):
 
 
 def most_steps(state: State, phase: Phase) -> jax.Array:
-    """The budget of Newton steps. A lane in another `phase` gets none, and so holds up no other."""
+    """The budget of Newton steps. A batch element in another `phase` gets none, so delays none."""
     wanted = (state.phase == phase) & (state.status == RUNNING)
     return jnp.where(wanted, STEPS + STEPS_PER_VARIABLE * state.trial.size, 0)
 
@@ -59,7 +59,7 @@ def first_penalty(like: jax.Array) -> jax.Array:
 
 
 def rescaled(model: Model, hessian: jax.Array, ratio: Any) -> tuple[Model, jax.Array]:
-    """The model and its Hessian in units `ratio` times as long, or equal ones if the prox asks."""
+    """The model and its Hessian with `ratio` times the scaling, or isotropic if the prox asks."""
     if not model.terms.allows_scaling:
         ratio = jnp.min(ratio * model.scaling) / model.scaling
     model = model._replace(grads=model.grads * ratio, scaling=model.scaling * ratio)
@@ -71,20 +71,18 @@ class StepProx(NamedTuple):
 
     model: Model
 
-    def _box(self) -> tuple[jax.Array, jax.Array] | None:
+    def _box_bounds(self) -> tuple[jax.Array, jax.Array] | None:
         domain, penalty, like = self.model.terms
-        if (
-            penalty is not None
-            or not isinstance(domain, Box)
-            or type(domain) not in (Box, NonNegative)
-        ):
+        if penalty is not None or not isinstance(domain, Box):
+            return None
+        if type(domain) not in (Box, NonNegative):
             return None
         lower, upper = map(_flat.flatten, domain._bounds(like))
         return lower, upper
 
     def rounding(self) -> jax.Array:
         """The error of `added`."""
-        x, is_exact = self.model.x, self.model.terms.absent or self._box() is not None
+        x, is_exact = self.model.x, self.model.terms.absent or self._box_bounds() is not None
         return (
             jnp.zeros((), x.dtype)
             if is_exact
@@ -93,7 +91,7 @@ class StepProx(NamedTuple):
 
     def __call__(self, move: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Where the prox takes `move`, and what it adds to it."""
-        model, box = self.model, self._box()
+        model, box = self.model, self._box_bounds()
         if box is None:
             return model.prox(move, step)
         low, high = ((bound - model.x) / model.scaling for bound in box)
@@ -119,25 +117,20 @@ def minimum(
     subgradient: jax.Array,
     steps: jax.Array,
 ) -> Solved:
-    """The minimum of an `rescaled` model subject to `constraints`.
+    """The minimum of a `rescaled` model subject to `constraints`.
 
     The proposal's slope and residual are those of the Lagrangian. `subgradient` is a guess of that
     of the convex terms.
     """
-    matrix, singular = (
-        constraints.matrix * model.scaling[None],
-        setup.plan.is_quadratic,
-    )
+    matrix, singular = constraints.matrix * model.scaling[None], setup.plan.is_quadratic
     norms = _reduce.row_norms(matrix)
-    # Nothing can be done for a row with no gradient, and it must not hold up the others.
+    # Nothing can be done for a constraint with no gradient, and it must not hold up the others.
     flat = norms == 0
-    lower, upper = (
-        jnp.where(flat, -jnp.inf, constraints.lower),
-        jnp.where(flat, jnp.inf, constraints.upper),
-    )
+    lower = jnp.where(flat, -jnp.inf, constraints.lower)
+    upper = jnp.where(flat, jnp.inf, constraints.upper)
     norms, prox = _tree.nonzero(norms), StepProx(model)
     eps = float(jnp.finfo(norms.dtype).eps)
-    program = QuadraticProgram(
+    qp = QuadraticProgram(
         hessian,
         model.grads,
         matrix / norms[:, None],
@@ -152,14 +145,13 @@ def minimum(
     rho = jnp.ones((), norms.dtype) if singular else first_penalty(norms)
     guess = 0 * model.x if model.terms.absent else subgradient * model.scaling
     start = Iterate(0 * model.x, constraints.multipliers * norms, guess, rho)
-    found, accurate = quadratic_program.solve(program, start, steps)
+    found, accurate = quadratic_program.solve(qp, start, steps)
 
-    end, gradient = prox.end(found), model.grads + found.y @ program.matrix
+    end, gradient = prox.end(found), model.grads + found.y @ qp.matrix
     curvature = found.u @ hessian @ found.u
     slope = model._replace(grads=gradient).slope(end, -curvature)
-    violated = -jnp.clip(0, constraints.lower, constraints.upper) / _tree.nonzero(
-        constraints.softness
-    )
-    multipliers = jnp.where(flat & (constraints.softness > 0), violated, found.y / norms)
+    violation = -jnp.clip(0, constraints.lower, constraints.upper)
+    elastic = violation / _tree.nonzero(constraints.softness)
+    multipliers = jnp.where(flat & (constraints.softness > 0), elastic, found.y / norms)
     proposal = Proposal(end, slope, curvature, (gradient + found.v) / model.scaling)
     return Solved(proposal, jnp.where(jnp.all(jnp.isfinite(multipliers)), multipliers, 0), accurate)

@@ -1,11 +1,11 @@
-"""A convex quadratic plus the penalty, over the domain, subject to linear rows.
+"""A convex quadratic program, with the penalty, over the domain, subject to linear constraints.
 
 The method is the proximal method of multipliers (Rockafellar, 1976), whose inner problems are
 solved by semismooth Newton steps, as in QPALM and ProxQP. The domain and the penalty have
-multipliers of their own and enter only by their prox. Rows may depend on each other. If they
-conflict the multipliers grow, and the step misses them about as little as it can.
+multipliers of their own and enter only by their prox. Constraints may be linearly dependent. If
+they conflict the multipliers grow, and the step violates them about as little as it can.
 
-Everything is scaled so that the Hessian has a diagonal of at most 1 and the rows have norm 1.
+It is scaled so that the Hessian's diagonal is at most 1 and each constraint's gradient has norm 1.
 """
 
 from collections.abc import Callable
@@ -40,10 +40,10 @@ class QuadraticProgram(NamedTuple):
 
     Attributes:
       prox: that of h, or `None` if h is zero.
-      rounding: the error of each row's bounds, and that of the prox.
+      rounding: the error of each constraint's bounds, and that of the prox.
       proximal: the weight of the proximal term: 1 for variables in which the Hessian may be
         singular, else 0.
-      softness: a row may miss its bounds, at the cost of the square over twice this.
+      softness: a constraint may be violated, at the cost of the squared violation over twice this.
       basis: if there is one, h is a function of `basis @ u`. Its rows have norms of at most 1.
       noisy_penalty: the penalty parameter grows past this only if the residual stagnates.
     """
@@ -70,7 +70,7 @@ class QuadraticProgram(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A step `u`, the rows' multipliers `y`, a subgradient `v` of h, and the penalty `rho`."""
+    """A step `u`, the multipliers `y`, a subgradient `v` of h, and the penalty parameter `rho`."""
 
     u: jax.Array
     y: jax.Array
@@ -78,26 +78,28 @@ class Iterate(NamedTuple):
     rho: jax.Array
 
 
-def _estimates(qp: QuadraticProgram, at: Iterate, u: jax.Array, rows: jax.Array) -> tuple[Any, Any]:
-    """The next `y` and `v`, at a step `u` that gives these `rows`."""
+def _multiplier_estimates(
+    qp: QuadraticProgram, at: Iterate, u: jax.Array, values: jax.Array
+) -> tuple[Any, Any]:
+    """The next `y` and `v`, at a step `u` where the constraints have these `values`."""
     inactive = -at.y / at.rho
-    y = at.rho * (jnp.clip(inactive, rows - qp.upper, rows - qp.lower) - inactive)
+    y = at.rho * (jnp.clip(inactive, values - qp.upper, values - qp.lower) - inactive)
     v = at.v if qp.prox is None else -at.rho * qp.prox(qp.seen(u) + at.v / at.rho, 1 / at.rho)
     return y / (1 + at.rho * qp.softness), v
 
 
-def _newton(qp: QuadraticProgram, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
+def _newton_direction(qp: QuadraticProgram, at: Iterate, u: jax.Array) -> tuple[jax.Array, ...]:
     """The inner problem's Newton direction, its slope, the slope's rounding, and a gradient.
 
     The last is that of the quadratic part.
     """
-    y, v = _estimates(qp, at, u, qp.matrix @ u)
+    y, v = _multiplier_estimates(qp, at, u, qp.matrix @ u)
     eye, weight = jnp.eye(u.size, dtype=u.dtype), qp.proximal / at.rho
     active = (y != 0) | (qp.lower == qp.upper)
     normal = (qp.matrix.T * (active.astype(u.dtype) / (1 + at.rho * qp.softness))[None]) @ qp.matrix
     if qp.prox is not None:
-        held = jax.jacfwd(qp.prox)(qp.seen(u) + at.v / at.rho, 1 / at.rho)
-        normal -= qp.pulled(qp.pulled(held).T).T
+        jacobian = jax.jacfwd(qp.prox)(qp.seen(u) + at.v / at.rho, 1 / at.rho)
+        normal -= qp.pulled(qp.pulled(jacobian).T).T
     matrix = qp.hessian + jnp.diag(weight * jnp.ones_like(u)) + at.rho * normal
     matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
     smooth = qp.gradient + qp.hessian @ u + weight * (u - at.u)
@@ -111,7 +113,7 @@ def _newton(qp: QuadraticProgram, at: Iterate, u: jax.Array) -> tuple[jax.Array,
 def _line_search(
     slope: Callable[[jax.Array], jax.Array], first: jax.Array, noise: jax.Array
 ) -> Any:
-    """The length, up to 1, at which a rising `slope` has come from `first` to about zero.
+    """The length, up to 1, at which an increasing `slope` has come from `first` to about zero.
 
     It takes Newton steps within a bracket. The slope at that length is returned too.
     """
@@ -151,18 +153,18 @@ class _NewtonCarry(NamedTuple):
 def _step(qp: QuadraticProgram, carry: _NewtonCarry) -> _NewtonCarry:
     """A Newton step, and an update of the multipliers if it solves the inner problem."""
     at, u, eps = carry.at, carry.u, float(jnp.finfo(carry.u.dtype).eps)
-    direction, first, noise, smooth = _newton(qp, at, u)
-    rows, turn = qp.matrix @ u, qp.matrix @ direction
+    direction, first, noise, smooth = _newton_direction(qp, at, u)
+    values, rates = qp.matrix @ u, qp.matrix @ direction
     curvature = direction @ (qp.hessian @ direction + qp.proximal / at.rho * direction)
 
     def slope(t: jax.Array) -> jax.Array:
-        y, v = _estimates(qp, at, u + t * direction, rows + t * turn)
-        return (smooth + qp.pulled(v)) @ direction + t * curvature + y @ turn
+        y, v = _multiplier_estimates(qp, at, u + t * direction, values + t * rates)
+        return (smooth + qp.pulled(v)) @ direction + t * curvature + y @ rates
 
     length, last = _line_search(slope, first, noise)
     move = jnp.where(first < 0, length * direction, 0)
     u += move
-    y, v = _estimates(qp, at, u, qp.matrix @ u)
+    y, v = _multiplier_estimates(qp, at, u, qp.matrix @ u)
     changes = jnp.concatenate([y - at.y, v - at.v, qp.proximal * (u - at.u)]) / at.rho
     size = jnp.max(abs(u))
     solved = ~(-first > noise + INEXACT * at.rho * (changes @ changes))
