@@ -99,13 +99,13 @@ def test_a_rule_in_a_reused_branch_is_read():
 
 
 def test_a_rule_that_only_the_derivative_of_the_fit_uses_is_read():
-    def fit(y, slope):
+    def fit(y, factor):
         fn = jax.custom_jvp(lambda y: y)
-        fn.defjvps(lambda t, out, y: slope * t)
+        fn.defjvps(lambda t, out, y: factor * t)
         return descend(lambda x, y: jnp.sum((x - fn(y)) ** 2), args=(y,)).sum()
 
-    for slope in 1.0, 3.0:
-        assert_close(jax.grad(fit)(TARGETS[0], slope), [slope] * 2)
+    for factor in 1.0, 3.0:
+        assert_close(jax.grad(fit)(TARGETS[0], factor), [factor] * 2)
 
 
 def with_nested_rules(depth, factor):
