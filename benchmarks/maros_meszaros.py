@@ -12,7 +12,7 @@ INFINITE = 9e19
 
 
 class QuadraticProgram(NamedTuple):
-    """Minimise `value` with `x` within `bounds` and `matrix @ x` within `row_bounds`."""
+    """Minimise `value` with `x` within `bounds` and `matrix @ x` within `constraint_bounds`."""
 
     name: str
     hessian: scipy.sparse.csc_matrix
@@ -20,7 +20,7 @@ class QuadraticProgram(NamedTuple):
     constant: float
     matrix: scipy.sparse.csc_matrix
     bounds: tuple[np.ndarray, np.ndarray]
-    row_bounds: tuple[np.ndarray, np.ndarray]
+    constraint_bounds: tuple[np.ndarray, np.ndarray]
 
     def value(self, x: Any) -> float:
         return float(x @ (self.hessian @ x) / 2 + self.cost @ x + self.constant)
@@ -28,7 +28,7 @@ class QuadraticProgram(NamedTuple):
     def stacked(self) -> tuple[scipy.sparse.csc_matrix, np.ndarray, np.ndarray]:
         """The matrix and its two bounds, with a further row for each variable."""
         matrix = scipy.sparse.vstack([self.matrix, scipy.sparse.identity(self.cost.size)], "csc")
-        lower, upper = np.hstack([self.row_bounds, self.bounds])
+        lower, upper = np.hstack([self.constraint_bounds, self.bounds])
         return matrix, lower, upper
 
     def violation(self, x: Any) -> float:
@@ -45,8 +45,8 @@ def read(file: pathlib.Path) -> QuadraticProgram:
     q, r, lower, upper = (fields[key].astype(float).ravel() for key in "qrlu")
     lower[lower < -INFINITE], upper[upper > INFINITE] = -np.inf, np.inf
     m = A.shape[0] - q.size
-    bounds, row_bounds = (lower[m:], upper[m:]), (lower[:m], upper[:m])
-    return QuadraticProgram(file.stem, P, q, r.item(), A[:m], bounds, row_bounds)
+    bounds, constraint_bounds = (lower[m:], upper[m:]), (lower[:m], upper[:m])
+    return QuadraticProgram(file.stem, P, q, r.item(), A[:m], bounds, constraint_bounds)
 
 
 def problems(folder: str | pathlib.Path) -> list[QuadraticProgram]:

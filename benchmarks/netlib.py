@@ -14,12 +14,12 @@ import optax_universal as ou
 
 
 class LinearProgram(NamedTuple):
-    """Minimise `cost @ x` with `x` within `bounds` and `matrix @ x` within `row_bounds`."""
+    """Minimise `cost @ x` with `x` within `bounds` and `matrix @ x` within `constraint_bounds`."""
 
     cost: np.ndarray
     matrix: scipy.sparse.csc_array
     bounds: tuple[np.ndarray, np.ndarray]
-    row_bounds: tuple[np.ndarray, np.ndarray]
+    constraint_bounds: tuple[np.ndarray, np.ndarray]
     solution: np.ndarray
     optimum: float
 
@@ -47,7 +47,7 @@ def read(file: pathlib.Path) -> LinearProgram:
 
 def as_game(program: LinearProgram) -> tuple[Callable[..., Any], ou.domains.Domain]:
     """The Lagrangian and its domain, if each constraint is an equality or has one bound."""
-    A, (low, high) = program.matrix.toarray(), program.row_bounds
+    A, (low, high) = program.matrix.toarray(), program.constraint_bounds
     side = np.where(np.isfinite(low), low, high)
     signs = np.where(np.isfinite(high), -np.inf, 0), np.where(np.isfinite(low), np.inf, 0)
     domain = ou.domains.Product((ou.domains.Box(*program.bounds), ou.domains.Box(*signs)))

@@ -113,7 +113,7 @@ def with_surrogate(value: Tree, surrogate: Tree) -> Tree:
       >>> print(*jax.value_and_grad(positives)(jnp.array([3.0, -1.0])))
       0.5 [0.5 0.5]
     """
-    surrogate = _bounds.checked_rows("surrogate", surrogate)
+    surrogate = _bounds.checked_constraint_values("surrogate", surrogate)
     if jax.tree.map(np.shape, value) != jax.tree.map(np.shape, surrogate):
         raise ValueError(
             f"`surrogate` has the shape {jax.tree.map(np.shape, surrogate)}, and `value` has "

@@ -76,7 +76,7 @@ def test_a_result_names_its_algorithm(name, phases):
 
 def test_the_probing_phases_keep_to_the_transitions(phases):
     saddle = ou.solve(lambda x: jnp.sum((x**2 - 1) ** 2), np.zeros(3))
-    assert saddle.value < 1e-12 and saddle.algorithm == "BFGS" and Phase.FLAT in phases
+    assert saddle.value < 1e-12 and saddle.algorithm == "BFGS" and Phase.PERTURBATION in phases
     assert_allowed(phases)
     phases.clear()
     assert ou.solve(jnp.sum, np.zeros(3)).status == Status.UNBOUNDED and Phase.RAY in phases

@@ -138,7 +138,7 @@ def test_a_released_solution_opens_whole_and_goes_on(float32):
 def test_a_bound_that_cannot_be_met_shows(float32):
     limit = Nonlinear(lambda x, key: x @ x + 0.3 * jax.random.normal(key), upper=-1.0)
     sol = ou.minimize(noisy_square, jnp.zeros(2), constraints=limit, key=KEY, steps=20_000)
-    assert sol.status == ou.Status.INFEASIBLE and "misses a bound" in repr(sol)
+    assert sol.status == ou.Status.INFEASIBLE and "violates a bound" in repr(sol)
     assert sol.violation == pytest.approx(1, abs=0.06)
 
 
@@ -253,7 +253,7 @@ def test_the_state_grows_to_the_constraints_once_and_survives_nan():
     updates, after = update(state, lambda p: [p["w"], p["w"].sum() + jnp.nan])
     assert np.isnan(updates["w"]).all()
     assert_close(after, state, 0)
-    with pytest.raises(ValueError, match="same rows"):
+    with pytest.raises(ValueError, match="same constraints"):
         update(state, lambda p: p["w"])
 
 

@@ -110,7 +110,7 @@ def test_an_infeasible_problem_gives_the_point_of_least_violation():
     result, x = project(matrix, upper=-H), cp.Variable(6)
     cvx_minimum(cp.sum_squares(cp.pos(matrix @ x + H)))
     violations = np.maximum(matrix @ x.value + H, 0)
-    assert result.status == Status.INFEASIBLE and "misses them least" in repr(result)
+    assert result.status == Status.INFEASIBLE and "violates them least" in repr(result)
     assert_close((result.violation, result.multipliers[0]), (violations.max(), violations), 1e-4)
 
 

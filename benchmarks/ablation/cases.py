@@ -108,7 +108,7 @@ def _linear_program(program: netlib.LinearProgram) -> Case:
 
     def error(pair: Any) -> jax.Array:
         values = A @ pair[0]
-        violation = jnp.linalg.norm(values - jnp.clip(values, *program.row_bounds))
+        violation = jnp.linalg.norm(values - jnp.clip(values, *program.constraint_bounds))
         objective_error = abs(program.cost @ pair[0] / program.optimum - 1)
         return objective_error + violation / (1 + np.linalg.norm(A @ program.solution))
 

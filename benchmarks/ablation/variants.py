@@ -61,7 +61,7 @@ QUASI_NEWTON: dict[str, Changes] = {
     "short Barzilai-Borwein share": {"units.LONG_SHARE": 1.0, "units.LIMITED_LONG_SHARE": 1.0},
     "long scaling at kinks": {"units.ROUGH": INF},
     "correction of pairs by values": {"trial.RESOLVED": INF},
-    "wider limits before the first pair": {"search.BLIND": 1.0},
+    "wider limits before the first pair": {"search.INITIAL_REACH": 1.0},
     "lenient test in a bracket": {"search.BRACKETED_WOLFE": 0.1},
     "accurate full model": {"newton.STEPS": 1},
 }

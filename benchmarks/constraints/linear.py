@@ -20,8 +20,8 @@ from optax_universal.methods.auto_mirror_prox import blocks
 from optax_universal.solver.phases import halpern
 
 BUDGET, ACCURACY = 200_000, 1e-4
-# The peers' own tests are looser than `_error`, so each gets the first of these that passes it.
-PEER_TOLS = 1e-4, 1e-5, 1e-6, 1e-8
+# The baselines' own tests are looser than `_error`, so each gets the first of these that passes.
+BASELINE_TOLS = 1e-4, 1e-5, 1e-6, 1e-8
 GAME_BUDGET = 100_000
 
 STEPS: dict[str, variants.Changes] = {
@@ -45,10 +45,10 @@ def _programs(data: pathlib.Path, match: str = "") -> Iterator[tuple[str, Linear
 
 def _error(lp: LinearProgram, x: Any) -> jax.Array:
     """The larger of the relative error of the value and the relative violation."""
-    rows, sides = lp.matrix.toarray() @ x, np.nan_to_num(lp.row_bounds, posinf=0, neginf=0)
-    violation = jnp.linalg.norm(rows - jnp.clip(rows, *lp.row_bounds))
-    miss = abs(lp.cost @ x - lp.optimum) / (1 + abs(lp.optimum))
-    return jnp.maximum(miss, violation / (1 + np.linalg.norm(abs(sides).max(axis=0))))
+    rows, sides = lp.matrix.toarray() @ x, np.nan_to_num(lp.constraint_bounds, posinf=0, neginf=0)
+    violation = jnp.linalg.norm(rows - jnp.clip(rows, *lp.constraint_bounds))
+    error = abs(lp.cost @ x - lp.optimum) / (1 + abs(lp.optimum))
+    return jnp.maximum(error, violation / (1 + np.linalg.norm(abs(sides).max(axis=0))))
 
 
 def _ours(lp: LinearProgram, tol: Any = None) -> tuple[Any, Any]:
@@ -56,7 +56,7 @@ def _ours(lp: LinearProgram, tol: Any = None) -> tuple[Any, Any]:
         lambda x: lp.cost @ x,
         np.zeros_like(lp.cost),
         domain=ou.domains.Box(*lp.bounds),
-        constraints=ou.constraints.Linear(lp.matrix, *lp.row_bounds),
+        constraints=ou.constraints.Linear(lp.matrix, *lp.constraint_bounds),
         tol=tol,
         max_steps=BUDGET,
     )
@@ -69,13 +69,15 @@ def _pdlp(lp: LinearProgram, tol: float) -> tuple[Any, Any]:
     for option in (options | {"kkt_tolerance": tol}).items():
         solver.setOptionValue(*option)
     solver.addCols(len(lp.cost), lp.cost, *lp.bounds, 0, nothing, nothing, nothing)
-    solver.addRows(rows.shape[0], *lp.row_bounds, rows.nnz, rows.indptr, rows.indices, rows.data)
+    solver.addRows(
+        rows.shape[0], *lp.constraint_bounds, rows.nnz, rows.indptr, rows.indices, rows.data
+    )
     solver.run()
     return np.array(solver.getSolution().col_value), solver.getInfo().pdlp_iteration_count
 
 
 def _mpax(lp: LinearProgram) -> Any:
-    A, (low, high) = lp.matrix.toarray(), lp.row_bounds
+    A, (low, high) = lp.matrix.toarray(), lp.constraint_bounds
     equal = low == high
     above, below = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
     E, G = map(sparse.BCOO.fromdense, (A[equal], np.r_[A[above], -A[below]]))
@@ -91,7 +93,7 @@ def _mpax(lp: LinearProgram) -> Any:
 
 def _first_to_pass(lp: LinearProgram, solver: Any) -> tuple[float, Any]:
     """The steps at the loosest tolerance that reaches the accuracy, and that call."""
-    for tol in PEER_TOLS:
+    for tol in BASELINE_TOLS:
         x, count = solver(tol)
         if _error(lp, x) <= ACCURACY:
             return float(count), functools.partial(solver, tol)
@@ -103,7 +105,7 @@ def _cells(numbers: Any, style: str = ",.0f") -> list[str]:
 
 
 def on_netlib(data: pathlib.Path, match: str = "") -> Table:
-    """Netlib: steps to a relative 1e-4, and the time of `solve` over each peer's"""
+    """Netlib: steps to a relative 1e-4, and the time of `solve` over each baseline's"""
     table = [["program", "`solve`", "PDLP", "MPAX", "over PDLP", "over MPAX", "default", "error"]]
     for name, lp in caches.bounded(_programs(data, match)):
         ours = functools.partial(_ours, lp)
@@ -118,7 +120,7 @@ def on_netlib(data: pathlib.Path, match: str = "") -> Table:
 
 
 def _summary(changes: Any, counts: Any, budget: int) -> Table:
-    """A row for each of the `changes`. A miss counts as the whole budget."""
+    """A row for each of the `changes`. A failure counts as the whole budget."""
     counts = np.transpose(counts)
     ratios = np.nan_to_num(counts, nan=budget) / np.nan_to_num(counts[0], nan=budget)
     solved = np.isfinite(counts).sum(axis=1)

@@ -42,7 +42,7 @@ def _ours(qp: QuadraticProgram) -> ou.Result:
         np.zeros_like(qp.cost),
         args=(qp.hessian, qp.cost, np.asarray(qp.constant)),
         domain=ou.domains.Box(*qp.bounds),
-        constraints=ou.constraints.Linear(qp.matrix, *qp.row_bounds),
+        constraints=ou.constraints.Linear(qp.matrix, *qp.constraint_bounds),
     )
 
 
@@ -54,7 +54,7 @@ def _osqp(qp: QuadraticProgram, tol: float) -> np.ndarray:
 
 
 def _piqp(qp: QuadraticProgram, tol: float) -> np.ndarray:
-    solver, (low, high) = piqp.SparseSolver(), qp.row_bounds
+    solver, (low, high) = piqp.SparseSolver(), qp.constraint_bounds
     for name in "eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel":
         setattr(solver.settings, name, tol)
     equal = low == high

@@ -25,7 +25,7 @@ FLOOR = 20
 # L-BFGS-B with SciPy's default memory, to which counts are compared, and with a larger one.
 MEMORIES = {"L-BFGS-B": 10, "L-BFGS-B, memory 30": 30}
 # The default `tol`. A run stops promptly within this factor of the steps that first reached it,
-# plus a few for the test of optimality.
+# plus a few for the termination criterion.
 TOL, PROMPT_FACTOR, PROMPT_STEPS = 1e-12, 1.5, 10
 TUNED_BASELINES = pathlib.Path(__file__).with_name("tuned_baselines.toml")
 

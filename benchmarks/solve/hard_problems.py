@@ -257,7 +257,7 @@ def _largest_as_a_row() -> Iterator[Problem]:
         )
 
 
-def rows() -> Iterator[Problem]:
+def constrained() -> Iterator[Problem]:
     """Nonlinear constraints: flat at the start, badly scaled, far from it, or with kinks."""
     for scales in SCALES:
         yield from _containers(*scales)

@@ -47,7 +47,7 @@ def _ball_and_planes(x: jax.Array, _: Any, normals: Any, units: Any) -> jax.Arra
     return units * jnp.append(x @ x, normals @ x)
 
 
-def rows() -> Iterator[Problem]:
+def constrained() -> Iterator[Problem]:
     """A smooth loss in 400 variables, in a ball and on 20 planes, which may not meet it."""
     z = cp.Variable(400)
     for seed, spread, reach in itertools.product(range(3), (0, 3), (0.3, 0.98, 1.5)):

@@ -21,10 +21,10 @@ PACKAGE = "optax_universal.solver"
 FAMILIES = {
     "smooth": hard_problems.smooth,
     "kinks": hard_problems.kinks,
-    "rows": hard_problems.rows,
+    "constrained": hard_problems.constrained,
     "fits": hard_problems.fits,
     "large_kinks": large_problems.kinks,
-    "large_rows": large_problems.rows,
+    "large_constrained": large_problems.constrained,
     "large_programs": large_problems.programs,
 }
 # Any other family is one of `benchmarks.statuses`, in float32 and with these seeds.

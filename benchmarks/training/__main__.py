@@ -8,7 +8,7 @@ from benchmarks.training import costs, losses, recovery
 
 TABLES = {
     table.__name__: table
-    for table in (losses.against_peers, losses.designs, recovery.recovery, costs.costs)
+    for table in (losses.against_baselines, losses.designs, recovery.recovery, costs.costs)
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax_universal as ou
 from benchmarks import variants
 from benchmarks.speed.timing import Table
-from benchmarks.training import peers, tasks
+from benchmarks.training import baselines, tasks
 from optax_universal.methods.auto_train import decay, layers, moments, step_size
 
 rule = importlib.import_module("optax_universal.methods.auto_train")
@@ -55,20 +55,20 @@ def ours(rate: Any, task: tasks.Task) -> Any:
 
 @functools.cache
 def _tuned(task: str, baseline: str) -> tuple[float, float]:
-    return peers.tuned(tasks.TASKS[task], peers.PEERS[baseline])
+    return baselines.tuned(tasks.TASKS[task], baselines.BASELINES[baseline])
 
 
 def _ratio(x: float) -> str:
     return f"{x:.2f}" if 0.01 <= x < 100 else f"{x:,.0f}" if x >= 100 else f"{x:.1g}"
 
 
-def against_peers() -> Table:
+def against_baselines() -> Table:
     """Mean validation loss of three seeds, over that of AdamW at its best rate"""
     table = [["task", "batch", "steps", "AdamW's loss", "its rate", "`auto_train`", "Muon"]]
-    for label, part in ("tuning set", tasks.SEEN), ("test set", tasks.ASIDE):
+    for label, part in ("tuning set", tasks.TUNING_SET), ("test set", tasks.TEST_SET):
         ratios = []
         for name, task in part.items():
-            loss = np.mean([tasks.train(task, ours, 0.0, seed)[1] for seed in peers.SEEDS])
+            loss = np.mean([tasks.train(task, ours, 0.0, seed)[1] for seed in baselines.SEEDS])
             best, rate = _tuned(name, "AdamW")
             ratios.append(np.array([loss, _tuned(name, "Muon")[0]]) / best)
             cells = str(task.batch or "all"), f"{task.steps:,}", f"{best:.3g}", f"{rate:g}"

@@ -145,7 +145,7 @@ _TRANSPOSED = functools.partial(data.digits, transposed=True)
 _UNSHIFTED = functools.partial(data.digits, shifts=(0,))
 
 # The tuning set: the tasks on which `auto_train` was designed.
-SEEN = {
+TUNING_SET = {
     "regression": Task(models.MLP((64, 64, 1)), data.friedman, SQUARES, 64, 1500),
     "regression, long, zero head": Task(
         models.MLP((64, 64, 1), zero_head=True), data.friedman, SQUARES, 64, 15_000
@@ -208,7 +208,7 @@ SEEN = {
     ),
 }
 # The test set, which was not used until the design was fixed.
-ASIDE = {
+TEST_SET = {
     "1-D CNN": Task(models.SignalNet(), data.signals, CLASSES, 32, 1500),
     "GRU": Task(models.Recurrent(), data.prose, CLASSES, 16, 1000),
     "table with embeddings": Task(models.Tabular(), data.diamonds, SQUARES, 512, 3000),
@@ -235,4 +235,4 @@ ASIDE = {
     ),
     "digits, large batch": dataclasses.replace(_DIGITS, batch=512, steps=200),
 }
-TASKS = SEEN | ASIDE
+TASKS = TUNING_SET | TEST_SET

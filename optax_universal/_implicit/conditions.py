@@ -56,7 +56,7 @@ class KKTConditions(Node):
     def sources(self) -> list[Tree]:
         """The user's code in each term."""
         blocks = () if self.scalar_constraints is None else self.scalar_constraints.blocks
-        return [self.problem.exact, *blocks]
+        return [self.problem.deterministic, *blocks]
 
     @property
     def proximal(self) -> tuple[Any, Penalty | None]:

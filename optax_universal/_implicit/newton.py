@@ -14,7 +14,7 @@ from optax_universal._implicit import kinks, linear_system, metric, probing, sca
 from optax_universal._implicit.conditions import KKTConditions
 from optax_universal._implicit.linearisation import linearise
 from optax_universal._implicit.probing import LinearMap
-from optax_universal._problem.problem import Game, Inequality
+from optax_universal._problem.problem import Game, VariationalInequality
 from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
@@ -142,7 +142,7 @@ class NewtonSystem:
     def _equilibrate(self, product: LinearMap) -> tuple[jax.Array, jax.Array]:
         """The column scales, and the row norms of the matrix that they scale."""
         columns = self._scales
-        if isinstance(self._conditions.problem, Inequality):
+        if isinstance(self._conditions.problem, VariationalInequality):
             # The operator's entries may have any scales, whatever those of the variables.
             transposed = jax.linear_transpose(product, columns)
 

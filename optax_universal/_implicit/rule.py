@@ -12,7 +12,7 @@ from optax_universal._implicit.conditions import KKTConditions
 from optax_universal._implicit.linearisation import linearise
 from optax_universal._implicit.newton import NewtonSystem
 from optax_universal._problem.constraint_function import ConstraintFunction
-from optax_universal._problem.problem import Inequality, Problem
+from optax_universal._problem.problem import Problem, VariationalInequality
 from optax_universal._tracing import _jaxprs
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
@@ -62,7 +62,7 @@ def _solution_jvp(
     )
     solution_tangent = _tree.cast_like(_flat.unflatten(solution_tangent, solution), solution)
     one_or_nan = jnp.where(exists, 1, jnp.nan)
-    if isinstance(conditions.problem, Inequality):
+    if isinstance(conditions.problem, VariationalInequality):
         # Its value is the residual, which is zero at every solution.
         return _tree.scale(one_or_nan, solution_tangent), jnp.zeros_like(value)
     # By the envelope theorem the value needs no linear solve.

@@ -209,25 +209,6 @@ class ConstraintFunction(Node):
 
         return _flat.flatten(values).astype(self.lower.dtype), gradient
 
-    def excess(self, values: jax.Array) -> jax.Array:
-        """The signed violations: positive above the upper bound, negative below the lower one."""
-        return values - jnp.clip(values, self.lower, self.upper)
-
-    def violation(self, point: Tree) -> jax.Array:
-        """The largest constraint violation."""
-        return jnp.max(jnp.abs(self.excess(self(point))), initial=0)
-
-    def slack(self, values: jax.Array, multipliers: jax.Array) -> jax.Array:
-        """Each of the `values` minus the bound that its multiplier's sign marks active, or zero."""
-        return values - jnp.select(
-            [multipliers > 0, multipliers < 0], [self.upper, self.lower], values
-        )
-
-    def allowed(self, multipliers: jax.Array) -> jax.Array:
-        """Dual-feasible `multipliers`: zero where the sign belongs to an infinite bound."""
-        bounds = jnp.where(multipliers > 0, self.upper, self.lower)
-        return jnp.where(jnp.isinf(bounds), 0, multipliers)
-
     def row_norms(self, point: Tree, scales: jax.Array, order: int = 2) -> jax.Array:
         """`Block.row_norms` for the Jacobian of all blocks."""
         return jnp.concatenate([block.row_norms(point, scales, order) for block in self.blocks])

@@ -30,7 +30,7 @@ def is_scipy(x: Any, name: str) -> bool:
     return isinstance(x, getattr(sys.modules.get("scipy.optimize"), name, ()))
 
 
-def by_place(constraints: Any, multipliers: Any) -> dict[int, Any]:
+def by_index(constraints: Any, multipliers: Any) -> dict[int, Any]:
     """`constraints` by index, after checking that `multipliers` match. One may stand alone."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
@@ -45,7 +45,7 @@ def by_place(constraints: Any, multipliers: Any) -> dict[int, Any]:
 
 
 @contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
+def naming_argument(name: str) -> Iterator[None]:
     """Adds the argument's `name` to a `TypeError` or `ValueError` that is raised inside."""
     try:
         yield
@@ -76,7 +76,7 @@ def _scipy_values(fun: Callable[[Tree], Any], point: Tree, *_: Any) -> jax.Array
     return jnp.atleast_1d(jnp.asarray(fun(point)))
 
 
-def as_ours(given: Any) -> Linear | Nonlinear:
+def from_scipy(given: Any) -> Linear | Nonlinear:
     """The constraint `given`, which may be SciPy's, as a `Linear` or `Nonlinear`."""
     if isinstance(given, Linear | Nonlinear):
         return given
@@ -109,7 +109,7 @@ def results(constraints: dict[int, Any], params: Tree, args: Any) -> list[Tree]:
 
 
 def _values(fn: Callable[..., Any], args: tuple[Any, ...], frozen: Tree, point: Tree) -> Tree:
-    return _bounds.checked_rows("fn", fn(with_frozen(point, frozen), *args))
+    return _bounds.checked_constraint_values("fn", fn(with_frozen(point, frozen), *args))
 
 
 def as_block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tree) -> Block:
@@ -127,7 +127,7 @@ def as_block(constraint: Linear | Nonlinear, params: Tree, args: Any, frozen: Tr
             "column for each, or use Nonlinear to constrain a part of them."
         )
     return MatrixBlock(
-        _matrix.of_floats(data.on_device([constraint.matrix])[0]), _tree.real_dtype(params)
+        _matrix.with_float_entries(data.on_device([constraint.matrix])[0]), _tree.real_dtype(params)
     )
 
 
@@ -142,8 +142,8 @@ def as_function(
     """The `constraints` on points like `params`."""
     blocks, bounds, dtype = [], [], _tree.real_dtype(params)
     for index, given in constraints.items():
-        with blaming(f"constraints[{index}]"):
-            constraint = as_ours(given)
+        with naming_argument(f"constraints[{index}]"):
+            constraint = from_scipy(given)
             blocks.append(as_block(constraint, params, args, frozen))
             shapes = blocks[-1].shapes()
             bounds.append(checked_bounds(constraint.lower, constraint.upper, shapes, dtype))
@@ -156,7 +156,7 @@ def concatenated(parts: Sequence[Any]) -> Any:
     return (np if _checks.is_concrete(parts) else jnp).concatenate(parts)
 
 
-def first_multipliers(
+def initial_multipliers(
     multipliers: Any, indices: Iterable[int], function: ConstraintFunction, params: Tree
 ) -> Any:
     """The initial multipliers: the user's at these `indices` as one vector, or zeros."""

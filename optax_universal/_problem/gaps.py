@@ -37,7 +37,7 @@ def tangent(point: Tree, value: jax.Array, grads: Tree) -> LowerModel:
 
 def has_gap(problem: Problem) -> bool:
     """Whether a bound can be proven."""
-    return problem.has_exact_oracle and problem.domain.has_linear_minimizer
+    return problem.has_deterministic_oracle and problem.domain.has_linear_minimizer
 
 
 def keeps_model(problem: Problem) -> bool:

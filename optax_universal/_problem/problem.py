@@ -24,8 +24,8 @@ class Problem(Node, abc.ABC):
     """The user's function, domain and penalty traced to jaxprs, for points like `params`.
 
     Attributes:
-      exact: the deterministic function, if there is one.
-      sampled: the stochastic function, if the run has a key.
+      deterministic: the deterministic function, if there is one.
+      stochastic: the stochastic function, if the run has a key.
     """
 
     # How the user's function is called.
@@ -43,15 +43,15 @@ class Problem(Node, abc.ABC):
     ) -> None:
         self.key = key
         self.domain, self.penalty = _composite.traced(domain, penalty, params)
-        self.sampled = None if key is None else TracedObjective(function, params, key)
+        self.stochastic = None if key is None else TracedObjective(function, params, key)
         deterministic = key is None or isinstance(function.fun, Minibatch)
         with _jaxprs.highest_precision():
-            self.exact = TracedObjective(function, params, None) if deterministic else None
+            self.deterministic = TracedObjective(function, params, None) if deterministic else None
 
     @property
-    def has_exact_oracle(self) -> bool:
+    def has_deterministic_oracle(self) -> bool:
         """Whether the function can be evaluated deterministically."""
-        return self.exact is not None
+        return self.deterministic is not None
 
     def key_at(self, step: Any) -> jax.Array | None:
         """The key of a step. It depends on the step's number alone, so runs resume exactly."""
@@ -59,13 +59,13 @@ class Problem(Node, abc.ABC):
 
     def reporting_key(self, sample: Any = 0) -> jax.Array | None:
         """The key for reported values: none if they are deterministic, else one no step gets."""
-        if self.has_exact_oracle:
+        if self.has_deterministic_oracle:
             return None
         assert self.key is not None
         return jax.random.fold_in(jax.random.fold_in(self.key, jnp.uint32(2**32 - 1)), sample)
 
     def _function(self, key: jax.Array | None) -> TracedObjective:
-        function = self.exact if key is None else self.sampled
+        function = self.deterministic if key is None else self.stochastic
         assert function is not None
         return function
 
@@ -138,7 +138,7 @@ class Game(Problem):
         return super().penalty_value((u, no_v)) - super().penalty_value((no_u, v))
 
 
-class Inequality(Problem):
+class VariationalInequality(Problem):
     """`operator(params, *args)`, whose variational inequality is to be solved."""
 
     function_type = Operator

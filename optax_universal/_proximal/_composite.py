@@ -116,7 +116,7 @@ def _project(
     if _tree.is_scalar(step):
         return domain.project(x) if divisor is None else domain.project_weighted(x, divisor)
     if scales is not None and divisor is None:
-        return domain._project_in_units(x, scales)
+        return domain._project_preconditioned(x, scales)
     unit = _tree.nonzero(_reduce.largest(step))
     floor = float(jnp.finfo(unit.dtype).tiny) ** 0.5
     weights = jax.tree.map(lambda s: 1 / jnp.maximum(s / unit, floor), step)

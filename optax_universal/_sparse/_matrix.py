@@ -180,7 +180,7 @@ def converted(x: Any) -> Any:
     return QuickCompressed(_from_coo(data, indices, x.shape), x.indptr)
 
 
-def of_floats(matrix: Any) -> Any:
+def with_float_entries(matrix: Any) -> Any:
     """A dense or BCOO `matrix` with floats for entries, which tells them from its indices."""
     if jnp.issubdtype(matrix.dtype, jnp.inexact):
         return matrix

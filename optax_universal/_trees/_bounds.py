@@ -17,7 +17,7 @@ def as_bound(name: str, bound: Tree) -> Tree:
     return _tree.as_floats(bound) if isinstance(bound, list) else bound
 
 
-def checked_rows(name: str, values: Tree) -> Tree:
+def checked_constraint_values(name: str, values: Tree) -> Tree:
     """What the function `name` returned, as arrays of real floats."""
     values = jax.tree.map(jnp.asarray, values)
     kinds = jax.tree.map(jnp.result_type, values)

@@ -12,7 +12,7 @@ from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal._xla import _memory
 from optax_universal.domains import _threshold
-from optax_universal.domains._base import Domain, on_floats, relative
+from optax_universal.domains._base import Domain, normalised_weights, on_floats
 
 # A safeguard only: Newton's method on the secular equation converges monotonically.
 _MAX_NEWTON_STEPS = 60
@@ -86,11 +86,11 @@ class L2Ball(Ball):
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        return self._project_scaled(x, jax.tree.map(jax.lax.rsqrt, relative(weights, x)))
+        return self._project_scaled(x, jax.tree.map(jax.lax.rsqrt, normalised_weights(weights, x)))
 
-    def _project_in_units(self, x: Tree, scales: Tree) -> Tree:
+    def _project_preconditioned(self, x: Tree, scales: Tree) -> Tree:
         if type(self) is not L2Ball:
-            return super()._project_in_units(x, scales)
+            return super()._project_preconditioned(x, scales)
         return self._project_scaled(x, scales)
 
     def _project_scaled(self, x: Tree, scales: Tree) -> Tree:
@@ -170,7 +170,7 @@ class L1Ball(Ball):
         sizes = jax.tree.map(jnp.abs, x)
         length, radius = _reduce.total(sizes), _tree.scalar(self.radius, x)
         inside = length <= radius
-        sizes = _threshold.onto_simplex(sizes, jnp.where(inside, length, radius), weights, None)
+        sizes = _threshold.project_simplex(sizes, jnp.where(inside, length, radius), weights, None)
         signed = jax.tree.map(lambda v, s: jnp.where(v < 0, 0 - s, s), x, sizes)
         return _tree.select(inside, x, signed)
 
@@ -180,9 +180,11 @@ class L1Ball(Ball):
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        return self._project(x, relative(weights, x))
+        return self._project(x, normalised_weights(weights, x))
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
-        face = _threshold.best_face(jax.tree.map(jnp.abs, g), _tree.scalar(self.radius, g), None)
+        face = _threshold.optimal_face_centre(
+            jax.tree.map(jnp.abs, g), _tree.scalar(self.radius, g), None
+        )
         return jax.tree.map(lambda v, share: -jnp.sign(v) * share, g, face)

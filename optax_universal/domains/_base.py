@@ -62,7 +62,7 @@ class Domain(Node, abc.ABC):
         """The weighted projection: the `y` in the set minimising `sum(weights * (y - x)**2)`."""
         raise NotImplementedError(f"{type(self).__name__} has no weighted projection.")
 
-    def _project_in_units(self, x: Tree, scales: Tree) -> Tree:
+    def _project_preconditioned(self, x: Tree, scales: Tree) -> Tree:
         """`project_weighted` with the weights `scales**-2`, for scales within 1e9 of 1."""
         return self.project_weighted(x, jax.tree.map(lambda u: 1 / (u * u), scales))
 
@@ -162,7 +162,7 @@ class Domain(Node, abc.ABC):
         """Whether the set has an equality constraint, which any rounding error violates."""
         return False
 
-    def _mend(self, x: Tree) -> Tree:
+    def _reproject(self, x: Tree) -> Tree:
         """Reprojects `x`, which rounding errors took off the set."""
         return self.project(x)
 
@@ -207,7 +207,7 @@ def on_floats(method: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def relative(weights: Tree, like: Tree) -> Tree:
+def normalised_weights(weights: Tree, like: Tree) -> Tree:
     """Positive `weights` divided by their largest, which leaves a projection unchanged."""
     weights = _tree.per_leaf(_tree.as_floats(weights), like)
     weights = jax.tree.map(lambda w: _tree.scalar(w, like), weights)

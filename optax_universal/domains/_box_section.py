@@ -14,7 +14,7 @@ import numpy as np
 
 from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.domains._base import on_floats, relative
+from optax_universal.domains._base import normalised_weights, on_floats
 from optax_universal.domains._boxes import Bounds, clip, minimising_vertex
 
 
@@ -124,7 +124,7 @@ class BoxSection(Bounds):
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        return _jitted_projection(self, x, relative(weights, x))
+        return _jitted_projection(self, x, normalised_weights(weights, x))
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:

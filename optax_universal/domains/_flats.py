@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from optax_universal._trees import _checks, _prefix, _reduce, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.domains._base import Domain, on_floats, relative
+from optax_universal.domains._base import Domain, normalised_weights, on_floats
 
 # Equations are inconsistent if this fraction of their right-hand side is outside the matrix's
 # range: well above the rounding of float32 data.
@@ -62,7 +62,7 @@ class LinearConstraint(Domain):
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        return self._project(x, relative(weights, x))
+        return self._project(x, normalised_weights(weights, x))
 
 
 class Hyperplane(LinearConstraint):

@@ -84,7 +84,7 @@ class Spectrahedron(Domain):
     def _has_equality(self) -> bool:
         return True
 
-    def _mend(self, x: Tree) -> Tree:
+    def _reproject(self, x: Tree) -> Tree:
         return jax.tree.map(lambda m: m * (_tree.scalar(self.total, m) / jnp.trace(m)), x)
 
     def to_mirror(self, x: Tree) -> Tree:

@@ -156,8 +156,8 @@ class Product(Domain):
     def _has_equality(self) -> bool:
         return any(block._has_equality for block in self._blocks)
 
-    def _mend(self, x: Tree) -> Tree:
-        return self._map(lambda block, p: block._mend(p), x)
+    def _reproject(self, x: Tree) -> Tree:
+        return self._map(lambda block, p: block._reproject(p), x)
 
     @property
     def euclidean(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import _threshold
-from optax_universal.domains._base import Domain, on_floats, relative
+from optax_universal.domains._base import Domain, normalised_weights, on_floats
 
 # An entropic step multiplies, so a zero would stay zero. It starts from this fraction of the
 # uniform probability instead.
@@ -61,7 +61,7 @@ class SimplexSet(Domain):
         return unit * _tree.scalar(self.total, params)
 
     def _project(self, x: Tree, weights: Tree | None = None) -> Tree:
-        return _threshold.onto_simplex(x, _tree.scalar(self.total, x), weights, self.axis)
+        return _threshold.project_simplex(x, _tree.scalar(self.total, x), weights, self.axis)
 
     @on_floats
     def project(self, x: Tree) -> Tree:
@@ -69,19 +69,21 @@ class SimplexSet(Domain):
 
     @on_floats
     def project_weighted(self, x: Tree, weights: Tree) -> Tree:
-        return self._each_group(self._project, x, relative(weights, x))
+        return self._each_group(self._project, x, normalised_weights(weights, x))
 
     @on_floats
     def linear_minimizer(self, g: Tree) -> Tree:
         total = _tree.scalar(self.total, g)
         scores = _tree.scale(-1.0, g)
-        return self._each_group(lambda s: _threshold.best_face(s, total, self.axis), scores)
+        return self._each_group(
+            lambda s: _threshold.optimal_face_centre(s, total, self.axis), scores
+        )
 
     @property
     def _has_equality(self) -> bool:
         return True
 
-    def _mend(self, x: Tree) -> Tree:
+    def _reproject(self, x: Tree) -> Tree:
         # Unlike a projection, rescaling keeps the zeros and the tiny entries.
         def rescaled(group: Tree) -> Tree:
             factor = _tree.scalar(self.total, group) / _threshold.group_sum(group, self.axis)

@@ -25,7 +25,7 @@ def group_max(x: Tree, axis: int | None) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="axis")
-def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | None) -> Tree:
+def project_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | None) -> Tree:
     """`max(x - threshold / weights, 0)`, at the threshold where it sums to `total`.
 
     The sum is convex and piecewise linear in the threshold, so Newton's method from below
@@ -90,7 +90,7 @@ def onto_simplex(x: Tree, total: jax.Array, weights: Tree | None, axis: int | No
     return tree_map(lambda v: v / (1 + added_mass / _tree.nonzero(total)), clipped)
 
 
-def best_face(scores: Tree, total: jax.Array, axis: int | None) -> Tree:
+def optimal_face_centre(scores: Tree, total: jax.Array, axis: int | None) -> Tree:
     """The centre of the optimal face: `total` split equally among the highest `scores`."""
     # Computed once: a copy that the compiler rounded differently would not equal the maximum.
     scores = jax.lax.optimization_barrier(scores)

@@ -30,7 +30,7 @@ class ConstrainedLoop(Loop):
             key = problem.reporting_key(index)
             return self.stepper.constraints.linearised(point, key, reported=True)[0]
 
-        if problem.has_exact_oracle:
+        if problem.has_deterministic_oracle:
             return sample(0)
         return jax.lax.map(sample, jnp.arange(gaps.NOISE_SAMPLES)).mean(0)
 
@@ -55,7 +55,7 @@ class ConstrainedLoop(Loop):
             grads = _tree.add_scaled(problem.oracle(point, key)[1], 1.0, pull_back(multipliers))
             return problem.residual(point, grads)
 
-        samples = 1 if problem.has_exact_oracle else gaps.NOISE_SAMPLES
+        samples = 1 if problem.has_deterministic_oracle else gaps.NOISE_SAMPLES
         error = jax.lax.map(stationarity, jnp.arange(samples)).mean()
         values = self.constraint_values(point)
         slack = jnp.minimum(abs(constraints.bounds.residual(values, multipliers)), abs(multipliers))
@@ -66,7 +66,7 @@ class ConstrainedLoop(Loop):
     def finish(self, run: LoopState) -> Solution:
         solution = super().finish(run)
         values, bounds = self.constraint_values(solution.params), self.stepper.constraints.bounds
-        unmet = ascent.is_unmet(run.state.ascent, bounds, values)
+        unmet = ascent.is_violated(run.state.ascent, bounds, values)
         status = solution.status
         status = jnp.where(unmet & (status == Status.MAX_STEPS), int(Status.INFEASIBLE), status)
         status = jnp.where(jnp.isfinite(values).all(), status, int(Status.NON_FINITE))

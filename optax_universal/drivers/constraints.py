@@ -29,7 +29,9 @@ class _ConstraintLoss(Loss):
     """A constraint's function, which is called as the loss is."""
 
     def __call__(self, point: Tree, key: jax.Array | None) -> Any:
-        return _bounds.checked_rows("fn", self.unchecked(with_frozen(point, self.frozen), key))
+        return _bounds.checked_constraint_values(
+            "fn", self.unchecked(with_frozen(point, self.frozen), key)
+        )
 
 
 def _without_key(block: Any, point: Tree, key: jax.Array | None) -> Tree:
@@ -39,7 +41,7 @@ def _without_key(block: Any, point: Tree, key: jax.Array | None) -> Tree:
 def _function_and_bounds(constraint: Any, loss: Loss, params: Tree) -> tuple[Any, Tree, Tree]:
     """One constraint as a function of a point and a key, and its bounds."""
     if not isinstance(constraint, Nonlinear):
-        ours = constraint_parsing.as_ours(constraint)
+        ours = constraint_parsing.from_scipy(constraint)
         block = constraint_parsing.as_block(ours, params, (), loss.frozen)
         return Partial(_without_key, block), ours.lower, ours.upper
     fn = constraint.fn
@@ -62,7 +64,10 @@ class Constraints(Node):
     ) -> None:
         self.sampled, self.reported, sides = [], [], []
         for place, constraint in constraints.items():
-            with constraint_parsing.blaming(f"constraints[{place}]"), _jaxprs.highest_precision():
+            with (
+                constraint_parsing.naming_argument(f"constraints[{place}]"),
+                _jaxprs.highest_precision(),
+            ):
                 fn, lower, upper = _function_and_bounds(constraint, loss, params)
                 sampled = reported = _jaxprs.trace(fn, params, key)
                 if isinstance(loss.fun, Minibatch):
@@ -127,7 +132,7 @@ class ConstrainedStepper(Stepper):
     def start(self, params: Tree) -> tuple[Tree, Any]:
         query, state = self.inner.start(params)
         dtype = self.constraints.bounds.lower.dtype
-        return query, constrained.first_state(state, self.constraints.shapes, dtype)
+        return query, constrained.initial_state(state, self.constraints.shapes, dtype)
 
     def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         linearised = self.constraints.linearised(sample.point, sample.key)

@@ -7,7 +7,12 @@ import chex
 import jax
 import optax
 
-from optax_universal._problem.problem import Game, Inequality, Minimisation, game_operator
+from optax_universal._problem.problem import (
+    Game,
+    Minimisation,
+    VariationalInequality,
+    game_operator,
+)
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.drivers.run import run
@@ -172,7 +177,7 @@ def solve_vi(
       3 2
     """
     return run(
-        Inequality, auto_mirror_prox, operator, params, optimizer,
+        VariationalInequality, auto_mirror_prox, operator, params, optimizer,
         args=args, domain=domain, penalty=penalty, steps=steps, key=key, tol=tol,
         record_every=record_every, record=record, resume=resume, progress=progress,
         differentiate=differentiate,

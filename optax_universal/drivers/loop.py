@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
       check_every: the steps between stopping tests.
       projects_answer: whether the answer has to be projected.
       feasible: whether the answer lies in the domain.
-      steps_back: whether the optimizer backtracks from a query where the function is not finite.
+      backtracks: whether the optimizer backtracks from a query where the function is not finite.
       unrolled: whether the loop has to be differentiable in reverse.
       progress: whether to show a bar.
     """
@@ -55,7 +55,7 @@ class Schedule(NamedTuple):
     check_every: int
     projects_answer: bool
     feasible: bool
-    steps_back: bool
+    backtracks: bool
     unrolled: bool
     progress: bool
 
@@ -161,17 +161,17 @@ class Loop:
         self, run: LoopState, start: Tree, number: jax.Array, phase: int | None, wanted: Any
     ) -> LoopState:
         """Step `number` of a run from `start`. A running batch element takes it if `wanted`."""
-        key, steps_back = self.problem.key_at(number), self.schedule.steps_back
+        key, backtracks = self.problem.key_at(number), self.schedule.backtracks
         value, grads = self.oracle(run.query, key)
         # The first of two queries is only a hint, and leaving out its value saves a sum.
-        hint = phase is not None and phase + 1 < self.schedule.period and not steps_back
+        hint = phase is not None and phase + 1 < self.schedule.period and not backtracks
         finite_sample = _reduce.all_finite(grads if hint and key is None else (value, grads))
         finite_sample &= self.extras_are_finite(run.query, key)
         active = (run.status == _RUNNING) & wanted
 
         # A logarithm has a finite gradient where it has no value. The optimizer sees only that.
         masked = grads
-        if steps_back:
+        if backtracks:
             masked = jax.tree.map(lambda g: jnp.where(finite_sample, g, jnp.nan), grads)
         query, state = self.stepper.step(
             OracleSample(run.query, value, masked, key), run.state, phase
@@ -183,7 +183,7 @@ class Loop:
             plane = gaps.tangent(run.query, value, grads)
             first = run.steps < self.stepper.period
             model = _tree.average(model, plane, jnp.where(first, 1, share), run.steps)
-        if steps_back:
+        if backtracks:
             model, fallback = _tree.select(
                 finite_sample, (model, run.query), (run.model, run.fallback)
             )
@@ -211,7 +211,7 @@ class Loop:
     def gap_and_convergence(self, run: LoopState, point: Tree) -> tuple[jax.Array, Any]:
         """The gap at `point`, and whether it passes the stopping test."""
         problem = self.problem
-        if not problem.has_exact_oracle:
+        if not problem.has_deterministic_oracle:
             passes = self.tol is not None and gaps.noisy_residual(problem, point) <= self.tol
             return _tree.scalar(jnp.inf, point), passes
         value, grads = self.oracle(point, None)
@@ -236,7 +236,7 @@ class Loop:
 
     def history_row(self, run: LoopState) -> dict[str, Any]:
         """One row of the history."""
-        if self.schedule.steps_back:
+        if self.schedule.backtracks:
             point, value, _ = self.finite_answer(run)
         else:
             point = self.answer(run)
@@ -330,7 +330,7 @@ class Loop:
     def finish(self, run: LoopState) -> Solution:
         """The answer of an ended run, with its value, gap and status."""
         point, value, finite = self.finite_answer(run)
-        if self.schedule.steps_back:
+        if self.schedule.backtracks:
             # The run may have ended just before it would have backtracked.
             finite = jnp.isfinite(value) & ~method_state.has_strayed(run.state)
         gap, passes = self.gap_and_convergence(run, point)

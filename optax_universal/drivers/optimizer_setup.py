@@ -24,7 +24,7 @@ class OptimizerSetup(NamedTuple):
       domain: the feasible set.
       penalty: the penalty, if any.
       stays_feasible: whether the optimizer's answers lie in `domain`.
-      steps_back: whether it backtracks from a query where the function is not finite.
+      backtracks: whether it backtracks from a query where the function is not finite.
       compares_values: whether it compares the values of different steps.
       wraps_ours: whether one of our methods is hidden in an Optax wrapper.
       hides_constraints: whether such a method has a domain that the run cannot see.
@@ -34,7 +34,7 @@ class OptimizerSetup(NamedTuple):
     domain: Domain
     penalty: Penalty | None
     stays_feasible: bool = True
-    steps_back: bool = False
+    backtracks: bool = False
     compares_values: bool = False
     wraps_ours: bool = False
     hides_constraints: bool = False
@@ -69,7 +69,7 @@ def _check_solves_problem(method: Method, is_minimisation: bool) -> None:
 
 def _setup_for(stepper: Stepper, method: Method) -> OptimizerSetup:
     """The run of a `method` that moves all the parameters."""
-    traits = method.stays_feasible, method.steps_back, method.compares_values
+    traits = method.stays_feasible, method.backtracks, method.compares_values
     return OptimizerSetup(stepper, method.domain, method.penalty, *traits)
 
 

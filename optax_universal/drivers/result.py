@@ -21,7 +21,7 @@ _ADVICE = {
     Status.STOPPED: "`callback` asked for the end. `params` is the best point so far",
     Status.UNBOUNDED: "the objective decreases with no floor. Add a `domain` or a `penalty`",
     Status.INFEASIBLE: (
-        "no point near the answer meets the constraints, and it misses them least. `multipliers` "
+        "no point near the answer meets the constraints, and it violates them least. `multipliers` "
         "holds each violation: loosen those bounds, or if they are not convex try another start"
     ),
 }

@@ -74,7 +74,7 @@ def _why_not_differentiable(
     if has_constraints:
         return _NO_DERIVATIVE
     advice = 'Pass `differentiate="unrolled"`.'
-    if not problem.has_exact_oracle:
+    if not problem.has_deterministic_oracle:
         return (
             "Implicit differentiation needs deterministic gradients, and this function is noisy. "
             + advice
@@ -194,7 +194,7 @@ def run(
     problem = kind(function, params, key, setup.domain, setup.penalty)
     sample = OracleSample(params, problem.value_shape, params, key)
     stepper = setup.stepper
-    if places := constraint_parsing.by_place(constraints, None):
+    if places := constraint_parsing.by_index(constraints, None):
         if differentiate == "unrolled":
             raise ValueError(f"`differentiate` cannot be set. {_NO_DERIVATIVE}")
         if isinstance(stepper, OwnStepper) and stepper.method.needs_values:
@@ -228,7 +228,7 @@ def run(
         check_every=_check_every(function, key),
         projects_answer=projects_answer,
         feasible=setup.stays_feasible or projects_answer,
-        steps_back=setup.steps_back,
+        backtracks=setup.backtracks,
         unrolled=differentiate == "unrolled",
         progress=bool(progress),
     )

@@ -39,7 +39,7 @@ _ADVICE = {
     Status.CONVERGED: "met `tol`",
     Status.MAX_STEPS: "used all its steps; `resume=` goes on",
     Status.INFEASIBLE: (
-        "used all its steps, and misses a bound by more than sampling explains. If `violation` "
+        "used all its steps, and violates a bound by more than sampling explains. If `violation` "
         "is still decreasing, `resume=` goes on. Otherwise loosen the bound"
     ),
     Status.NON_FINITE: (

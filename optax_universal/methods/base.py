@@ -58,7 +58,7 @@ class Method(Node, abc.ABC):
     # Whether it compares the values of different steps, which noise would mislead.
     compares_values: ClassVar[bool] = False
     # Whether it backtracks from a gradient that is not finite, while that may help.
-    steps_back: ClassVar[bool] = False
+    backtracks: ClassVar[bool] = False
     # Whether it can take a penalty, and a geometry other than the Euclidean one.
     takes_penalty: ClassVar[bool] = False
     takes_any_geometry: ClassVar[bool] = False
@@ -110,11 +110,11 @@ class Method(Node, abc.ABC):
         """A projected gradient step, for a method that is Euclidean."""
         return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)
 
-    def mend_if(self, needed: jax.Array, x: Tree) -> Tree:
+    def reproject_if(self, needed: jax.Array, x: Tree) -> Tree:
         """`x` reprojected to remove rounding errors, if that is `needed`, which is rare."""
         if type(self.domain) is Unconstrained:
             return x
-        return _tree.select_rarely(needed, lambda: _tree.cast_like(self.domain._mend(x), x), x)
+        return _tree.select_rarely(needed, lambda: _tree.cast_like(self.domain._reproject(x), x), x)
 
     def observing(self, params: Tree, value: jax.Array, value_fn: Callable[..., Any]) -> Self:
         """The method with the loss at hand for one step. Called if `needs_values`."""

@@ -127,7 +127,7 @@ def _reproject_means(method: Method, iterates: Any, count: jax.Array) -> Any:
         return iterates
 
     def reproject() -> Tree:
-        return {name: method.domain._mend(mean) for name, mean in means.items()}
+        return {name: method.domain._reproject(mean) for name, mean in means.items()}
 
     due = count % _REPROJECT_EVERY == _REPROJECT_EVERY - 1
     return iterates._replace(**_batching.rarely(due, reproject, means))

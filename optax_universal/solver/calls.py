@@ -135,7 +135,9 @@ def _non_finite_cause(call: Call, run: host_loop.HostRun) -> str:
     if request is None or run.status not in (Status.NON_FINITE, Status.STALLED):
         return ""
     places = [i for i in range(len(call.shapes) + 1) if i != call.box_place.value]
-    return diagnosis.culprit(call.oracle, request.x, [f"`constraints[{i}]`" for i in places])
+    return diagnosis.describe_non_finite(
+        call.oracle, request.x, [f"`constraints[{i}]`" for i in places]
+    )
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:

@@ -20,8 +20,8 @@ from optax_universal._trees import _flat
 from optax_universal.methods.quasi_newton import search
 from optax_universal.solver.phases import ray
 from optax_universal.solver.phases.bundle import ProximalBundle
-from optax_universal.solver.phases.flat import Perturbation
 from optax_universal.solver.phases.linear_program import Pdhg
+from optax_universal.solver.phases.perturbation import Perturbation
 from optax_universal.solver.phases.ray import RaySearch
 from optax_universal.solver.phases.rule import Rule
 from optax_universal.solver.phases.subgradient import SubgradientSteps
@@ -44,8 +44,8 @@ from optax_universal.solver.state import (
 TRANSITIONS = {
     Phase.LINEAR_PROGRAM: {Phase.DESCENT},
     Phase.DESCENT: {Phase.RECOVERY},
-    Phase.RECOVERY: {Phase.DESCENT, Phase.FLAT, Phase.RAY, Phase.NONSMOOTH},
-    Phase.FLAT: {Phase.DESCENT, Phase.RECOVERY},
+    Phase.RECOVERY: {Phase.DESCENT, Phase.PERTURBATION, Phase.RAY, Phase.NONSMOOTH},
+    Phase.PERTURBATION: {Phase.DESCENT, Phase.RECOVERY},
     Phase.RAY: {Phase.DESCENT},
     Phase.NONSMOOTH: {Phase.RECOVERY},
 }
@@ -67,7 +67,7 @@ def rule(
     match phase:
         case Phase.DESCENT:
             return setup.plan.descent()
-        case Phase.FLAT:
+        case Phase.PERTURBATION:
             return Perturbation()
         case Phase.RAY:
             return RaySearch()

@@ -96,7 +96,7 @@ def run(
     if not (callback is None or callable(callback)):
         raise TypeError(f"`callback` must be a function of a Result, got {callback!r}.")
     args = arguments.checked_data(fun, args, None)
-    constraints = constraint_parsing.by_place(constraints, multipliers)
+    constraints = constraint_parsing.by_index(constraints, multipliers)
     params, frozen = arguments.split_params(
         params, lambda p: (fun(p, *args), constraint_parsing.results(constraints, p, args))
     )
@@ -120,7 +120,7 @@ def run(
     tols = Tolerances.from_arguments(tol, max_steps, plan, _tree.real_dtype(params))
     setup = Setup(plan, terms, constraint_function, tols)
     if constraint_function is not None:
-        multipliers = constraint_parsing.first_multipliers(
+        multipliers = constraint_parsing.initial_multipliers(
             multipliers, constraints, constraint_function, params
         )
     recorder = None

@@ -19,7 +19,7 @@ class Phase(enum.IntEnum):
 
     DESCENT = 0
     RECOVERY = 1
-    FLAT = 2
+    PERTURBATION = 2
     RAY = 3
     NONSMOOTH = 4
     LINEAR_PROGRAM = 5

@@ -36,7 +36,7 @@ class Auto(Method):
     """Averaged prox steps of size `radius / root`, restarted unless the gradients are noisy."""
 
     name = "auto"
-    steps_back = True
+    backtracks = True
     takes_penalty = True
     takes_any_geometry = True
 
@@ -94,7 +94,7 @@ class Auto(Method):
 
         def backtracked() -> AutoIterates:
             point = spike_guard.backtrack(it, geometry.scaling(it.frame), finite, clock.count)
-            return it._replace(average=self.mend_if(rejected, point))
+            return it._replace(average=self.reproject_if(rejected, point))
 
         it = _tree.when(~rejected, accepted, it)
         it, leader = self._move_if(~(held | rejected), it, memory, clock)

@@ -29,7 +29,7 @@ class AutoMirrorProx(Method):
     name = "auto_mirror_prox"
     period = 2
     solves_games = True
-    steps_back = True
+    backtracks = True
     takes_penalty = True
     takes_any_geometry = True
 

@@ -35,7 +35,7 @@ class ConstrainedState(NamedTuple):
     ascent: Ascent
 
 
-def first_state(inner_state: optax.OptState, values: Tree, dtype: Any) -> ConstrainedState:
+def initial_state(inner_state: optax.OptState, values: Tree, dtype: Any) -> ConstrainedState:
     """The state before the first step, for constraints that are shaped like `values`."""
     multipliers = jax.tree.map(lambda x: jnp.zeros(np.shape(x), dtype), values)
     first = ascent.init(_tree.size(values), dtype)
@@ -151,7 +151,7 @@ def constrained(
 
     def init(params: optax.Params) -> ConstrainedState:
         floats = [x for x in jax.tree.leaves(params) if _is_float(x)]
-        return first_state(inner.init(params), implied, _tree.real_dtype(floats))
+        return initial_state(inner.init(params), implied, _tree.real_dtype(floats))
 
     def update(
         updates: optax.Updates,
@@ -173,7 +173,7 @@ def constrained(
             whole = jax.tree.map(
                 lambda x, p: p if x is None else x, point, params, is_leaf=_is_none
             )
-            values = _bounds.checked_rows("constraint_fn", constraint_fn(whole))
+            values = _bounds.checked_constraint_values("constraint_fn", constraint_fn(whole))
             return _flat.flatten(values).astype(dtype), values
 
         point = jax.tree.map(lambda x: x if _is_float(x) else None, params)
@@ -207,7 +207,7 @@ def _resize_state(state: ConstrainedState, implied: Tree, values: Tree) -> Const
     if shapes(state.multipliers) != shapes(implied):
         raise ValueError(
             f"`constraint_fn` returns the shapes {jax.tree.map(np.shape, values)}, but `state` has "
-            f"multipliers for {jax.tree.map(np.shape, state.multipliers)}. Return the same rows in "
-            "every step, or call `init` again."
+            f"multipliers for {jax.tree.map(np.shape, state.multipliers)}. Return the "
+            "same constraints in every step, or call `init` again."
         )
-    return first_state(state.inner_state, values, state.violation.dtype)
+    return initial_state(state.inner_state, values, state.violation.dtype)

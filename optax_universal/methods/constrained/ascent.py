@@ -181,7 +181,7 @@ def step(
     return pull_back(used), used, _tree.select(finite, new, it)
 
 
-def is_unmet(it: Ascent, bounds: ConstraintBounds, values: jax.Array) -> jax.Array:
+def is_violated(it: Ascent, bounds: ConstraintBounds, values: jax.Array) -> jax.Array:
     """Whether a constraint is violated, in `values` and on average, beyond sampling error."""
     violation = jnp.minimum(abs(bounds.excess(values)), abs(bounds.excess(it.mean_values)))
     tolerance = jnp.minimum(

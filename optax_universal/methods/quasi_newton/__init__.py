@@ -18,7 +18,7 @@ from optax_universal.methods.quasi_newton.curvature import (
     Full,
     Limited,
 )
-from optax_universal.methods.quasi_newton.iterates import NUDGE, RESTART, SEARCH, START
+from optax_universal.methods.quasi_newton.iterates import PERTURB, RESTART, SEARCH, START
 from optax_universal.methods.quasi_newton.iterates import QuasiNewtonIterates as Iterates
 from optax_universal.methods.quasi_newton.model import Terms
 from optax_universal.methods.quasi_newton.trial import Sample, Trial
@@ -34,7 +34,7 @@ class QuasiNewton(Method):
     needs_values = True
     needs_value_fn = False
     compares_values = True
-    steps_back = True
+    backtracks = True
     takes_penalty = True
     takes_any_geometry = True
     running_means = ()
@@ -59,7 +59,7 @@ class QuasiNewton(Method):
 
     def init(self, start: Tree) -> Iterates:
         x, zero = _flat.flatten(start), _tree.scalar(0, start)
-        capacity = self.memory or curvature.default_rows(x.size, not self._terms(start).absent)
+        capacity = self.memory or curvature.default_memory(x.size, not self._terms(start).absent)
         return Iterates(
             best=start,
             trial=_composite.inside(self.domain, start),
@@ -170,7 +170,9 @@ class QuasiNewton(Method):
         perturbs = it.stage == RESTART
         return it._replace(
             trial=_tree.select_rarely(perturbs, lambda: _perturbed(self.domain, it.best), query),
-            stage=jnp.where(perturbs, NUDGE, jnp.where(goes_on, SEARCH, RESTART)).astype(jnp.int32),
+            stage=jnp.where(perturbs, PERTURB, jnp.where(goes_on, SEARCH, RESTART)).astype(
+                jnp.int32
+            ),
             search=it.search.predicting(
                 jnp.where(goes_on, slope, -1), jnp.where(goes_on, model_curvature, 1)
             ),

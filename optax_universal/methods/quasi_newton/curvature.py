@@ -27,7 +27,7 @@ FULL_BFGS_VARIABLES = 96
 CACHED, FEWEST, MOST, MOST_WITH_PROX = 2**19, 10, 50, 30
 
 
-def default_rows(size: int, with_prox: bool) -> int:
+def default_memory(size: int, with_prox: bool) -> int:
     """The number of pairs in a limited memory for `size` variables."""
     return min(max(CACHED // max(size, 1), FEWEST), MOST_WITH_PROX if with_prox else MOST)
 

@@ -11,7 +11,7 @@ from optax_universal.methods.quasi_newton.units import Units
 
 # What the trial is: the initial point; the best point once more, for a restart; a small
 # perturbation of that; or a trial point of the line search.
-START, RESTART, NUDGE, SEARCH = range(4)
+START, RESTART, PERTURB, SEARCH = range(4)
 
 
 class QuasiNewtonIterates(NamedTuple):

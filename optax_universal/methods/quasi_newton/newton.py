@@ -17,7 +17,7 @@ ACCURACY = 1e-4
 # A step changes at least one bound or zero, and the next evaluation goes on where these end.
 STEPS = 20
 # A step is searched until the envelope's slope is this part of its first.
-FLAT = 0.1
+SEARCH_TOLERANCE = 0.1
 
 
 def _bisection_search(slope: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
@@ -27,7 +27,7 @@ def _bisection_search(slope: Callable[[jax.Array], jax.Array], first: jax.Array)
         low, high, length, _, count = carry
         here = slope(length)
         low, high = jnp.where(here > 0, low, length), jnp.where(here > 0, length, high)
-        found = (jnp.abs(here) <= -FLAT * first) | (low == 1)
+        found = (jnp.abs(here) <= -SEARCH_TOLERANCE * first) | (low == 1)
         return low, high, jnp.where(found, length, (low + high) / 2), found, count + 1
 
     one, digits = jnp.ones_like(first), jnp.finfo(first.dtype).nmant

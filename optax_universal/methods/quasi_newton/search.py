@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from optax_universal._trees import _tree
 
 # Armijo's condition: the part of the predicted decrease that a trial must deliver.
-SUFFICIENT = 1e-4
+ARMIJO = 1e-4
 # Wolfe's curvature condition: a trial is too short if `s @ y` is below this part of the model's.
 # Once a trial has been too long, the second is enough: an arc may have no point with the first.
 WOLFE, BRACKETED_WOLFE = 0.1, 1e-3
@@ -21,7 +21,7 @@ OVERSHOOT = 0.8
 # The factors by which a trial that is too short grows, and one that is too long shrinks.
 GROWTH, SHRINKAGE = (2.0, 10.0), (0.03, 0.7)
 # Before the first curvature pair the length is a guess, and the far limits reach this much further.
-BLIND = 30.0
+INITIAL_REACH = 30.0
 # Nothing says how far back the loss is finite. A search's n-th trial shrinks by the n-th power.
 NON_FINITE_SHRINKAGE = 0.3
 # A decrease is accepted, however short, if a trial this many times as long was not finite.
@@ -93,9 +93,7 @@ def has_sufficient_decrease(search: Search, tried: Outcome) -> jax.Array:
     """Armijo's condition, or within rounding its approximation by directional derivatives."""
     by_derivatives = tried.curvature <= -(1 + OVERSHOOT) * search.slope
     # A trial above a shorter one has passed a minimum, beyond which may lie another basin.
-    by_value = tried.increase <= jnp.minimum(
-        SUFFICIENT * search.slope, search.rise + tried.rounding
-    )
+    by_value = tried.increase <= jnp.minimum(ARMIJO * search.slope, search.rise + tried.rounding)
     return tried.finite & jnp.where(
         jnp.abs(tried.increase) <= tried.rounding, by_derivatives, by_value
     )
@@ -127,7 +125,7 @@ def _interpolated_minimum(search: Search, tried: Outcome) -> jax.Array:
 def next_trial(search: Search, tried: Outcome, blind: jax.Array, straight: Any = False) -> Search:
     """The search after a rejected trial. It backtracks along an arc, or a `straight` line."""
     decreased, t = has_sufficient_decrease(search, tried), search.length
-    reach = jnp.where(blind, _tree.scalar(BLIND, t), 1)
+    reach = jnp.where(blind, _tree.scalar(INITIAL_REACH, t), 1)
     short, long = jnp.where(decreased, t, search.short), jnp.where(decreased, search.long, t)
     secant = jnp.where(
         tried.curvature > 0, search.curvature / _tree.nonzero(tried.curvature), jnp.inf

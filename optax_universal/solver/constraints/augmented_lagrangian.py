@@ -39,7 +39,7 @@ INCREASE, ENOUGH = 10.0, 0.25
 # this many times what a first one would be there.
 CEILING = 100.0
 # No descent raises it beyond ε to this power times that, where rounding would hide the loss.
-RIGID = -0.4
+MAX_PENALTY_EXPONENT = -0.4
 # A descent may take this many steps, or this part of the run so far.
 INNER_STEPS, INNER_SHARE = 300, 0.25
 # The run asks whether any point is feasible once this many updates in a row have left the second
@@ -88,7 +88,7 @@ def _outer_iteration(
     violation = jnp.where(unset, jnp.inf, _reduce.norm(residuals / norms))
     slow, cut_short = violation > ENOUGH * memory.violation, _is_out_of_steps(state)
     ran_away, old = _has_run_away(setup, state), memory.rho
-    ceiling = jnp.where(cut_short, CEILING, setup.plan.eps**RIGID) * suited
+    ceiling = jnp.where(cut_short, CEILING, setup.plan.eps**MAX_PENALTY_EXPONENT) * suited
     ceiling = jnp.where(suited > 0, ceiling, jnp.inf)
     rho = jnp.where(slow, jnp.clip(ceiling, old, INCREASE * old), old)
     # The start may have said little about the loss, so the first descent's end has a say too.

@@ -24,7 +24,7 @@ def as_box(bounds: Any, params: Tree, name: str) -> Box:
     """The argument `name`, whose `bounds` are for the parameters as one vector, as a domain."""
     leaves, structure = jax.tree.flatten(params)
     vector = jax.ShapeDtypeStruct((_tree.size(params),), float)
-    with constraint_parsing.blaming(name):
+    with constraint_parsing.naming_argument(name):
         sides = constraint_parsing.checked_bounds(
             bounds.lb, bounds.ub, vector, _tree.real_dtype(params)
         )

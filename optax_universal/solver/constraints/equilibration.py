@@ -114,7 +114,7 @@ def column_scaling(state: State, curvatures: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, PASSES, balance, _curtis_reid(entries)).scaling
 
 
-def weights(setup: Setup, state: State, scaling: jax.Array) -> jax.Array:
+def surrogate_curvatures(setup: Setup, state: State, scaling: jax.Array) -> jax.Array:
     """For each variable, the root of a curvature that suits the constraints and the gradient at x.
 
     It stands in where the loss has none, as in a linear program: a step against it moves the
@@ -131,7 +131,7 @@ def weights(setup: Setup, state: State, scaling: jax.Array) -> jax.Array:
     return _tree.nonzero(root) / scaling
 
 
-def for_restoration(setup: Setup, state: State) -> jax.Array:
+def restoration_curvatures(setup: Setup, state: State) -> jax.Array:
     """The root of a first guess of the diagonal curvature of the squared violation."""
     at = state.point.at
     norms = _reduce.row_norms(at.jacobian.T * jnp.sqrt(state.penalties)[None])

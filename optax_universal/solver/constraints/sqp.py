@@ -79,7 +79,7 @@ class Sqp(ConstrainedStrategy):
         return sqp_search.corrected(self.setup, state, last, trial, tried)
 
     def first_scaling(self, state: State, here: Sample, scaling: jax.Array) -> jax.Array:
-        guess = 1 / equilibration.for_restoration(self.setup, state)
+        guess = 1 / equilibration.restoration_curvatures(self.setup, state)
         return jnp.where(state.restoring, guess, scaling)
 
     def blank_solution(self, state: State) -> Solved:

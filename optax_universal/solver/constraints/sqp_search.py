@@ -101,7 +101,7 @@ def corrected(setup: Setup, state: State, last: Search, trial: Point, tried: Tri
     goes_on = state.search.trials > 0
     rejected = ~search.has_sufficient_decrease(last, tried.outcome)
     due = goes_on & (last.length == 1) & (last.trials == 0) & ~state.restoring
-    due &= (increase < search.SUFFICIENT * last.slope) & rejected
+    due &= (increase < search.ARMIJO * last.slope) & rejected
     due &= tried.outcome.finite & ~is_untrusted(setup, state, trial)
     return state._replace(
         correction=jnp.where(due, error, jnp.where(goes_on, state.correction, 0)),

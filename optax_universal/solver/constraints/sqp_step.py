@@ -22,7 +22,7 @@ from optax_universal.solver.tolerances import Feasibility
 # A constraint's weight in the merit function is at least this many times its multiplier, and loses
 # the second part of what it was at each step. Weights that decay for ever can make a run cycle, so
 # that part dwindles after the third number of steps, unless it is the fourth times the multiplier.
-WEIGHT_MARGIN, WEIGHT_LOSS, WEIGHT_AGE, WEIGHT_EXCESS = 1.5, 0.5, 30.0, 5.0
+WEIGHT_MARGIN, WEIGHT_DECAY, WEIGHT_AGE, WEIGHT_EXCESS = 1.5, 0.5, 30.0, 5.0
 # The multipliers run away if the KKT residual is this many times the largest gradient of the loss.
 RUNAWAY = 3.0
 # The linearised constraints conflict if the subproblem violates one by this part of its terms.
@@ -47,7 +47,7 @@ def _merit_weights(state: State, multipliers: jax.Array) -> jax.Array:
     first = jnp.where(returns > 0, restoration.stiffening(state) * natural, 0)
     age = (state.steps - state.recovery.step).astype(natural.dtype)
     age = jnp.where(state.penalties > WEIGHT_EXCESS * abs(multipliers), 0, age)
-    memory = 1 - WEIGHT_LOSS / (1 + age / WEIGHT_AGE) ** 2
+    memory = 1 - WEIGHT_DECAY / (1 + age / WEIGHT_AGE) ** 2
     decreases = (returns == 0) & (state.search.trials == 0)
     kept = jnp.where(decreases, memory * state.penalties, state.penalties)
     kept = jnp.where(state.is_initial, first, kept)

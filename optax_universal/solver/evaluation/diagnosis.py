@@ -38,7 +38,7 @@ def _all_non_finite_flags(oracle: Oracle, x: jax.Array) -> list[Any]:
     return [flags_of(oracle.function, lambda pair: pair[0]), *map(flags_of, blocks)]
 
 
-def culprit(oracle: Oracle, x: jax.Array, constraints: Sequence[str]) -> str:
+def describe_non_finite(oracle: Oracle, x: jax.Array, constraints: Sequence[str]) -> str:
     """What is not finite at `x`, or nothing. `constraints` holds their names."""
     flags = jax.device_get(Fixed(oracle).bind(_all_non_finite_flags, Effort.LEAST)(x))
     names = "`fun`" if oracle.squares is None else "`residuals`", *constraints

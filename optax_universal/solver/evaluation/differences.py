@@ -25,7 +25,7 @@ SHRINKAGE = 8.0
 Function = Callable[[jax.Array], jax.Array]
 
 
-def is_broken(values: jax.Array, jacobian: jax.Array) -> jax.Array:
+def has_non_finite_derivative(values: jax.Array, jacobian: jax.Array) -> jax.Array:
     """Whether the `values` are finite, and their `jacobian` is not."""
     return jnp.all(jnp.isfinite(values)) & ~jnp.all(jnp.isfinite(jacobian))
 
@@ -64,7 +64,7 @@ def completed(
     first = eps ** (1 / 3)
 
     def goes_on(carry: Any) -> jax.Array:
-        return is_broken(values, carry[0]) & (carry[1] > eps ** (2 / 3))
+        return has_non_finite_derivative(values, carry[0]) & (carry[1] > eps ** (2 / 3))
 
     def attempt(carry: Any) -> Any:
         jacobian, length = carry
@@ -80,5 +80,5 @@ def completed(
         return jax.lax.while_loop(goes_on, attempt, (jacobian, _tree.scalar(first, x)))[0]
 
     count = jnp.sum(jnp.any(~jnp.isfinite(jacobian), axis=0))
-    needed = is_broken(values, jacobian) & (count <= MOST_VARIABLES)
+    needed = has_non_finite_derivative(values, jacobian) & (count <= MOST_VARIABLES)
     return _batching.rarely(needed, with_differences, jacobian)

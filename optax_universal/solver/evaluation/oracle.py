@@ -115,7 +115,7 @@ def _check_derivatives(
         if setup is not None:
             project, eps = setup.project, plan.value_eps
             matrix = differences.completed(on_vector, project, eps, request.x, values, matrix)
-        flags.append(differences.is_broken(values, matrix))
+        flags.append(differences.has_non_finite_derivative(values, matrix))
         return matrix.reshape(jacobian.shape)
 
     if at.residuals is not None:

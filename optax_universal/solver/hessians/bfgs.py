@@ -96,4 +96,4 @@ class LimitedBfgs(Bfgs):
 
     @staticmethod
     def _empty_memory(setup: Setup, x: jax.Array) -> Memory:
-        return Limited.empty(x, curvature.default_rows(x.size, not setup.terms.absent))
+        return Limited.empty(x, curvature.default_memory(x.size, not setup.terms.absent))

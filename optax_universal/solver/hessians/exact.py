@@ -88,7 +88,7 @@ class Exact(_ExactFields):
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array
     ) -> tuple[Model, jax.Array]:
         """The model for `linearised.minimum`, and its Hessian."""
-        weights = equilibration.weights(setup, state, self.scaling)
+        weights = equilibration.surrogate_curvatures(setup, state, self.scaling)
         scaling = 1 / jnp.hypot(weights, jnp.sqrt(abs(jnp.diag(self.matrix))))
         model = Model.scaled(setup.terms, state.point.x, gradient, scaling)
         return linearised.rescaled(

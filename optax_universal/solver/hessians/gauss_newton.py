@@ -71,7 +71,7 @@ class GaussNewton(_GaussNewtonFields):
         """The square root of the diagonal preconditioner."""
         return 1 / self.weights
 
-    def holds_back(self, step: jax.Array) -> jax.Array:
+    def reaches_boundary(self, step: jax.Array) -> jax.Array:
         """Whether `step` reaches the boundary of the trust region."""
         return _reduce.norm(self.weights * step) >= (1 - RADIUS_SLACK) * self.radius
 
@@ -101,7 +101,7 @@ class GaussNewton(_GaussNewtonFields):
         """The state with any loss of rank, its idleness, and whether to seek a certificate."""
         idle |= -proposal.slope <= setup.plan.eps * state.point.at.loss * ~self.growing
         # A step that a growing trust region holds back says nothing of what is left to gain.
-        idle &= ~(self.holds_back(proposal.point - state.point.x) & self.growing)
+        idle &= ~(self.reaches_boundary(proposal.point - state.point.x) & self.growing)
         evaporated = self.has_lost_rank(state) & ~jnp.asarray(state.restoring)
         diverged = evaporated & self.is_at_infinity(setup, state)
         return state.with_recovery(evaporated=evaporated, diverged=diverged), idle, idle
@@ -127,7 +127,7 @@ class GaussNewton(_GaussNewtonFields):
     ) -> tuple[jax.Array, jax.Array]:
         """The `root` that the trial offers, and whether a BFGS update is to take its place."""
         # In a curved valley JᵀJ is `poor` too, and there the trust region is the better safeguard.
-        return root, poor & ~self.holds_back(tried.s)
+        return root, poor & ~self.reaches_boundary(tried.s)
 
     def _forms_hessian(self, setup: Setup) -> bool:
         """Whether the subproblem forms JᵀJ, as it must with a domain or a penalty."""
@@ -225,7 +225,7 @@ class ConstrainedGaussNewton(GaussNewton):
         self, setup: Setup, state: State, tried: Trial, root: jax.Array, poor: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         # The violation has only the constraints' curvature, which is estimated by BFGS updates.
-        guess = jnp.diag(equilibration.for_restoration(setup, state))
+        guess = jnp.diag(equilibration.restoration_curvatures(setup, state))
         of_violation = jnp.where(state.is_initial, guess, self.root)
         return jnp.where(state.restoring, of_violation, root), poor | state.restoring
 
@@ -233,7 +233,9 @@ class ConstrainedGaussNewton(GaussNewton):
         return True
 
     def _fallback_weights(self, setup: Setup, state: State, norms: jax.Array) -> Any:
-        return equilibration.weights(setup, state, equilibration.column_scaling(state, norms))
+        return equilibration.surrogate_curvatures(
+            setup, state, equilibration.column_scaling(state, norms)
+        )
 
     def dense(
         self, setup: Setup, state: State, gradient: jax.Array, length: jax.Array

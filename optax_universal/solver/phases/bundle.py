@@ -148,7 +148,7 @@ def _proximal_point(
     )
     total = _tree.nonzero(jnp.sum(found.y / norms))
     weights = found.y / norms / total
-    end = prox.end(found._replace(u=root * program.seen(found.u), v=root * found.v))
+    end = prox.end(found._replace(u=root * program.prox_argument(found.u), v=root * found.v))
     return end, weights, weights @ bundle.gradients + found.v / total / scaling
 
 

@@ -18,7 +18,7 @@ from optax_universal.methods.quasi_newton import search, trial
 from optax_universal.methods.quasi_newton.search import Search
 from optax_universal.methods.quasi_newton.trial import Pair, Sample, Trial
 from optax_universal.solver import certificates
-from optax_universal.solver.phases import bookkeeping, flat, ray, sampling, stopping
+from optax_universal.solver.phases import bookkeeping, perturbation, ray, sampling, stopping
 from optax_universal.solver.phases.rule import Rule
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Initialisation, Phase, Point, State, code
@@ -68,11 +68,11 @@ class Descent(Rule):
         over = (over | state.hands_over) & ~state.is_sampling
 
         optimal = settled & constraints_pass
-        plain = ~(flat.is_needed(setup, state) | certificates.is_beaten(setup, state))
+        plain = ~(perturbation.is_needed(setup, state) | certificates.is_beaten(setup, state))
         plain &= ~state.recovery.evaporated
         failed = initial & ~tried.outcome.finite
         state = state.ended(Status.STALLED, failed & jnp.isfinite(state.incumbent.value))
-        state = state.ended(Status.NON_FINITE, failed & ~flat.is_singular(state))
+        state = state.ended(Status.NON_FINITE, failed & ~perturbation.is_singular(state))
         over |= failed
         unattainable = setup.tols.tol < setup.plan.eps
         state = state.ended(Status.STALLED, (over | optimal) & constraints_pass & unattainable)

@@ -34,7 +34,7 @@ DENSE_STEPS = 5000
 # A direction looks like a ray if it is one to within ε to this power.
 RAY = 0.4
 # No step goes further than an epoch's first, so at this factor rounding has taken over.
-SWAMPED = 10.0
+ERROR_GROWTH = 10.0
 # How the steps stand: they go on, meet the KKT conditions, can get no further, or head for a ray.
 GOING, OPTIMAL, SPENT, DIVERGING = range(4)
 
@@ -132,7 +132,9 @@ class _LinearProgram:
         image, scales = epoch.image, epoch.steps.scales
         move = _tree.sub(image, epoch.anchor)
         moves, sizes = (jnp.stack(scales.lengths(p.x, p.y)) for p in (move, image))
-        return jnp.all(moves <= self.eps**RESOLVED * sizes) | (epoch.error > SWAMPED * epoch.first)
+        return jnp.all(moves <= self.eps**RESOLVED * sizes) | (
+            epoch.error > ERROR_GROWTH * epoch.first
+        )
 
     def _restarted(self, memory: PdhgState) -> PdhgState:
         """Lopsided step sizes magnify rounding, so a stuck run tries its first ones once more."""

@@ -16,7 +16,7 @@ from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Evaluation, Initialisation, Phase, Ray, State
 
 # A search is made again when x has grown by this factor. Its chord then lies in the valley.
-AGAIN = 4.0
+RETRY_GROWTH = 4.0
 
 
 def blank(setup: Setup, x: jax.Array) -> Ray:
@@ -34,7 +34,7 @@ def _is_beyond(state: State, x: jax.Array, factor: jax.Array | float) -> jax.Arr
 def is_due(setup: Setup, state: State) -> jax.Array:
     """Whether a descent is far from the start, and has gone on since the last search."""
     far = _is_beyond(state, _flat.flatten(setup.terms.like), state.ray.growth)
-    return far & _is_beyond(state, state.ray.anchor, AGAIN)
+    return far & _is_beyond(state, state.ray.anchor, RETRY_GROWTH)
 
 
 def requested(setup: Setup, state: State) -> State:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _flat
 from optax_universal.solver import certificates
-from optax_universal.solver.phases import bookkeeping, flat, ray
+from optax_universal.solver.phases import bookkeeping, perturbation, ray
 from optax_universal.solver.specification import Setup
 from optax_universal.solver.state import Attempt, Initialisation, Phase, State, code, first_of
 
@@ -41,12 +41,12 @@ def step(setup: Setup, state: State) -> State:
     beaten = certificates.is_beaten(setup, state) & ~jnp.asarray(state.restoring)
     options = setup.strategy.recovery_options(state)
     following = first_of(
-        (flat.is_singular(state), flat.requested(setup, state)),
+        (perturbation.is_singular(state), perturbation.requested(setup, state)),
         (ray.is_due(setup, state), ray.requested(setup, state)),
         *options.steps,
         (beaten, setup.strategy.from_incumbent(state)),
         (state.recovery.evaporated & ~state.recovery.restarted, _from_start(setup, state)),
-        (flat.is_needed(setup, state), flat.requested(setup, state)),
+        (perturbation.is_needed(setup, state), perturbation.requested(setup, state)),
         (options.certified | state.recovery.diverged, options.ending),
         otherwise=_next_attempt(setup, state, options.ending),
     )

@@ -19,7 +19,7 @@ from optax_universal._xla import _tiny_systems
 from optax_universal.methods.quasi_newton.trial import ROUNDING
 
 # The penalty parameter is at most ε to this power, which leaves the Newton matrix some digits.
-STIFFEST = -0.6
+MAX_PENALTY_EXPONENT = -0.6
 # It grows by the first factor unless an update has cut the residual to the second part. It grows
 # by the square where the Hessian is known to keep the steps short.
 GROWTH, ENOUGH = 10.0, 0.01
@@ -60,7 +60,7 @@ class QuadraticProgram(NamedTuple):
     basis: jax.Array | None = None
     noisy_penalty: Any = jnp.inf
 
-    def seen(self, u: jax.Array) -> jax.Array:
+    def prox_argument(self, u: jax.Array) -> jax.Array:
         """The argument of h."""
         return u if self.basis is None else self.basis @ u
 
@@ -84,7 +84,11 @@ def _multiplier_estimates(
     """The next `y` and `v`, at a step `u` where the constraints have these `values`."""
     inactive = -at.y / at.rho
     y = at.rho * (jnp.clip(inactive, values - qp.upper, values - qp.lower) - inactive)
-    v = at.v if qp.prox is None else -at.rho * qp.prox(qp.seen(u) + at.v / at.rho, 1 / at.rho)
+    v = (
+        at.v
+        if qp.prox is None
+        else -at.rho * qp.prox(qp.prox_argument(u) + at.v / at.rho, 1 / at.rho)
+    )
     return y / (1 + at.rho * qp.softness), v
 
 
@@ -98,7 +102,7 @@ def _newton_direction(qp: QuadraticProgram, at: Iterate, u: jax.Array) -> tuple[
     active = (y != 0) | (qp.lower == qp.upper)
     normal = (qp.matrix.T * (active.astype(u.dtype) / (1 + at.rho * qp.softness))[None]) @ qp.matrix
     if qp.prox is not None:
-        jacobian = jax.jacfwd(qp.prox)(qp.seen(u) + at.v / at.rho, 1 / at.rho)
+        jacobian = jax.jacfwd(qp.prox)(qp.prox_argument(u) + at.v / at.rho, 1 / at.rho)
         normal -= qp.pulled(qp.pulled(jacobian).T).T
     matrix = qp.hessian + jnp.diag(weight * jnp.ones_like(u)) + at.rho * normal
     matrix += u.size**0.5 * jnp.finfo(u.dtype).eps * eye * matrix
@@ -176,7 +180,7 @@ def _step(qp: QuadraticProgram, carry: _NewtonCarry) -> _NewtonCarry:
     residual = jnp.max(
         jnp.maximum(abs(changes) - jnp.concatenate(errors) - ROUNDING * eps * size, 0)
     )
-    limit, growth = eps**STIFFEST, jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
+    limit, growth = eps**MAX_PENALTY_EXPONENT, jnp.where(jnp.all(qp.proximal), GROWTH, GROWTH**2)
     accurate = ~(residual * jnp.maximum(duals, size) > ACCURACY * (u @ qp.hessian @ u))
     stagnant = residual > STAGNANT * carry.residual
     done = accurate | ((at.rho >= limit) & stagnant)

@@ -53,7 +53,7 @@ def requested(setup: Setup, state: State) -> State:
     move = jnp.where(is_singular(state), abs(move), jnp.where(flat, move, 0))
     # At a bound only one of the two directions leads anywhere.
     move = jnp.where(setup.project(x + move) == x, -move, move)
-    state = state.entering(Phase.FLAT, Initialisation.NONE, setup.project(x + move))
+    state = state.entering(Phase.PERTURBATION, Initialisation.NONE, setup.project(x + move))
     return state.with_recovery(probed=jnp.asarray(True))
 
 

@@ -50,7 +50,7 @@ def muon(rate: Any, task: Task) -> Any:
     return contrib.muon(schedule, muon_weight_dimension_numbers=_as_matrices, **options), _last
 
 
-PEERS: dict[str, Maker] = {"AdamW": adamw, "Muon": muon}
+BASELINES: dict[str, Maker] = {"AdamW": adamw, "Muon": muon}
 
 
 def _best(loss: Callable[[int], float], power: int) -> int:
