@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from optax_universal._implicit.linearisation import modes_of
+from optax_universal._implicit.linearisation import supported_modes
 from optax_universal._problem import arguments, data
 from optax_universal._problem.function import Loss
 from optax_universal._problem.leaves import with_frozen
@@ -122,7 +122,7 @@ def _traced_gradient(function: Loss, traced: _jaxprs.TracedFunction, point: Tree
 def _from_hessian(
     fn: Callable[[jax.Array], jax.Array], gradient: Tree, x: jax.Array, eps: float
 ) -> _Estimate:
-    modes = modes_of(gradient, x, gradient)
+    modes = supported_modes(gradient, x, gradient)
 
     def newton(v: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         """The scaled Hessian's spectrum, and the next point if that is near."""
@@ -147,9 +147,8 @@ def _from_hessian(
     null = (jnp.abs(values) <= cutoff) | (later * values < _LEAST_CURVATURE_RATIO * values**2)
     cutoff = jnp.maximum(cutoff, _ROUNDING * jnp.max(jnp.where(null, jnp.abs(values), 0)))
     noise = cutoff * _row_norms(_divide_columns(vectors, values, ~null))
-    invalid = _has_component(vectors, ~null & (values < 0), noise) | ~jnp.all(
-        jnp.isfinite(hessians[0])
-    )
+    invalid = _has_component(vectors, ~null & (values < 0), noise)
+    invalid |= ~jnp.all(jnp.isfinite(hessians[0]))
     root = _divide_columns(directions, _tree.sqrt(jnp.abs(values)), ~null & (values > 0))
     return _Estimate(root, _has_component(vectors, null, noise), invalid | ~jnp.isfinite(fn(x)[0]))
 

@@ -99,7 +99,7 @@ def _rows() -> Iterator[Row]:
         "_concatenation",
         "compiling `auto` for 80 small leaves",
         lambda: _compiling("auto", small),
-        [(_concatenation, "_MANY", math.inf)],
+        [(_concatenation, "_MIN_LEAVES", math.inf)],
     )
     yield Row("_reductions", "`auto` on 40 layers", lambda: _step("auto", large), plain_sums)
     yield Row(

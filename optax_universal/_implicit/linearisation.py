@@ -19,7 +19,7 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-def modes_of(fn: Callable[[Tree], jax.Array], x: Tree, source: Tree) -> _modes.Modes:
+def supported_modes(fn: Callable[[Tree], jax.Array], x: Tree, source: Tree) -> _modes.Modes:
     """The modes of `fn` at `x`, whose users' code is in the tree `source`.
 
     They are not always those of that code: `fn` may be its gradient, or vary its data.
@@ -52,7 +52,7 @@ def linearise(
     The linear map is a pytree. It holds the Jacobian as a matrix if `fn` has one mode only, unless
     that is reverse mode and the backward pass can be transposed.
     """
-    modes = modes_of(fn, x, source)
+    modes = supported_modes(fn, x, source)
     if all(modes):
         return jax.linearize(fn, x)
     if modes.reverse:

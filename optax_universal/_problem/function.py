@@ -70,10 +70,10 @@ class TracedObjective(Node):
 
     def __init__(self, function: Loss, point: Tree, key: jax.Array | None) -> None:
         differentiated = not isinstance(function, Operator)
-        self.plain = _jaxprs.trace(function, point, key, differentiated=differentiated)
+        self.traced = _jaxprs.trace(function, point, key, differentiated=differentiated)
 
     def __call__(self, point: Tree, key: jax.Array | None) -> Any:
-        return self.plain(point, key)
+        return self.traced(point, key)
 
     def value_and_grad(self, point: Tree, key: jax.Array | None) -> tuple[jax.Array, Tree]:
         """The value, and JAX's gradient, by a mode that works."""

@@ -72,7 +72,7 @@ class Problem(Node, abc.ABC):
     @property
     def value_shape(self) -> jax.ShapeDtypeStruct:
         """The shape and dtype of the value that `oracle` gives for a step."""
-        return self._function(self.key).plain.code.shapes
+        return self._function(self.key).traced.code.shapes
 
     def value(self, point: Tree, key: jax.Array | None) -> jax.Array:
         """The value without the penalty."""

@@ -125,7 +125,7 @@ class Layout(Node):
         """The product of the matrix or its transpose with `x`."""
         return (self.by_columns if transposed else self.by_rows).times(x, self.shape[transposed])
 
-    def plainly_times(self, x: jax.Array, transposed: bool) -> jax.Array:
+    def reference_times(self, x: jax.Array, transposed: bool) -> jax.Array:
         """The same product from the COO entries, and so differentiable in `data`."""
         rows, columns = self.indices.T[::-1] if transposed else self.indices.T
         terms = scale_rows(self.data, rows_or_zero(x, jnp.minimum(columns, len(x))))

@@ -59,9 +59,9 @@ class Selection(Node):
         zeros = jnp.zeros((self.shape[transposed], *x.shape[1:]), x.dtype)
         return jax.lax.fori_loop(0, -(-ends[-1] // capacity), add_pass, zeros)
 
-    def plainly_times(self, x: jax.Array, transposed: bool) -> jax.Array:
+    def reference_times(self, x: jax.Array, transposed: bool) -> jax.Array:
         """The same product through the whole matrix, and so differentiable in its `data`."""
         if not transposed:
-            return self.whole.plainly_times(x, False)[self.rows]
+            return self.whole.reference_times(x, False)[self.rows]
         scattered = jax.ops.segment_sum(x, self.rows, self.whole.shape[0])
-        return self.whole.plainly_times(scattered, True)
+        return self.whole.reference_times(scattered, True)

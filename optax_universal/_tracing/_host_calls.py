@@ -12,9 +12,6 @@ import jax
 
 from optax_universal._tracing import Tree, _cache, _jaxprs
 from optax_universal._tracing._keys import Static
-from optax_universal._tracing._transformations import is_staging
-
-__all__ = ["Effort", "Fixed", "is_staging"]
 
 
 class Effort(enum.Enum):
@@ -43,7 +40,7 @@ def _to_device(arrays: list[Any]) -> list[jax.Array]:
     return _cache.jitted(key, lambda arrays: arrays, (arrays,))(arrays)
 
 
-class Fixed:
+class FixedArgument:
     """A tree that is the first argument of many calls. It may hold other things than arrays."""
 
     def __init__(self, tree: Tree) -> None:
@@ -53,7 +50,7 @@ class Fixed:
         self._arrays = [x if other is None else None for x, other in pairs]
         self._key = Static((self._structure, self._others, _cache.shapes_key(self._arrays)))
 
-    def placed(self) -> "Fixed":
+    def on_device(self) -> "FixedArgument":
         """The tree with its arrays on the device, which saves copying them at each call."""
         on_host = {i: x for i, x in enumerate(self._arrays) if not isinstance(x, jax.Array | None)}
         if on_host:

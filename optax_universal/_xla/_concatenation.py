@@ -16,7 +16,7 @@ from optax_universal._tracing import Tree
 from optax_universal._xla import _memory
 
 # Fewer leaves than this compile quickly as they are.
-_MANY = 8
+_MIN_LEAVES = 8
 # Copying larger leaves at each step would cost more time and memory than it saves.
 _MAX_LEAF_SIZE = 1 << 16
 
@@ -59,7 +59,7 @@ class Concatenation:
         for i, x in enumerate(leaves):
             if _may_concatenate(x):
                 by_dtype.setdefault(x.dtype, []).append(i)
-        self._groups = [group for group in by_dtype.values() if len(group) >= _MANY]
+        self._groups = [group for group in by_dtype.values() if len(group) >= _MIN_LEAVES]
         self._separate = sorted(set(range(len(leaves))).difference(*self._groups))
 
     def __bool__(self) -> bool:

@@ -48,7 +48,9 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, spec: _MapSpec) -> 
     if any(type(tangent) is not ad.Zero for tangent in tangents[1:]):
         dense = [ad.instantiate_zeros(tangent) for tangent in tangents[1:]]
         terms.append(
-            jax.jvp(lambda *o: _apply(x, *o, spec=spec, method="plainly_times"), operands, dense)[1]
+            jax.jvp(lambda *o: _apply(x, *o, spec=spec, method="reference_times"), operands, dense)[
+                1
+            ]
         )
     return result, sum(terms[1:], terms[0])
 
@@ -87,7 +89,7 @@ def _register() -> None:
     _compat.register_batching_rule(_product, _batch)
 
 
-_AVAILABLE = _optional.registered(_register)
+_AVAILABLE = _optional.try_register(_register)
 
 
 def product(matrix: Any, x: jax.Array, transposed: bool) -> jax.Array:
@@ -95,12 +97,12 @@ def product(matrix: Any, x: jax.Array, transposed: bool) -> jax.Array:
 
     Args:
       matrix: a pytree with a `shape` and two methods of `(x, transposed)` that both give the
-        product in the dtype of `x`. `times` is quick. `plainly_times` is the one that is
+        product in the dtype of `x`. `times` is quick. `reference_times` is the one that is
         differentiated with respect to the matrix.
       x: an array.
       transposed: whether to apply the transpose.
     """
     if not _AVAILABLE:
-        return matrix.plainly_times(x, transposed)
+        return matrix.reference_times(x, transposed)
     operands, structure = jax.tree.flatten(matrix)
     return _product.bind(x, *operands, spec=_MapSpec(structure, transposed))

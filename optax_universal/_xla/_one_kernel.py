@@ -118,7 +118,7 @@ def _register() -> None:
     _compat.register_batching_rule(_call, _batch)
 
 
-_AVAILABLE = jaxlib.__version__ == _RELEASE and _optional.registered(_register)
+_AVAILABLE = jaxlib.__version__ == _RELEASE and _optional.try_register(_register)
 
 
 def call(fn: Callable[[], Tree]) -> Tree:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 
 
-def registered(register: Callable[[], None]) -> bool:
+def try_register(register: Callable[[], None]) -> bool:
     """Runs `register`, and says whether this JAX has all the interfaces that it uses."""
     with warnings.catch_warnings():
         # The user can do nothing about a notice of deletion, and there is a way without.

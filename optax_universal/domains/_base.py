@@ -1,7 +1,6 @@
 """The interface of a closed convex set: Euclidean and Bregman projections, norms and diameters."""
 
 import abc
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -26,6 +25,8 @@ _SIGNATURES = (
     )
     | dict.fromkeys(("diameter", "bregman_diameter", "bregman_radius", "widths"), "x")
 )
+# What a method raises if it cannot take traced points of that structure, or is only a stub.
+_CANNOT_TAKE = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
 
 
 class Domain(Node, abc.ABC):
@@ -175,9 +176,11 @@ class Domain(Node, abc.ABC):
                 continue
             examples = jax.eval_shape(_examples, like)
             call = jax.tree_util.Partial(_call, self, name)
-            # One that cannot take such points raises again if a run ever calls it.
-            with contextlib.suppress(Exception):
+            try:
                 traced[name] = _jaxprs.trace(call, *(examples[kind] for kind in signature))
+            except _CANNOT_TAKE:
+                # It raises again if a run ever calls it.
+                continue
         return self._replace(**traced) if traced else self
 
     def _defines(self, method: str) -> bool:

@@ -11,8 +11,8 @@ from optax_universal import _implicit
 from optax_universal._problem.constraint_function import ConstraintFunction
 from optax_universal._problem.problem import Problem
 from optax_universal._problem.progress import Bar
-from optax_universal._tracing import _host_calls, _jaxprs, _jit
-from optax_universal._tracing._host_calls import Fixed
+from optax_universal._tracing import _jaxprs, _jit, _transformations
+from optax_universal._tracing._host_calls import FixedArgument
 from optax_universal._tracing._keys import Static
 from optax_universal._trees import _checks, _flat
 from optax_universal._trees._tree import Tree
@@ -102,7 +102,7 @@ def on_host(
 ) -> tuple[Result, Tree]:
     """The `Result` and the arrays of `aux`, for concrete values."""
     run, bar = host_loop.HostRun(*call[:4]), Bar(None, "step")
-    shown, to_result = 0, Fixed(_ResultContext.from_call(call)).bind(_result, run.effort)
+    shown, to_result = 0, FixedArgument(_ResultContext.from_call(call)).bind(_result, run.effort)
 
     def current_result(final: bool) -> tuple[Result, Tree]:
         found, at, aux = run.answer(), None, None
@@ -152,7 +152,7 @@ def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
 
 def is_concrete(call: Call) -> bool:
     """Whether the host can run the loop."""
-    return _checks.is_concrete(call) and not _host_calls.is_staging()
+    return _checks.is_concrete(call) and not _transformations.is_staging()
 
 
 @_jit.jit

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_universal._tracing._host_calls import Effort, Fixed
+from optax_universal._tracing._host_calls import Effort, FixedArgument
 from optax_universal._trees._tree import Tree
 from optax_universal.solver import answer, machine
 from optax_universal.solver.answer import Answer
@@ -103,16 +103,16 @@ class HostRun:
         small = max(setup.plan.variables, setup.plan.constraints) <= SMALL
         self.effort = Effort.LEAST if small else Effort.MODERATE
         self._every = None if recorder is None else recorder.every
-        self._fixed = Fixed(setup).placed()
+        self._fixed = FixedArgument(setup).on_device()
         self._steppers: dict[int, Callable[..., Reply]] = {}
         self._memories: dict[int, Any] = {}
-        self._evaluate = Fixed(oracle).placed().bind(evaluate, Effort.FULL)
-        self._reduce = Fixed(oracle.squares).placed().bind(_reduced, Effort.MODERATE)
+        self._evaluate = FixedArgument(oracle).on_device().bind(evaluate, Effort.FULL)
+        self._reduce = FixedArgument(oracle.squares).on_device().bind(_reduced, Effort.MODERATE)
         with self._precision():
             self._receive(self._fixed.bind(_start, self.effort)(multipliers))
         self.columns: Columns = {}
         if recorder is not None:
-            self._recorder = Fixed(recorder).placed()
+            self._recorder = FixedArgument(recorder).on_device()
             self._write = self._recorder.bind(Recorder.written, self.effort, donates=True)
             self.columns = self._recorder.bind(Recorder.blank, self.effort)(self.answer())
 
@@ -135,7 +135,7 @@ class HostRun:
         """The evaluation of the trial. Finite differences are compiled once a run needs them."""
         self.last, (at, _) = self._request, self._evaluate(self._request)
         if at.broken is not None and np.asarray(at.broken):
-            fixed = Fixed((self.oracle, self.setup)).placed()
+            fixed = FixedArgument((self.oracle, self.setup)).on_device()
             at, _ = fixed.bind(_with_differences, Effort.MODERATE)(self._request)
             self.non_finite_at = self._request if np.asarray(at.broken) else self.non_finite_at
         return self._reduced(at)
@@ -155,7 +155,7 @@ class HostRun:
     def _enter(self, phase: Phase, at: Evaluation) -> None:
         """Prepares the step and the memory of a `phase` that the run has reached."""
         rule = machine.rule(phase, self.setup, self.oracle.constraints, self._every)
-        fixed = Fixed((rule, self.setup)).placed()
+        fixed = FixedArgument((rule, self.setup)).on_device()
         self._steppers[phase] = fixed.bind(_step, self.effort, donates=True)
         with self._precision():
             self._memories[phase] = fixed.bind(_blank, self.effort)(self._state, at)

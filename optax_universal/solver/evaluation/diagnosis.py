@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_universal._tracing import _modes
-from optax_universal._tracing._host_calls import Effort, Fixed
+from optax_universal._tracing._host_calls import Effort, FixedArgument
 from optax_universal._trees import _flat
 from optax_universal.solver.evaluation.oracle import Oracle
 
@@ -40,7 +40,7 @@ def _all_non_finite_flags(oracle: Oracle, x: jax.Array) -> list[Any]:
 
 def describe_non_finite(oracle: Oracle, x: jax.Array, constraints: Sequence[str]) -> str:
     """What is not finite at `x`, or nothing. `constraints` holds their names."""
-    flags = jax.device_get(Fixed(oracle).bind(_all_non_finite_flags, Effort.LEAST)(x))
+    flags = jax.device_get(FixedArgument(oracle).bind(_all_non_finite_flags, Effort.LEAST)(x))
     names = "`fun`" if oracle.squares is None else "`residuals`", *constraints
     for kind, prefix in enumerate(("", "the derivative of ")):
         for name, both in zip(names, flags, strict=False):
