@@ -23,7 +23,7 @@ def test_an_edit_of_the_loss_compiles_only_the_evaluation(caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         result = ou.solve(lambda x: rosenbrock(x) + jnp.sum(jnp.tanh(x - 1) ** 2), START)
     compiled = [line.split()[1] for line in caplog.messages if line.startswith("Compiling")]
-    assert set(compiled) - {"jit(_to_device)"} == {"jit(evaluate)"}
+    assert set(compiled) - {"jit(to_device)"} == {"jit(evaluate)"}
     assert_close(result.params, np.ones(3), 1e-7)
 
 

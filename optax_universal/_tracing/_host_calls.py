@@ -36,8 +36,11 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 def _to_device(arrays: list[Any]) -> list[jax.Array]:
     """`jax.device_put`, several times as quick for many small arrays."""
-    key = _to_device, _cache.shapes_key(arrays)
-    return _cache.jitted(key, lambda arrays: arrays, (arrays,))(arrays)
+
+    def to_device(arrays: list[Any]) -> list[jax.Array]:
+        return arrays
+
+    return _cache.jitted((_to_device, _cache.shapes_key(arrays)), to_device, (arrays,))(arrays)
 
 
 class FixedArgument:
