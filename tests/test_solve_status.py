@@ -115,3 +115,10 @@ def test_a_quadratic_program_leaves_a_saddle():
     terms = dict(domain=d.Box(0, 9), constraints=Linear([1, 1], upper=2))
     result = ou.solve(lambda x: -x[0] * x[1], [0, 0], **terms)
     assert result.status == Status.CONVERGED and result.value == pytest.approx(-1, rel=1e-5)
+
+
+@pytest.mark.parametrize("convert", [jnp.int32, np.asarray, np.int32, int])
+def test_a_status_is_looked_up_from_its_array(convert):
+    assert [Status(convert(member.value)) for member in Status] == list(Status)
+    with pytest.raises(ValueError, match="not a valid Status"):
+        Status(convert(len(Status)))

@@ -34,6 +34,11 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
     STOPPED = 6
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """The member for a scalar array. Python 3.13 does not compare what it cannot hash."""
+        return next((s for s in cls if np.ndim(value) == 0 and s.value == value), None)
+
 
 _ADVICE = {
     Status.CONVERGED: "met `tol`",
