@@ -13,7 +13,7 @@ from optax_universal import Status
 from optax_universal.constraints import Linear, Nonlinear
 from optax_universal.solver import host_loop, machine, planning
 from optax_universal.solver.state import Phase
-from tests.common import absolute_error, assert_close, regression
+from tests.common import absolute_error, assert_close, cases, regression
 
 BALL = Nonlinear(lambda x: x @ x, upper=1.0)
 
@@ -66,7 +66,7 @@ def assert_allowed(phases):
         assert after == before or after in machine.TRANSITIONS[before]
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", cases(CALLS, CALLS.keys() - {"BFGS", "SQP with BFGS"}))
 def test_a_result_names_its_algorithm(name, phases):
     result = CALLS[name]()
     assert result.status == Status.CONVERGED
@@ -94,6 +94,7 @@ def test_the_name_is_no_part_of_the_pytree():
     assert stopped.status == Status.STOPPED and stopped.algorithm == "BFGS"
 
 
+@pytest.mark.thorough
 def test_the_limit_of_full_bfgs_decides_nothing_else(monkeypatch):
     monkeypatch.setattr(planning, "FULL_BFGS_VARIABLES", 2)
     assert CALLS["BFGS, then proximal bundle"]().algorithm == "L-BFGS, then proximal bundle"

@@ -11,7 +11,7 @@ from jax.extend.backend import get_backend  # noqa: TID251
 
 import optax_universal as ou
 from optax_universal._tracing import _cache, _jit
-from tests.common import assert_close, nothing_compiles
+from tests.common import assert_close, cases, nothing_compiles
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +46,7 @@ def live_executables():
     return len(get_backend().live_executables())
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", cases(CALLS, CALLS.keys() - {"minimize", "vmap"}))
 def test_new_sizes_leave_no_more_executables(name, monkeypatch):
     CALLS[name](3)
     # Room for what one call needs.
@@ -59,6 +59,7 @@ def test_new_sizes_leave_no_more_executables(name, monkeypatch):
     assert counts[-1] <= counts[0]
 
 
+@pytest.mark.thorough
 def test_problems_that_take_turns_compile_once(caplog):
     def call_all():
         return [CALLS[name](n) for name in ("minimize", "solve", "vmap") for n in range(3, 8)]

@@ -98,6 +98,7 @@ def test_multipliers_warm_start_the_augmented_lagrangian():
     assert_multipliers_save_steps("augmented Lagrangian", distance, 1100, **problem)
 
 
+@pytest.mark.thorough
 def test_multipliers_warm_start_pdhg():
     rng = np.random.default_rng(0)
     cost, matrix = -rng.uniform(size=120), rng.uniform(size=(20, 120))

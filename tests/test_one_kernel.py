@@ -22,6 +22,7 @@ needs_the_release = pytest.mark.skipif(
 )
 # These factorise matrices, which needs the runtime, or scatter.
 NEED_THE_RUNTIME = {"quasi_newton", "quasi_newton_limited", "auto_train"}
+PLAIN = [name for name in METHODS if name not in NEED_THE_RUNTIME]
 
 
 def solve(x, A, loss=least_squares, **options):
@@ -45,7 +46,7 @@ def assert_is_two_kernels(compiled):
 
 
 @needs_the_release
-@pytest.mark.parametrize("name", cases(name for name in METHODS if name not in NEED_THE_RUNTIME))
+@pytest.mark.parametrize("name", cases(PLAIN, set(PLAIN) - {"unixgrad", "auto"}))
 def test_the_loop_of_each_method_is_one_kernel(name, float32):
     def run(x, A):
         return solve(x, A, optimizer=METHODS[name](ou.domains.L2Ball(1.0)))

@@ -130,6 +130,7 @@ def test_nested_rules_are_read_by_the_gradient_of_a_solution(wrap):
 
 
 @pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+@pytest.mark.thorough
 def test_nested_rules_are_read_by_the_hessian_of_a_solution(wrap):
     for factor in 1.0, 4.0:
         solution = functools.partial(logarithm, exp=with_nested_rules(3, factor))
@@ -418,5 +419,6 @@ assert abs(ou.solve(loss, ones[0], args=(ones[0],)).params[1] - 0.5) < 1e-4
 """
 
 
+@pytest.mark.thorough
 def test_no_deprecated_interface_is_used():
     subprocess.run([sys.executable, "-c", WITHOUT_DEPRECATED], check=True)
