@@ -132,6 +132,7 @@ def test_a_large_update_has_a_derivative_and_hints_for_the_cpu_only():
     for platform in "cpu", "cuda", "tpu":
         text = jax.jit(update).trace(grads).lower(lowering_platforms=(platform,)).as_text()
         assert ("optimization_barrier" in text) == (platform == "cpu")
+        assert "while" not in text
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (300,), (40_009,), (3, 16_000), (20_000, 3)], ids=str)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from optax_universal._tracing import _primitives
+from optax_universal._tracing import Tree, _jaxprs, _primitives
 from optax_universal._tracing._keys import Static
 
 # The total size that is kept, in equations of jaxprs. On JAX 0.10 a vmapped least-squares fit has
@@ -38,6 +38,14 @@ _lock = threading.Lock()
 def shapes_key(arrays: Sequence[Any]) -> Hashable:
     """A key for the shapes of arrays, Python numbers and `None`."""
     return tuple([getattr(x, "shape", ()) for x in arrays])
+
+
+def partition(tree: Tree) -> tuple[list[Any], Any, tuple[Static | None, ...]]:
+    """The arrays of `tree`, its structure and its other leaves, each with `None` for the rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if _jaxprs.is_array(x) else Static(x) for x in leaves)
+    arrays = [x if other is None else None for x, other in zip(leaves, others, strict=True)]
+    return arrays, structure, others
 
 
 def on_arrays(

@@ -47,10 +47,7 @@ class FixedArgument:
     """A tree that is the first argument of many calls. It may hold other things than arrays."""
 
     def __init__(self, tree: Tree) -> None:
-        leaves, self._structure = jax.tree.flatten(tree)
-        self._others = tuple(None if _jaxprs.is_array(x) else Static(x) for x in leaves)
-        pairs = zip(leaves, self._others, strict=True)
-        self._arrays = [x if other is None else None for x, other in pairs]
+        self._arrays, self._structure, self._others = _cache.partition(tree)
         self._key = Static((self._structure, self._others, _cache.shapes_key(self._arrays)))
 
     def on_device(self) -> "FixedArgument":

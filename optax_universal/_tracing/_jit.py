@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import jax
 
 from optax_universal._tracing import _cache, _jaxprs, _transformations
-from optax_universal._tracing._keys import Static
 
 Result = TypeVar("Result")
 
@@ -44,9 +43,7 @@ def jit(fn: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(fn)
     def call(*args: Any) -> Result:
-        leaves, structure = jax.tree.flatten(args)
-        others = tuple(None if _jaxprs.is_array(x) else Static(x) for x in leaves)
-        arrays = [x if o is None else None for x, o in zip(leaves, others, strict=True)]
+        arrays, structure, others = _cache.partition(args)
         key: tuple[Any, ...] = fn, structure, others, _cache.shapes_key(arrays)
         if tracers := [x for x in arrays if isinstance(x, jax.core.Tracer)]:
             key += (_transformed_key(args, tracers),)
