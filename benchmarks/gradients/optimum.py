@@ -1,4 +1,4 @@
-"""The optimal value of a problem, from CVXPY."""
+"""The minimiser and the optimal value of a problem, from CVXPY."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 
 from benchmarks.gradients.problem import QUANTILE, Problem
 
@@ -34,13 +35,15 @@ CONSTRAINTS: dict[str, Any] = {
 }
 
 
-def optimal_value(problem: Problem) -> float:
+def _solved(problem: Problem) -> tuple[np.ndarray, float]:
     """Solves the problem with Clarabel, in variables that give the columns equal size."""
-    columns = np.sqrt(np.mean(problem.A**2, axis=0))
+    squares = problem.A.power(2) if scipy.sparse.issparse(problem.A) else problem.A**2
+    columns = np.sqrt(np.asarray(squares.mean(axis=0)).ravel())
     columns[columns == 0] = 1
     scaled = cp.Variable(problem.start.shape)
     x = cp.multiply(1 / columns.reshape((-1,) + (1,) * (scaled.ndim - 1)), scaled)
-    objective = LOSSES[problem.loss]((problem.A / columns) @ scaled, problem.b)
+    predictions = problem.A @ scipy.sparse.diags_array(1 / columns) @ scaled
+    objective = LOSSES[problem.loss](predictions, problem.b)
     if problem.ridge:
         objective += problem.ridge / 2 * cp.sum_squares(x)
     if problem.l1:
@@ -49,4 +52,14 @@ def optimal_value(problem: Problem) -> float:
     program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise RuntimeError(f"CVXPY ended {problem.name!r} with the status {program.status}.")
-    return float(objective.value)
+    return x.value, float(objective.value)
+
+
+def minimiser(problem: Problem) -> np.ndarray:
+    """A point with the optimal value."""
+    return _solved(problem)[0]
+
+
+def optimal_value(problem: Problem) -> float:
+    """The minimum of the whole objective."""
+    return _solved(problem)[1]

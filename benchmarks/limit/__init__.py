@@ -1,0 +1,1 @@
+"""`auto` under noise: against the statistical limit, and against tuned stochastic methods."""
