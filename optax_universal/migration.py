@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from optax_universal.methods.auto.iterates import AutoIterates, upgrade
+
 Target = TypeVar("Target")
 # The key path of a leaf, in names that are the same whether its containers kept their types or not.
 Path = tuple[str, ...]
@@ -41,6 +43,24 @@ def _upgrade_auto_train(leaves: dict[Path, Any], prefix: Path, columns: int) -> 
         "interpolation": np.full_like(record, _V1_INTERPOLATION),
     }
     leaves.update({(*prefix, name): np.asarray(x, record.dtype) for name, x in upgraded.items()})
+
+
+def _upgrade_auto(leaves: dict[Path, Any], prefix: Path, dense: bool) -> None:
+    """Replaces the variables of versions 1 and 2 under `prefix`."""
+    if not all((*prefix, name) in leaves for name in ("slope", "record")):
+        return
+    trees: dict[str, dict[Path, Any]] = {name: {} for name in AutoIterates._fields}
+    for path in list(leaves):
+        if path[: len(prefix)] == prefix and path[len(prefix)] in trees:
+            trees[path[len(prefix)]][path[len(prefix) + 1 :]] = leaves.pop(path)
+    # A state in float64 keeps its digits.
+    with jax.enable_x64():
+        old = AutoIterates(*(tree.get((), tree) for tree in trees.values()))
+        new = jax.device_get(upgrade(old, dense))
+    for name, field in new._asdict().items():
+        if not isinstance(field, dict):
+            field = {_path_names(path): x for path, x in jax.tree.leaves_with_path(field)}
+        leaves.update({(*prefix, name, *path): x for path, x in field.items()})
 
 
 def _mismatch_error(detail: str) -> ValueError:
@@ -91,9 +111,12 @@ def migrate(saved: Any, target: Target) -> Target:
             "pickle.loads first."
         )
     leaves = {_path_names(path): x for path, x in jax.tree.leaves_with_path(saved)}
-    for path, x in jax.tree.leaves_with_path(target):
-        if (names := _path_names(path))[-1:] == ("column_rms",):
+    wanted = {_path_names(path): x for path, x in jax.tree.leaves_with_path(target)}
+    for names, x in wanted.items():
+        if names[-1:] == ("column_rms",):
             _upgrade_auto_train(leaves, names[:-1], np.shape(x)[-1])
+        elif names[-1:] == ("mapping_norm",):
+            _upgrade_auto(leaves, names[:-1], (*names[:-1], "whitening", "factor") in wanted)
     migrated = jax.tree.map_with_path(
         lambda path, x: _pop_leaf(leaves, _path_names(path), x), target
     )

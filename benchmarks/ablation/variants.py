@@ -12,28 +12,21 @@ INF = float("inf")
 
 AUTO: dict[str, Changes] = {
     "noise probe": {"noise_probe.NOISE_LEVEL": INF},
-    "own averaging under noise": {"iterates.NOISY_AVERAGING": 2.0},
-    "damped extrapolation": {"iterates.EXTRAPOLATION": 1.0},
-    "long extrapolation under noise": {"iterates.NOISY_EXTRAPOLATION": 0.0},
-    "age offset": {"iterates.AGE_OFFSET": 1.0},
+    "damped extrapolation": {"variables.EXTRAPOLATION": 2.0},
+    "age offset": {"variables.AGE_OFFSET": 1.0},
     "spike guard": {"spike_guard.SPIKE": INF},
-    "diagonal preconditioner": {"preconditioner.RATE": 0.0},
-    "AdaGrad term of the preconditioner": {"preconditioner.ADAGRAD_WEIGHT": 0.0},
-    "warm-up": {"step_size.WARM_UP": 0},
+    "secant preconditioner": {"preconditioner.RATE": 0.0},
+    "its AdaGrad term": {"preconditioner.ADAGRAD_WEIGHT": 0.0},
+    "preconditioner under noise": {"preconditioner.NOISY_RATE": 0.0},
     "valley term": {"step_size.VALLEY": 0.0},
-    "annealing": {"step_size.ANNEALING": INF},
-    "flat directions": {"step_size.FLAT_ALIGNMENT": 0.0},
     "forgetting": {"step_size.FORGETTING": 0.0},
-    "own forgetting under noise": {"step_size.NOISY_FORGETTING": 8.0},
-    "decay of displacement and radius": {"step_size.DISTANCE_FORGETTING": 0.0},
+    "decay of the radius": {"step_size.RADIUS_FORGETTING": 0.0},
     "rounding floor": {"step_size.ROUNDING_FLOOR": 0.0},
     "dual averaging": {"step_size.MAX_MEMORY": 0},
     "restart on sufficient decrease": {"restart.SUFFICIENT_DECREASE": 0.0},
     "restart on an overshoot": {"restart.OVERSHOOT": INF},
     "restart of a diverged epoch": {"restart.DIVERGENCE": INF},
     "restart of a long epoch": {"restart.MAX_EPOCH_FRACTION": INF},
-    "own radius after sufficient decrease": {"restart.RADIUS_AFTER_DECREASE": 0.25},
-    "shorter step after an oscillation": {"restart.STEP_AFTER_OSCILLATION": 1.0},
     "radius after an entropic stall": {"restart.STALL_THRESHOLD": INF},
 }
 
@@ -69,7 +62,8 @@ QUASI_NEWTON: dict[str, Changes] = {
 VARIANTS = {"auto": AUTO, "auto_mirror_prox": AUTO_MIRROR_PROX, "quasi_newton": QUASI_NEWTON}
 
 
-def _resolve(method: str, constant: str) -> tuple[Any, str]:
+def resolve(method: str, constant: str) -> tuple[Any, str]:
+    """The module and the name of a `constant` of a `method`."""
     module, name = constant.split(".")
     return importlib.import_module(f"optax_universal.methods.{method}.{module}"), name
 
@@ -77,7 +71,7 @@ def _resolve(method: str, constant: str) -> tuple[Any, str]:
 def defaults(method: str) -> dict[str, float]:
     """The shipped value of each constant that some variant changes."""
     names = sorted({name for changes in VARIANTS[method].values() for name in changes})
-    return {name: float(getattr(*_resolve(method, name))) for name in names}
+    return {name: float(getattr(*resolve(method, name))) for name in names}
 
 
 @contextlib.contextmanager
@@ -85,5 +79,5 @@ def applied(method: str, changes: Changes) -> Iterator[None]:
     """Replaces constants. They may be traced, so that all variants share one compilation."""
     with contextlib.ExitStack() as stack:
         for constant, value in changes.items():
-            stack.enter_context(mock.patch.object(*_resolve(method, constant), value))
+            stack.enter_context(mock.patch.object(*resolve(method, constant), value))
         yield

@@ -46,7 +46,8 @@ def penalty_of(problem: Problem) -> ou.penalties.Penalty | None:
     return ou.penalties.L1(problem.l1) if problem.l1 else None
 
 
-def _descend(problem: Problem, x: jax.Array, g: jax.Array, step: Any) -> jax.Array:
+def descend(problem: Problem, x: jax.Array, g: jax.Array, step: Any) -> jax.Array:
+    """A proximal gradient step."""
     return _composite.prox(domain_of(problem), penalty_of(problem), x - step * g, step)
 
 
@@ -78,7 +79,7 @@ def fista(problem: Problem, rate: Any) -> Contender:
 
     def step(x: Any, g: Any, state: Any, t: Any) -> Any:
         last, theta = state
-        new = _descend(problem, x, g, rate)
+        new = descend(problem, x, g, rate)
         theta = jnp.where(jnp.vdot(x - new, new - last) > 0, 1, theta)
         following = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
         return new + (theta - 1) / following * (new - last), (new, following), (new,)
@@ -93,7 +94,7 @@ def adam(problem: Problem, rate: Any) -> Contender:
         momentum, squares, mean = state
         momentum = 0.9 * momentum + 0.1 * g
         steps, squares = _adam_steps(rate, squares, g, t)
-        x = _descend(problem, x, momentum / (1 - 0.9**t), steps)
+        x = descend(problem, x, momentum / (1 - 0.9**t), steps)
         mean = _averaged(mean, x, t)
         return x, (momentum, squares, mean), (x, mean)
 
@@ -104,7 +105,7 @@ def sgd(problem: Problem, rate: Any) -> Contender:
     """Gradient descent; its answers are the last point and the average."""
 
     def step(x: Any, g: Any, mean: Any, t: Any) -> Any:
-        x = _descend(problem, x, g, rate)
+        x = descend(problem, x, g, rate)
         mean = _averaged(mean, x, t)
         return x, mean, (x, mean)
 
@@ -117,7 +118,7 @@ def schedule_free(problem: Problem, rate: Any) -> Contender:
     def step(x: Any, g: Any, state: Any, t: Any) -> Any:
         z, squares, mean = state
         steps, squares = _adam_steps(rate, squares, g, t)
-        z = _descend(problem, z, g, steps)
+        z = descend(problem, z, g, steps)
         mean += (z - mean) / t
         return 0.9 * mean + 0.1 * z, (z, squares, mean), (mean,)
 

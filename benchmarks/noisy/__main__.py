@@ -8,7 +8,6 @@ TABLES = {
     "on_tables": "constraints",
     "constants": "constraints",
     "games": "games",
-    "flat_directions": "flat",
 }
 
 if __name__ == "__main__":

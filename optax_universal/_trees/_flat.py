@@ -53,6 +53,6 @@ def pieces(array: jax.Array, shapes: Iterable[tuple[int, ...]]) -> list[jax.Arra
     return _concatenation.split_vector(array.ravel(), tuple(shapes))
 
 
-def probe(like: jax.Array, frequency: float = 1.0) -> jax.Array:
+def probe(like: jax.Array, frequency: float | jax.Array = 1.0) -> jax.Array:
     """A fixed vector that no problem is likely to treat specially."""
     return jnp.cos(frequency * jnp.arange(1, like.size + 1, dtype=like.dtype))

@@ -43,7 +43,9 @@ def largest(x: Tree) -> jax.Array:
 
 def max_abs(x: Tree) -> jax.Array:
     """The l-infinity norm, with no derivative. It is infinite if an entry is NaN."""
-    return peaks(jax.tree.map(lambda v: jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), x))[0]
+    sizes = jax.tree.map(jnp.abs, x)
+    peak, has_nan = peaks(sizes, jax.tree.map(lambda v: jnp.isnan(v).astype(v.dtype), sizes))
+    return jnp.where(has_nan > 0, jnp.inf, peak)
 
 
 def all_finite(x: Tree) -> jax.Array:

@@ -24,6 +24,7 @@ from optax_universal._xla import _batching, _one_kernel
 from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.stepper import OracleSample, Stepper, new_evaluations
 from optax_universal.methods import state as method_state
+from optax_universal.methods.auto.iterates import upgrade_within
 
 _RUNNING = int(Status.MAX_STEPS)
 
@@ -133,6 +134,7 @@ class Loop:
         def layout(tree: Tree) -> Any:
             return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
+        resume = resume._replace(state=upgrade_within(resume.state, new.state))
         if layout((resume.carry["query"], resume.state)) != layout((new.query, new.state)):
             raise ValueError(
                 "`resume` comes from another optimizer, or from parameters of other shapes or "

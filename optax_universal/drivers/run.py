@@ -200,6 +200,9 @@ def run(
         if isinstance(stepper, OwnStepper) and stepper.method.needs_values:
             raise ValueError(NO_VALUES)
         stepper = ConstrainedStepper(stepper, Constraints(places, function, params, key))
+    elif key is None and isinstance(stepper, OwnStepper):
+        resumed = getattr(getattr(resume, "state", None), "iterates", None)
+        stepper = OwnStepper(stepper.method.for_deterministic_oracle(resumed))
     with _jaxprs.highest_precision() if key is None else contextlib.nullcontext():
         stepper = stepper.traced(function if kind.is_minimisation else None, sample)
     record = arguments.traced_record(record, frozen, params, bool(places))

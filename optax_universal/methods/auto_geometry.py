@@ -4,6 +4,9 @@ A geometry may keep one parameter-sized buffer as its state, which is saved as `
 scaling u, the preconditioner is u², a move v has the norm |v / u|, and a gradient g has |u g|.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -17,7 +20,19 @@ from optax_universal.penalties import Penalty
 SCALING_RANGE = 1e6
 
 
-def divide(x: Tree, divisor: Tree) -> Tree:
+# A tree that is computed where it is used.
+Lazy = Callable[[], Tree]
+
+
+class Descent(NamedTuple):
+    """A prox step's `end`, the geometry's `state` there, and the gradient's `cancelled` part."""
+
+    end: Tree
+    state: Tree
+    cancelled: Lazy
+
+
+def _divide(x: Tree, divisor: Tree) -> Tree:
     """`x / divisor`, for a real scalar or a tree of per-coordinate divisors."""
     return jax.tree.map(lambda v, s: v / jnp.asarray(s, v.dtype), x, _tree.per_leaf(divisor, x))
 
@@ -36,6 +51,19 @@ class Euclidean:
         """u, the root of the diagonal preconditioner."""
         return 1.0
 
+    def dual(self, state: Tree, grads: Tree) -> Tree:
+        """A gradient in the preconditioned coordinates."""
+        return _tree.scale(self.scaling(state), grads)
+
+    def primal(self, state: Tree, move: Tree) -> Tree:
+        """A move in the preconditioned coordinates."""
+        return _divide(move, self.scaling(state))
+
+    def products(self, state: Tree, move: Tree, other: Tree) -> Tree:
+        """The terms of the inner product of two moves."""
+        scaling = self.scaling(state)
+        return _divide(_tree.products(move, other), _tree.products(scaling, scaling))
+
     def measure(
         self, moves: tuple[Tree, ...], grads: tuple[Tree, ...], *terms: Tree
     ) -> tuple[jax.Array, ...]:
@@ -47,21 +75,22 @@ class Euclidean:
         sums = _reduce.totals(*squares, *terms)
         return *map(_tree.sqrt, sums[: len(squares)]), *sums[len(squares) :]
 
-    def _steps(self, state: Tree, step: jax.Array) -> Tree:
+    def _forward(self, state: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
+        """The end of the gradient step from `z`, and its step size in each coordinate."""
         longest = float(jnp.finfo(step.dtype).max) / 4
-        return jax.tree.map(lambda u: jnp.minimum(step * u * u, longest), self.scaling(state))
+        steps = jax.tree.map(lambda u: jnp.minimum(step * u * u, longest), self.scaling(state))
+        return _tree.sub(z, _tree.scale(steps, grads)), steps
 
-    def descend(self, state: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
-        """The prox step from `z`, and the state there."""
-        steps = self._steps(state, step)
-        forward = _tree.sub(z, _tree.scale(steps, grads))
-        return _composite.prox(self.domain, self.penalty, forward, steps, state), state
+    def descend(self, state: Tree, z: Tree, gradient: Lazy, step: jax.Array) -> Descent:
+        """The prox step from `z` along `gradient()`."""
+        forward, steps = self._forward(state, z, gradient(), step)
+        end = _composite.prox(self.domain, self.penalty, forward, steps, state)
 
-    def cancelled(self, state: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
-        """The part of `grads` that the prox cancelled in a step from `z` to `end`."""
-        steps = self._steps(state, step)
-        forward = _tree.sub(z, _tree.scale(steps, grads))
-        return divide(_tree.sub(end, forward), jax.tree.map(_tree.nonzero, steps))
+        def cancelled() -> Tree:
+            forward, steps = self._forward(state, z, gradient(), step)
+            return _divide(_tree.sub(end, forward), jax.tree.map(_tree.nonzero, steps))
+
+        return Descent(end, state, cancelled)
 
     def reset_if(self, state: Tree, z: Tree, reset: jax.Array) -> Tree:
         """The state for the leader `z`, which may have been `reset` to there without a step."""
@@ -100,12 +129,10 @@ class Mirror(Euclidean):
         lengths = *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads)
         return *lengths, *map(_reduce.total, terms)
 
-    def descend(self, state: Tree, z: Tree, grads: Tree, step: jax.Array) -> tuple[Tree, Tree]:
-        state = _composite.mirror_step(self.domain, self.penalty, state, grads, step)
-        return _tree.cast_like(self.domain.from_mirror(state), z), state
-
-    def cancelled(self, state: Tree, z: Tree, grads: Tree, step: jax.Array, end: Tree) -> Tree:
-        return _tree.zeros(z)
+    def descend(self, state: Tree, z: Tree, gradient: Lazy, step: jax.Array) -> Descent:
+        state = _composite.mirror_step(self.domain, self.penalty, state, gradient(), step)
+        end = _tree.cast_like(self.domain.from_mirror(state), z)
+        return Descent(end, state, lambda: _tree.zeros(z))
 
     def reset_if(self, state: Tree, z: Tree, reset: jax.Array) -> Tree:
         return _tree.select_rarely(reset, lambda: self.init_state(z), state)

@@ -106,6 +106,14 @@ class Method(Node, abc.ABC):
         """The method with whatever depends on the shape of `params` worked out."""
         return self
 
+    def for_deterministic_oracle(self, resumed: Any = None) -> Self:
+        """The method without work that only noise calls for, unless `resumed` iterates met some."""
+        return self
+
+    def upgraded(self, iterates: Any) -> Any:
+        """`iterates` in the present format, if an earlier release saved them."""
+        return iterates
+
     def descend(self, x: Tree, step: jax.Array, grads: Tree) -> Tree:
         """A projected gradient step, for a method that is Euclidean."""
         return _composite.mirror_step(_composite.unweighted(self.domain), None, x, grads, step)

@@ -206,6 +206,7 @@ def _compiled_update(
 ) -> tuple[Tree, MethodState]:
     grads = jax.tree.map(lambda p, g: jnp.zeros_like(p) if g is None else g, params, grads)
     _checks.shaped_like("updates", grads, params)
+    state = state._replace(iterates=method.upgraded(state.iterates))
     view = View(method, params)
     if loss is not None:
         value, value_fn = loss

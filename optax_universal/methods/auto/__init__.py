@@ -1,15 +1,17 @@
-"""The default minimiser: accelerated proximal gradient with adaptive step size and restarts.
+"""The default minimiser: averaged, preconditioned proximal gradient steps of an adaptive size.
 
 docs/auto.md states the rule in full, with the names used here. Each piece has a module, and
-`python -m benchmarks.ablation` shows what each of its constants is worth.
+`python -m benchmarks.ablation` and `python -m benchmarks.limit` show what its constants are worth.
 """
+
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from optax_universal._proximal import _composite
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _checks, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
 from optax_universal.methods.auto import (
@@ -20,140 +22,155 @@ from optax_universal.methods.auto import (
     spike_guard,
     step_size,
 )
-from optax_universal.methods.auto.iterates import AutoIterates
-from optax_universal.methods.auto_geometry import Euclidean, divide, geometry_of
+from optax_universal.methods.auto.dense_geometry import Dense, admits_dense
+from optax_universal.methods.auto.iterates import AutoIterates, upgrade
+from optax_universal.methods.auto.variables import AutoVariables
+from optax_universal.methods.auto.whitening import Whitening
+from optax_universal.methods.auto_geometry import Euclidean, geometry_of
 from optax_universal.methods.base import Clock, Method
 from optax_universal.methods.transformation import transformation
 from optax_universal.penalties import Penalty
 
 __all__ = ["Auto", "AutoIterates", "auto"]
 
-# The age stops here, short of the end of an int32.
-_MAX_AGE = 2**30
-
 
 class Auto(Method):
-    """Averaged prox steps of size `radius / root`, restarted unless the gradients are noisy."""
+    """Prox steps of size `radius / root`: accelerated and restarted, or under noise averaged."""
 
     name = "auto"
     backtracks = True
     takes_penalty = True
     takes_any_geometry = True
+    static_fields = ("whitens",)
 
-    @property
-    def geometry(self) -> Euclidean:
-        return geometry_of(self.domain, self.penalty)
+    # Whether the dense preconditioner is put to use if there is noise.
+    whitens = True
 
-    def init(self, start: Tree) -> AutoIterates:
-        zero, size = _tree.scalar(0, start), 1 + _reduce.norm(start)
+    def geometry(self, it: AutoVariables | None = None) -> Euclidean:
+        """The norm and the prox step, with the dense preconditioner of `it` if that has one."""
+        geometry = geometry_of(self.domain, self.penalty)
+        return Dense(geometry, it) if self.whitens and it and it.whitening else geometry
+
+    def for_deterministic_oracle(self, resumed: Any = None) -> Self:
+        noisy = getattr(resumed, "noisy", False)
+        return self._replace(whitens=not _checks.is_concrete(noisy) or bool(noisy))
+
+    def upgraded(self, iterates: AutoVariables | AutoIterates) -> AutoVariables:
+        if isinstance(iterates, AutoIterates):
+            return upgrade(iterates, admits_dense(self.geometry(), iterates.average))
+        return iterates
+
+    def init(self, start: Tree) -> AutoVariables:
+        geometry, zero, size = self.geometry(), _tree.scalar(0, start), 1 + _reduce.norm(start)
         # The penalty sets the scale if the first gradients are zero.
         scale = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
         scale = _tree.scalar(jnp.where(jnp.isfinite(scale), scale, 0), start)
-        return AutoIterates(
+        dense = admits_dense(geometry, start)
+        return AutoVariables(
             average=start,
             leader=start,
             previous=_tree.zeros(start),
-            travel=_tree.zeros(start),
-            frame=self.geometry.init_state(start),
+            memory=start,
+            frame=geometry.init_state(start),
+            whitening=Whitening.identity(_tree.size(start), zero.dtype) if dense else None,
             radius=step_size.INITIAL_RADIUS * size,
             root=scale,
-            slope=zero,
-            record=zero,
+            mapping_norm=zero,
+            reference=zero,
             ceiling=scale,
-            age=jnp.int32(0),
+            age=zero,
+            rejections=jnp.int32(0),
             probe=jnp.int32(noise_probe.FIRST_PROBE),
             noisy=jnp.asarray(False),
         )
 
-    def step(self, grads: Tree, iterates: AutoIterates, clock: Clock) -> AutoIterates:
-        it, geometry, euclidean = iterates, self.geometry, self.domain.euclidean
-        peak = _reduce.max_abs(grads)
+    def step(self, grads: Tree, iterates: AutoVariables, clock: Clock) -> AutoVariables:
+        it, peak = iterates, _reduce.max_abs(grads)
         held, repeat = noise_probe.held_and_repeat(it, clock.count)
-        # A mirror step cannot overshoot far, and its gradients may rightly span many decades.
-        spike = spike_guard.is_spike(it, peak, clock.count) & ~repeat & euclidean
         finite = peak < jnp.inf
+        # A mirror step cannot overshoot far, and its gradients may rightly span many decades.
+        spike = spike_guard.is_spike(it, peak, clock.count) & ~repeat & self.domain.euclidean
         rejected = spike | ~finite
+        moves = ~(held | rejected)
 
         def finite_grads() -> Tree:
             """The gradient, unless its NaN would reach the derivative of the run."""
             return _tree.select(finite, grads, iterates.previous)
 
-        norms = measures.gradient_norms(geometry, it, finite_grads(), peak)
-        memory = jnp.where(euclidean, step_size.dual_averaging_memory(it), 0)
-        probed = noise_probe.detect_noise(it, repeat, norms.difference)
-        it = _tree.select(rejected, noise_probe.reschedule(it, clock.count), probed)
-        it = preconditioner.update(geometry, it, finite_grads, norms, clock.t, ~(repeat | rejected))
+        peak = jnp.where(rejected, it.ceiling, peak)
+        norms = measures.measure_gradient(self.geometry(it), it, finite_grads(), peak)
+        fresh = ~(repeat | rejected)
+        it = preconditioner.update(self.geometry(it), it, finite_grads, norms, clock.t, fresh)
+        failed = spike_guard.has_failed(it, finite, clock.count)
 
-        def accepted() -> AutoIterates:
-            return it._replace(
-                previous=_tree.mix(it.previous, finite_grads(), 1 / (1 + memory)),
-                root=step_size.accumulate(it, norms, memory, forgets=(peak > 0) & ~held),
-                ceiling=jnp.maximum(it.ceiling, peak),
-                record=jnp.maximum(it.record, 0),
-            )
+        def averaged() -> AutoVariables:
+            weight = jnp.where(failed, jnp.nan, moves * it.averaging_weight())
+            average = _tree.average(it.average, it.leader, weight, clock.count)
+            return it._replace(average=average, previous=finite_grads())
 
-        def backtracked() -> AutoIterates:
-            point = spike_guard.backtrack(it, geometry.scaling(it.frame), finite, clock.count)
-            return it._replace(average=self.reproject_if(rejected, point))
-
-        it = _tree.when(~rejected, accepted, it)
-        it, leader = self._move_if(~(held | rejected), it, memory, clock)
-        it = _tree.when(rejected, backtracked, it)
-        it = _tree.when(rejected, lambda: spike_guard.shrink(it, finite), it)
-
-        # After backtracking or a restart the leader starts from the answer.
-        resets = rejected | (~held & (it.age == 0))
-        it = _tree.when(
-            rejected | ~held,
-            lambda: it._replace(leader=_tree.select(resets, it.average, leader)),
-            it,
+        it = _tree.when(~rejected | failed, averaged, it)
+        it, leader = self._move_if(moves, it, norms, repeat, clock.t)
+        it = _tree.select(held & ~rejected, noise_probe.holding(it, norms), it)
+        it = _tree.select(
+            rejected, spike_guard.rejecting(it, finite), spike_guard.accepting(it, peak, clock.t)
         )
+
+        # A restart takes the leader to the answer, and a rejection most of the way from the query.
+        backtracked = spike_guard.backtracking_factor(iterates) * iterates.interpolation()
+        kept = jnp.where(rejected, backtracked, it.age > 0)
+        leader = _tree.mix(it.average, _tree.select(moves, leader, it.leader), kept)
+        it = _tree.when(~iterates.noisy & (kept < 1), lambda: it._replace(memory=it.average), it)
         limits = jnp.finfo(clock.t.dtype)
         return it._replace(
-            frame=geometry.reset_if(it.frame, it.leader, resets),
+            leader=leader,
+            frame=self.geometry().reset_if(it.frame, leader, kept < 1),
             radius=jnp.maximum(it.radius, limits.tiny / limits.eps),
+            probe=noise_probe.next_probe(iterates, clock.count, rejected),
         )
 
     def _move_if(
-        self, moves: jax.Array, it: AutoIterates, memory: jax.Array, clock: Clock
-    ) -> tuple[AutoIterates, Tree]:
-        """The iterates after the prox step along `previous` if it `moves`, and that step's end."""
-        geometry, weight = self.geometry, it.averaging_weight()
-        it = it._replace(radius=jnp.where(moves, step_size.warm_up_radius(it, clock.t), it.radius))
+        self,
+        moves: jax.Array,
+        before: AutoVariables,
+        norms: measures.Norms,
+        repeat: jax.Array,
+        t: jax.Array,
+    ) -> tuple[AutoVariables, Tree]:
+        """The variables after a prox step along `previous` if it `moves`, and that step's end."""
+        geometry = self.geometry(before)
+        radius, long_run = step_size.noisy_radius(before, norms, t, isinstance(geometry, Dense))
+        it = before._replace(
+            radius=before.by_noise(step_size.deterministic_radius(before, norms), radius),
+            root=step_size.accumulate(before, norms, norms.difference, norms.gradient > 0),
+        )
         step = step_size.step(it)
-        descent = it.frame, it.leader, it.previous, (1 + memory) * step
-        leader, geometry_state = geometry.descend(*descent)
+        memory = step_size.dual_averaging_memory(it) * self.domain.euclidean
 
-        def adapted() -> tuple[measures.StepMeasures, AutoIterates]:
-            direction = divide(_tree.sub(leader, it.average), geometry.scaling(it.frame))
-            displacement = step_size.displacement(it, weight, direction)
-            measured = measures.measure_step(geometry, it, leader, displacement)
-            mapping_norm = measured.step_length / _tree.nonzero(step)
-            alignment = step_size.mean_alignment(it, measured) if self.domain.euclidean else 1
-            return measured, it._replace(
-                travel=displacement,
-                frame=geometry_state,
-                radius=step_size.distance_estimate(it, measured, clock.t),
-                slope=it.by_noise(mapping_norm, alignment),
-                record=jnp.where(it.record == 0, mapping_norm, it.record),
-                age=jnp.minimum(it.age + 1, _MAX_AGE),
-            )
+        def direction() -> Tree:
+            return _tree.mix(before.memory, before.previous, 1 / (1 + memory))
 
-        def cancelled() -> AutoIterates:
-            return it._replace(previous=geometry.cancelled(*descent, leader))
+        leader, frame, cancelled = geometry.descend(
+            it.frame, it.leader, direction, (1 + memory) * step
+        )
+        length, uphill_cosine = measures.measure_step(geometry, it, norms, leader)
+        it = it._replace(frame=frame, mapping_norm=length / _tree.nonzero(step))
+        it = _tree.when(moves & it.noisy, lambda: it._replace(memory=cancelled()), it)
+        before = before._replace(memory=it.memory)
 
-        def averaged() -> AutoIterates:
-            moved = it._replace(average=_tree.average(it.average, leader, weight, clock.count))
-            return restart.restart_if_due(
-                moved, measured, step * weight, clock.t, self.domain.euclidean
-            )
+        # Under noise S leaves out what the prox cancels, which does not move the leader.
+        root = step_size.accumulate(before, norms, it.mapping_norm, norms.gradient > 0)
+        noisy = it._replace(
+            root=jnp.where(step_size.has_moved(it), root, it.root), reference=long_run
+        )
+        noisy = noisy._replace(age=restart.soft_restart(before, noisy, t))
+        deterministic = _tree.select(
+            repeat & noise_probe.finds_noise(before, norms.difference),
+            it._replace(noisy=jnp.asarray(True), age=jnp.zeros_like(t)),
+            restart.restart_if_due(it, uphill_cosine, t, self.domain.euclidean),
+        )
+        return _tree.select(moves, _tree.select(it.noisy, noisy, deterministic), before), leader
 
-        zeros = [jnp.zeros_like(step)] * len(measures.StepMeasures._fields)
-        measured, it = _tree.when(moves, adapted, (measures.StepMeasures(*zeros), it))
-        it = _tree.when(moves & it.noisy, cancelled, it)
-        return _tree.when(moves, averaged, it), leader
-
-    def query(self, iterates: AutoIterates, clock: Clock) -> Tree:
+    def query(self, iterates: AutoVariables, clock: Clock) -> Tree:
         return _composite.inside(self.domain, iterates.query())
 
     def model_share(self, clock: Clock) -> jax.Array:
@@ -167,10 +184,11 @@ def auto(
     """A minimiser with nothing to tune, and the default of `minimize`.
 
     It needs gradients only, and is not told whether the loss is smooth or noisy. It learns
-    a step size and a diagonal preconditioner, and asks for a few gradients twice to find
-    out whether they are noisy. With deterministic gradients it is an accelerated method with
-    restarts; with noisy ones, an averaged stochastic method. The run does not depend on the
-    scale of the objective. Its speed is measured and not proven: see docs/auto.md.
+    a step size and a preconditioner, and asks for a few gradients twice to find out whether
+    they are noisy. With deterministic gradients it is an accelerated method with restarts.
+    With noisy ones it is an averaged stochastic method, whose preconditioner is dense for up to
+    128 variables. The run does not depend on the scale of the objective. Its speed is measured
+    and not proven: see docs/auto.md.
 
     Args:
       domain: any feasible set, bounded or not. `None` is no constraint.

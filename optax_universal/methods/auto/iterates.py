@@ -1,45 +1,19 @@
-"""Nesterov's three sequences in `auto`: the prox iterate, its average, and the query between."""
+"""The state of `auto` in format versions 1 and 2, where pickles name it, and its upgrade."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_universal._trees import _tree
 from optax_universal._trees._tree import Tree
-
-# Polynomial averaging gives the leader the weight c / (k + c). 2 is Nesterov's weight. Under noise
-# a larger c forgets the early, far iterates sooner.
-AVERAGING, NOISY_AVERAGING = 2.0, 3.0
-# How far the query is extrapolated from the answer towards the leader: this fraction of the
-# averaging weight, which damps the momentum; under noise at least this fraction of the way, so that
-# the gradient responds to the leader's own errors.
-EXTRAPOLATION, NOISY_EXTRAPOLATION = 0.4, 0.4
-# Added to the age in a forgetting factor, so that an epoch's first steps do not erase all memory.
-AGE_OFFSET = 3.0
+from optax_universal.methods.auto.variables import AutoVariables
+from optax_universal.methods.auto.whitening import Whitening
 
 
 class AutoIterates(NamedTuple):
-    """The variables of `auto`. Their names are a saved format.
-
-    Attributes:
-      average: y, the averaged iterate, which is the answer.
-      leader: z, the iterate that takes the proximal gradient steps.
-      previous: the last gradient; under noise, the part of it that the prox cancelled.
-      travel: d, the answer's recent displacement, divided by the scaling.
-      frame: the geometry's state: the scaling u of the diagonal preconditioner u²; the leader's
-        mirror coordinates; or `None`.
-      radius: R, the distance estimate, which is the numerator of the step size.
-      root: S, its denominator: the AdaGrad-norm accumulator of gradient differences.
-      slope: m, the norm of the last gradient mapping. Under noise, where that tells nothing, the
-        mean alignment of the steps with the displacement.
-      record: m at the last restart. While the run backtracks from non-finite gradients there is
-        none, and this is minus their number.
-      ceiling: C, the running maximum of the gradients' max-norms.
-      age: k, the number of steps in this epoch, that is, since the last restart.
-      probe: the number of the next gradient to be evaluated twice.
-      noisy: whether two gradients at one point have differed.
-    """
+    """What `AutoVariables` was before version 3. `eval_params` can still read its answer."""
 
     average: Tree
     leader: Tree
@@ -58,30 +32,51 @@ class AutoIterates(NamedTuple):
     def answer(self) -> Tree:
         return self.average
 
-    @property
-    def k(self) -> jax.Array:
-        """The age, as a float."""
-        return self.age.astype(self.radius.dtype)
+    def interpolation(self) -> jax.Array:
+        """The weight that the leader had in the query."""
+        k = _tree.scalar(self.age, self.radius)
+        return jnp.where(self.noisy, jnp.maximum(3 / (k + 3), 0.4), 0.8 / (k + 2))
 
-    def by_noise(self, deterministic: float | jax.Array, noisy: float | jax.Array) -> jax.Array:
-        """`noisy` if noise has been detected, and else `deterministic`."""
-        return jnp.where(
-            self.noisy, _tree.scalar(noisy, self.radius), _tree.scalar(deterministic, self.radius)
-        )
 
-    def forgetting_factor(self, power: float | jax.Array) -> jax.Array:
-        """One step's decay of a sum whose terms are forgotten as this `power` of their age."""
-        return (self.k + AGE_OFFSET) / (self.k + AGE_OFFSET + power)
+def upgrade(old: AutoIterates, dense: bool) -> AutoVariables:
+    """`old` with the same answer and query, and if `dense` a dense preconditioner yet to learn."""
+    if np.ndim(old.radius):
+        return jax.vmap(lambda one: upgrade(one, dense))(old)
+    old = jax.tree.map(jnp.asarray, old)
+    new = AutoVariables(
+        average=old.average,
+        leader=old.leader,
+        previous=old.previous,
+        # Under noise `previous` held the multiplier.
+        memory=_tree.select(old.noisy, old.previous, old.average),
+        frame=old.frame,
+        whitening=Whitening.identity(_tree.size(old.average), old.radius.dtype) if dense else None,
+        radius=old.radius,
+        root=old.root,
+        mapping_norm=jnp.where(old.noisy, old.root, old.slope),
+        reference=jnp.where(old.noisy, old.root, jnp.maximum(old.record, 0)),
+        ceiling=old.ceiling,
+        age=_tree.scalar(old.age, old.radius),
+        rejections=jnp.maximum(-old.record, 0).astype(jnp.int32),
+        probe=old.probe,
+        noisy=old.noisy,
+    )
+    shortening = old.interpolation() / new.interpolation()
+    return new._replace(leader=_tree.mix(old.average, old.leader, shortening))
 
-    def averaging_weight(self) -> jax.Array:
-        """w, the weight of the leader in the next answer."""
-        averaging = self.by_noise(AVERAGING, NOISY_AVERAGING)
-        return averaging / (self.k + averaging)
 
-    def query(self) -> Tree:
-        """The point between the answer and the leader at which the gradient is taken."""
-        extrapolation = self.by_noise(
-            EXTRAPOLATION * self.averaging_weight(),
-            jnp.maximum(self.averaging_weight(), NOISY_EXTRAPOLATION),
-        )
-        return _tree.mix(self.average, self.leader, extrapolation)
+def upgrade_within(state: Any, like: Any) -> Any:
+    """`state`, in which each `AutoIterates` is upgraded to match its counterpart in `like`."""
+
+    def is_auto(node: Any) -> bool:
+        return isinstance(node, AutoIterates | AutoVariables)
+
+    counterparts = filter(is_auto, jax.tree.leaves(like, is_leaf=is_auto))
+
+    def upgraded(node: Any) -> Any:
+        new = next(counterparts, None) if is_auto(node) else None
+        if new is None or not isinstance(node, AutoIterates):
+            return node
+        return upgrade(node, dense=new.whitening is not None)
+
+    return jax.tree.map(upgraded, state, is_leaf=is_auto)

@@ -7,7 +7,9 @@ The first gradient of such a *probe* is *held*: it is stored, and nothing moves.
 import jax
 import jax.numpy as jnp
 
-from optax_universal.methods.auto.iterates import AutoIterates
+from optax_universal.methods.auto import step_size
+from optax_universal.methods.auto.measures import Norms
+from optax_universal.methods.auto.variables import AutoVariables
 
 # The first probe is as early as it can be, once one step has measured the gradient mapping.
 FIRST_PROBE = 2
@@ -16,26 +18,25 @@ FIRST_PROBE = 2
 NOISE_LEVEL = 0.25
 # A probe costs a gradient, so each comes about this many times as late as the last.
 SPACING = 3
-# Beyond this the next probe would overflow an int32.
-_LAST_COUNT = 2**29
 
 
-def held_and_repeat(it: AutoIterates, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+def held_and_repeat(it: AutoVariables, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether gradient number `count` is to be held, and whether it is the repeat."""
     return ~it.noisy & (count == it.probe - 1), ~it.noisy & (count == it.probe)
 
 
-def detect_noise(it: AutoIterates, repeat: jax.Array, difference: jax.Array) -> AutoIterates:
-    """The iterates with the test's result on a `repeat`, and the time of the next probe."""
-    differs = repeat & (difference > NOISE_LEVEL * it.slope)
-    return it._replace(
-        noisy=it.noisy | differs,
-        slope=jnp.where(differs, 1, it.slope),
-        probe=jnp.where(repeat, SPACING * (jnp.minimum(it.probe, _LAST_COUNT) + 1), it.probe),
-    )
+def holding(it: AutoVariables, norms: Norms) -> AutoVariables:
+    """The variables after a held gradient. Its difference counts now, as the repeat has none."""
+    return it._replace(root=step_size.accumulate(it, norms, norms.difference, forgets=False))
 
 
-def reschedule(it: AutoIterates, count: jax.Array) -> AutoIterates:
-    """The iterates after gradient `count` was rejected: a probe that it was in starts again."""
+def finds_noise(it: AutoVariables, difference: jax.Array) -> jax.Array:
+    """Whether a repeat's `difference` from the held gradient is noise."""
+    return difference > NOISE_LEVEL * it.mapping_norm
+
+
+def next_probe(it: AutoVariables, count: jax.Array, rejected: jax.Array) -> jax.Array:
+    """The time of the probe after gradient `count`. One with a `rejected` gradient starts again."""
     held, repeat = held_and_repeat(it, count)
-    return it._replace(probe=jnp.where(held | repeat, count + 2, it.probe))
+    later = SPACING * jnp.minimum(it.probe + 1, jnp.iinfo(jnp.int32).max // SPACING)
+    return jnp.where(rejected & (held | repeat), count + 2, jnp.where(repeat, later, it.probe))

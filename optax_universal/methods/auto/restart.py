@@ -1,71 +1,67 @@
-"""Adaptive restart, which gives an accelerated method linear convergence.
+"""Adaptive restarts, which end a transient: abrupt with deterministic gradients, soft under noise.
 
-The test is a gradient scheme (O'Donoghue and Candès, 2015): the momentum points uphill. It applies
-to deterministic gradients only. An *epoch* is the steps between two restarts, and m is the norm of
-the gradient mapping.
+The deterministic test is a gradient scheme (O'Donoghue and Candès, 2015): the momentum points
+uphill. An *epoch* is the steps between two restarts, and m is the norm of the gradient mapping.
 """
 
 import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _reduce, _tree
-from optax_universal.methods.auto.iterates import AutoIterates
-from optax_universal.methods.auto.measures import StepMeasures
+from optax_universal.methods.auto import spike_guard, step_size
+from optax_universal.methods.auto.variables import AutoVariables
 
 # Restart if the momentum points uphill and m has decreased to this fraction of its value at the
 # last restart.
-SUFFICIENT_DECREASE = 0.2
-# Restart on an overshoot: the cosine between the momentum and the gradient mapping is above the
-# first, and the epoch is at least the second, as a fraction of the run.
-OVERSHOOT, OVERSHOOT_AGE = 0.9, 0.3
-# At a kink m never decreases, so an epoch also ends when it is this fraction of the run.
-MAX_EPOCH_FRACTION = 0.7
-# Restart on divergence: at this age or more, m is this many times its value at the last restart.
-# Among kinks a coordinate with a large scaling can make the radius grow on its own oscillation, and
-# throw the answer off. m must also be this fraction of the largest gradient entry so far, which
-# late in a smooth run it is not.
-DIVERGENCE, DIVERGENCE_AGE, DIVERGENCE_FLOOR = 4.0, 200, 0.1
-# The factor on the radius: after sufficient decrease, when the solution is near, and otherwise.
-RADIUS_AFTER_DECREASE, RADIUS_AFTER_RESTART = 0.03, 0.25
-# The next step size is the answer's last, times this unless the epoch only ended for its length.
-STEP_AFTER_OSCILLATION = 0.5
+SUFFICIENT_DECREASE = 0.15
+# Restart on an overshoot, where the cosine between the momentum and the gradient mapping is above
+# the first, or on divergence, where m has grown by the second. Among kinks a coordinate with a
+# large scaling can make the radius grow on its own oscillation.
+OVERSHOOT, DIVERGENCE = 0.9, 4.0
+# Those two end an epoch that is at least the first fraction of the run. At a kink m never
+# decreases, so any epoch ends at the second.
+MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION = 0.25, 0.7
+# The factor on the radius, since the solution is now nearer.
+RADIUS_AFTER_RESTART = 0.08
 # On an entropic domain, an m above this fraction of the largest gradient entry so far shows that
 # the run has not converged.
 STALL_THRESHOLD = 1e-3
 
 
 def restart_if_due(
-    it: AutoIterates, measured: StepMeasures, step: jax.Array, t: jax.Array, euclidean: bool
-) -> AutoIterates:
-    """The iterates, with the age 0 on a restart. The caller then resets the leader to the answer.
+    it: AutoVariables, uphill_cosine: jax.Array, t: jax.Array, euclidean: bool
+) -> AutoVariables:
+    """The variables after a deterministic step, with the age 0 on a restart."""
+    reference = jnp.where(it.reference == 0, it.mapping_norm, it.reference)
+    it = it._replace(age=it.age + 1, reference=reference)
+    decreased = (uphill_cosine > 0) & (it.mapping_norm < SUFFICIENT_DECREASE * reference)
+    # Late in a smooth run m may grow too, but stays far below the largest gradient.
+    diverged = it.mapping_norm > jnp.maximum(DIVERGENCE * reference, it.ceiling / spike_guard.SPIKE)
+    unstable = diverged | (uphill_cosine > OVERSHOOT)
+    due = decreased | (it.age >= t * jnp.where(unstable, MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION))
 
-    Args:
-      it: the iterates after a step.
-      measured: the measures of that step.
-      step: what its gradient was multiplied by in the answer.
-      t: the number of gradients so far.
-      euclidean: whether the geometry is.
-    """
-    decreased = (measured.uphill_cosine > 0) & (it.slope < SUFFICIENT_DECREASE * it.record)
-    overshot = (measured.uphill_cosine > OVERSHOOT) & (it.k >= OVERSHOOT_AGE * t)
-    diverged = it.slope > jnp.maximum(DIVERGENCE * it.record, DIVERGENCE_FLOOR * it.ceiling)
-    overshot |= diverged & (it.k >= DIVERGENCE_AGE)
-    due = ~it.noisy & (decreased | overshot | (it.k >= MAX_EPOCH_FRACTION * t))
-
-    # A step that was lost in rounding is no reason for a smaller one.
-    eps = jnp.finfo(t.dtype).eps
-    moved = (measured.distance > 0) & (measured.step_length > eps**0.75 * it.radius)
-    shrinkage = jnp.where(decreased, RADIUS_AFTER_DECREASE, RADIUS_AFTER_RESTART)
-    radius = it.radius * jnp.where(moved, shrinkage, 1)
+    radius = it.radius * jnp.where(step_size.has_moved(it), RADIUS_AFTER_RESTART, 1)
     if not euclidean:
         # An entry near zero has far to go before it shows in the displacement.
-        stalled = ~decreased & (it.slope > STALL_THRESHOLD * it.ceiling)
+        stalled = ~decreased & (it.mapping_norm > STALL_THRESHOLD * it.ceiling)
         radius = jnp.maximum(radius, jnp.where(stalled, _reduce.norm(it.average) / 2, 0))
-    step *= jnp.where(decreased | overshot, STEP_AFTER_OSCILLATION, 1)
+    # The next step size is the one with which the last gradient moved the answer.
+    step = it.averaging_weight() * step_size.step(it)
     restarted = it._replace(
         radius=radius,
         root=radius / _tree.nonzero(step),
-        record=it.slope,
-        age=jnp.int32(0),
+        reference=it.mapping_norm,
+        age=jnp.zeros_like(it.age),
     )
     return _tree.select(due, restarted, it)
+
+
+def soft_restart(before: AutoVariables, after: AutoVariables, t: jax.Array) -> jax.Array:
+    """The age after a noisy step: the steps so far, weighted by 1 / √(RS) against this one.
+
+    RS, a distance times a gradient, measures the leader's excess loss. It is about constant once
+    the noise dominates. While it falls the age stays small, so that the average and the step size
+    forget the transient.
+    """
+    ratio = after.radius / before.radius * (after.root / _tree.nonzero(before.root))
+    return jnp.minimum(before.age * jnp.sqrt(jnp.where(before.root > 0, ratio, 1)) + 1, t)

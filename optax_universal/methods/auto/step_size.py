@@ -1,41 +1,37 @@
-"""The step size R / S: a DoG distance estimate over an AdaGrad-norm of gradient differences.
+"""The step size R / S: distance over gradients (Ivgi, Hinder and Carmon, 2023), with forgetting.
 
-R, the *radius*, follows the distance moved, as in distance over gradients (Ivgi, Hinder and Carmon,
-2023). S accumulates gradient differences, as in UniXGrad. Both have forgetting factors.
+With deterministic gradients the *radius* R follows the distance from the last restart, and S
+accumulates gradient differences, as in UniXGrad. Under noise R follows the distance from the
+answer, and S accumulates gradient mappings. That distance is of the order of √γ where the loss is
+curved, so the step size γ settles at a multiple of 1 / (curvature · k).
 """
 
 import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _tree
-from optax_universal._trees._tree import Tree
-from optax_universal.methods.auto.iterates import AutoIterates
-from optax_universal.methods.auto.measures import GradientNorms, StepMeasures
+from optax_universal.methods.auto.measures import Norms
+from optax_universal.methods.auto.variables import AGE_OFFSET, AutoVariables
 
 # The initial radius, as a fraction of 1 + |start|. Too small costs a step for each factor GROWTH.
 INITIAL_RADIUS = 1e-5
 # The radius grows by at most this factor in a step, which one rejected step undoes.
 GROWTH = 4.0
-# Noise hides the early progress, so up to this gradient the radius grows regardless.
-WARM_UP = 8
-# The radius's target is this multiple of the norm of the displacement.
-DISTANCE_FACTOR = 2.0
+# The radius's target is this multiple of the distance. Under noise, a preconditioner that is not
+# dense leaves many flat directions, whose random walk inflates the distance, so it has the second.
+DISTANCE_FACTOR, DIAGONAL_DISTANCE_FACTOR = 1.4, 1.2
 # Along the floor of a nonsmooth valley the displacement is straight, and short beside the steps.
 # There the multiple gains VALLEY * sqrt(k). The power keeps that from any curved path.
-VALLEY, VALLEY_POWER = 0.3, 8
-# Under noise the multiple is annealed, over about ANNEALING steps, to where a random walk alone
-# cannot raise the radius.
-LATE_DISTANCE_FACTOR, ANNEALING = 0.6, 2000.0
-# Where a loss is flat, the noise of its mini-batches is small too. So steps that are less aligned
-# with the displacement than random ones, which have FLAT_ALIGNMENT, show that it follows a
-# direction of low curvature. Progress is slow there although the solution is far, so the radius
-# stops decaying, up to FLAT_SLACK times its target. Raising it would throw a neural network off.
-FLAT_ALIGNMENT, FLAT_SLACK = 1.0, 4.0
-# Gradient differences are forgotten as this power of their age, so that S decreases as the run
-# converges.
-FORGETTING, NOISY_FORGETTING = 8.0, 30.0
-# A noisy run never restarts. Its displacement and radius decay instead, as this power of their age.
-DISTANCE_FORGETTING = 3.0
+VALLEY, VALLEY_POWER = 0.7, 64
+# At this fraction of the multiple, a random walk alone cannot raise the radius, but a drift can.
+DRIFT = 0.5
+# A drift hides in the noise until there have been about this many gradients for each variable.
+# Until then the radius may grow quickly without one, and afterwards only in proportion to the age.
+DETECTION_TIME = 10.0
+# The terms of S² are forgotten as this power of their age, so that S follows the gradients down.
+FORGETTING = 10.0
+# Under noise the radius decays at most as this power of the age.
+RADIUS_FORGETTING = 3.0
 # S is at least this many rounding errors of the gradient, or the prox's error exceeds R.
 ROUNDING_FLOOR = 8.0
 # Under noise the prox remembers up to this many gradients: see `dual_averaging_memory`.
@@ -44,55 +40,50 @@ MAX_MEMORY = 1000
 _HEADROOM = 2.0**12
 
 
-def dual_averaging_memory(it: AutoIterates) -> jax.Array:
-    """M, the number of gradients that `previous` stands for.
+def dual_averaging_memory(it: AutoVariables) -> jax.Array:
+    """M, the number of gradients that the multiplier stands for.
 
     As in dual averaging, it keeps noise from knocking the leader off a face or off a zero.
     """
-    return it.by_noise(0, jnp.minimum(it.k, MAX_MEMORY))
+    return it.by_noise(0, jnp.minimum(it.age, MAX_MEMORY))
 
 
 def accumulate(
-    it: AutoIterates, norms: GradientNorms, memory: jax.Array, forgets: jax.Array
+    it: AutoVariables, norms: Norms, term: jax.Array, forgets: bool | jax.Array
 ) -> jax.Array:
-    """S: the root of the decayed sum of squared gradient differences, held above rounding."""
-    decay = jnp.sqrt(it.forgetting_factor(it.by_noise(FORGETTING, NOISY_FORGETTING)))
-    summed = jnp.hypot(jnp.where(forgets, decay, 1) * it.root, norms.difference)
-    rounding = ROUNDING_FLOOR * jnp.finfo(it.root.dtype).eps * (1 + memory) * norms.gradient_norm
-    return jnp.maximum(summed, rounding)
+    """S with one more `term`, held above the rounding errors of the step's direction."""
+    decay = jnp.where(forgets, jnp.sqrt(it.forgetting_factor(FORGETTING)), 1)
+    rounding = jnp.finfo(it.root.dtype).eps * (1 + dual_averaging_memory(it)) * norms.gradient
+    return jnp.maximum(jnp.hypot(decay * it.root, term), ROUNDING_FLOOR * rounding)
 
 
-def warm_up_radius(it: AutoIterates, t: jax.Array) -> jax.Array:
-    """The radius for the step of gradient `t`."""
-    return it.radius * jnp.where(it.noisy & (t <= WARM_UP), GROWTH, 1)
-
-
-def step(it: AutoIterates) -> jax.Array:
+def step(it: AutoVariables) -> jax.Array:
     """γ, the step size."""
     return jnp.minimum(it.radius / _tree.nonzero(it.root), jnp.finfo(it.root.dtype).max / _HEADROOM)
 
 
-def displacement(it: AutoIterates, weight: jax.Array, direction: Tree) -> Tree:
-    """d, after the answer has moved by `weight * direction` in scaled coordinates."""
-    decay = it.by_noise(1, it.forgetting_factor(DISTANCE_FORGETTING))
-    kept = _tree.scale(jnp.where(it.age == 0, 0, decay), it.travel)
-    return _tree.add_scaled(kept, decay * weight, direction)
+def has_moved(it: AutoVariables) -> jax.Array:
+    """Whether the last step was more than rounding. One that was not is no reason to shrink."""
+    return it.mapping_norm > jnp.finfo(it.root.dtype).eps ** 0.75 * it.root
 
 
-def mean_alignment(it: AutoIterates, measured: StepMeasures) -> jax.Array:
-    """A moving average of the alignment, over the steps that moved."""
-    moved = (measured.step_length > 0) & (measured.distance > 0)
-    weight = jnp.where(moved, 1 - it.forgetting_factor(NOISY_FORGETTING), 0)
-    return _tree.mix(it.slope, measured.alignment, weight)
+def deterministic_radius(it: AutoVariables, norms: Norms) -> jax.Array:
+    """R, which grows towards a multiple of the displacement."""
+    valley = VALLEY * _tree.sqrt(it.age) * jnp.clip(norms.straightness, 0, 1) ** VALLEY_POWER
+    return jnp.clip((DISTANCE_FACTOR + valley) * norms.displacement, it.radius, GROWTH * it.radius)
 
 
-def distance_estimate(it: AutoIterates, measured: StepMeasures, t: jax.Array) -> jax.Array:
-    """R, moved at a bounded rate towards a multiple of the norm of the displacement."""
-    valley = VALLEY * jnp.sqrt(it.k) * jnp.clip(measured.displacement_cosine, 0, 1) ** VALLEY_POWER
-    annealed = LATE_DISTANCE_FACTOR + (DISTANCE_FACTOR - LATE_DISTANCE_FACTOR) / (1 + t / ANNEALING)
-    target = it.by_noise(DISTANCE_FACTOR + valley, annealed) * measured.distance
-    decays = it.noisy & (measured.step_length > 0)
-    floor = jnp.where(decays, it.forgetting_factor(DISTANCE_FORGETTING), 1) * it.radius
-    is_flat = it.slope < FLAT_ALIGNMENT
-    floor = jnp.where(is_flat, jnp.clip(FLAT_SLACK * target, floor, it.radius), floor)
-    return jnp.maximum(floor, jnp.minimum(target, GROWTH * it.radius))
+def noisy_radius(
+    it: AutoVariables, norms: Norms, t: jax.Array, dense: bool
+) -> tuple[jax.Array, jax.Array]:
+    """R, which follows a multiple of |z - y|, and the long-run size of the gradient mappings."""
+    weight = it.averaging_weight()
+    recent = jnp.sqrt(1 - it.forgetting_factor(FORGETTING)) * it.root
+    long_run = jnp.hypot(_tree.sqrt(1 - weight) * it.reference, jnp.sqrt(weight) * recent)
+    # Noise that rises comes from the leader's own errors, and longer steps would feed it.
+    steadiness = jnp.minimum(long_run / _tree.nonzero(recent), 1) ** 2
+    target = (DISTANCE_FACTOR if dense else DIAGONAL_DISTANCE_FACTOR) * norms.momentum
+    growth = 1 + (1 + DETECTION_TIME * _tree.size(it.average) / t) / (it.age + AGE_OFFSET)
+    target = jnp.maximum(DRIFT * target, jnp.minimum(steadiness * target, growth * it.radius))
+    decay = jnp.where(has_moved(it), it.forgetting_factor(RADIUS_FORGETTING), 1)
+    return jnp.clip(target, decay * it.radius, GROWTH * it.radius), long_run

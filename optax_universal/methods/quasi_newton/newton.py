@@ -35,8 +35,11 @@ def _bisection_search(slope: Callable[[jax.Array], jax.Array], first: jax.Array)
     return jax.lax.while_loop(lambda c: ~c[3] & (c[4] < digits), halve, start)[2]
 
 
-def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
-    """The minimum of a `balanced` model with the Hessian `B`, whose inverse is `H`."""
+def minimum(model: Model, B: jax.Array, H: jax.Array, negligible: Any = 0.0) -> Proposal:
+    """The minimum of a `balanced` model with the Hessian `B`, whose inverse is `H`.
+
+    It also ends once what is left to gain is `negligible`.
+    """
 
     def residual(move: jax.Array) -> tuple[jax.Array, jax.Array]:
         grads = model.grads + B @ move
@@ -55,7 +58,8 @@ def minimum(model: Model, B: jax.Array, H: jax.Array) -> Proposal:
             lambda t: weights @ residual(move + t * direction)[0], first
         )
         mapping, end = residual(move)
-        unsolved = jnp.minimum(-first, mapping @ H @ mapping) > ACCURACY * (move @ B @ move)
+        left = jnp.minimum(-first, mapping @ H @ mapping)
+        unsolved = left > jnp.maximum(ACCURACY * (move @ B @ move), negligible)
         return move, mapping, end, unsolved, count + 1
 
     start = 0 * model.x, *residual(0 * model.x), jnp.asarray(True), 0

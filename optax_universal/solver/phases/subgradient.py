@@ -68,7 +68,7 @@ def takes_over(state: State, roughness: jax.Array) -> jax.Array:
 
 
 def _method(setup: Setup) -> Auto:
-    return Auto(setup.terms.domain, setup.terms.penalty)
+    return Auto(setup.terms.domain, setup.terms.penalty).for_deterministic_oracle()
 
 
 def _empty(setup: Setup, state: State) -> AggregateCut:

@@ -1,0 +1,72 @@
+"""A dense preconditioner QQᵀ that whitens the gradient differences.
+
+QQᵀ follows the inverse of their covariance, up to a factor. For a well-specified likelihood that is
+the natural gradient's metric, the inverse Hessian. Where the noise is too small for the curvature,
+the iterate oscillates, which enlarges the differences and so shortens the steps. Q is kept as a
+factor, which in float32 resolves the square of the condition number that a covariance would. Its
+update is a space dilation along the gradient difference, as in Shor's r-algorithm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._trees import _flat, _tree
+
+# The most variables that get a dense preconditioner. Learning it takes some ten gradients for each,
+# and a step costs their square, or with a domain or a penalty their cube.
+MAX_SIZE = 128
+# Each entry of a difference is perturbed by about this fraction, which puts a ridge of half its
+# square on the correlation matrix. Exactly collinear columns would otherwise amplify rounding.
+PERTURBATION = 7e-4
+# The inverse is computed afresh after this many updates, whose rounding errors add up.
+REFRESH = 1024
+
+
+class Whitening(NamedTuple):
+    """The dense preconditioner, for the parameters as one vector. The names are a saved format.
+
+    Attributes:
+      factor: Q. It applies within the diagonal scaling u, so a gradient g has the norm |Qᵀ(ug)|.
+      inverse: the inverse of Q. A move v has the norm |Q⁻¹(v / u)|.
+      level: the recent root mean square of the whitened differences' norms.
+    """
+
+    factor: jax.Array
+    inverse: jax.Array
+    level: jax.Array
+
+    @staticmethod
+    def identity(size: int, dtype: Any) -> "Whitening":
+        """The preconditioner that changes nothing."""
+        eye = jnp.eye(size, dtype=dtype)
+        return Whitening(eye, eye, jnp.zeros((), dtype))
+
+    def updated(
+        self, difference: jax.Array, unit: jax.Array, t: jax.Array, rate: jax.Array, kept: jax.Array
+    ) -> "Whitening":
+        """The preconditioner after gradient `t`.
+
+        Args:
+          difference: the gradient difference times u, divided by `unit`.
+          unit: a divisor that keeps squares in range.
+          t: the number of gradients so far.
+          rate: the weight of this difference in the covariance.
+          kept: the weight of the earlier ones in `level`.
+        """
+        whitened = (difference * (1 + PERTURBATION * _flat.probe(difference, t))) @ self.factor
+        norm = _tree.sqrt(whitened @ whitened)
+        level = jnp.hypot(_tree.sqrt(kept) * self.level, jnp.sqrt(1 - kept) * unit * norm)
+        # A variable whose gradient has never changed is left out, or its steps would only grow.
+        seen = whitened != 0
+        size = jnp.maximum(jnp.sum(seen, dtype=norm.dtype), 1)
+        along = whitened / _tree.nonzero(norm)
+        contraction = jax.lax.rsqrt(1 + rate * size * (unit * norm / _tree.nonzero(level)) ** 2)
+        # For a difference of the usual size the determinant stays the same.
+        expansion = jnp.where(seen, (1 + rate * size) ** (0.5 / size), 1)
+        factor = self.factor + (contraction - 1) * jnp.outer(self.factor @ along, along)
+        inverse = self.inverse + (1 / contraction - 1) * jnp.outer(along, along @ self.inverse)
+        factor, inverse = factor * expansion, inverse / expansion[:, None]
+        inverse = _tree.select_rarely(t % REFRESH == 0, lambda: jnp.linalg.inv(factor), inverse)
+        return Whitening(factor, inverse, level)
