@@ -137,6 +137,8 @@ class ConstrainedStepper(Stepper):
     def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
         linearised = self.constraints.linearised(sample.point, sample.key)
         bounds = self.constraints.bounds
-        grads, _, state = constrained.lagrangian_gradient(state, bounds, *linearised, sample.grads)
+        grads, _, state = constrained.lagrangian_gradient(
+            state, bounds, *linearised, sample.point, sample.grads
+        )
         query, inner_state = self.inner.step(sample._replace(grads=grads), state.inner_state, phase)
         return query, state._replace(inner_state=inner_state)

@@ -47,11 +47,12 @@ def lagrangian_gradient(
     bounds: ConstraintBounds,
     values: jax.Array,
     pull_back: PullBack,
+    params: Tree,
     grads: Tree,
 ) -> tuple[Tree, jax.Array, ConstrainedState]:
     """The Lagrangian's gradient, the multipliers in it, and the state after dual ascent."""
     floats = jax.tree.map(lambda g: g if _is_float(g) else None, grads)
-    added, used, new = ascent.step(state.ascent, bounds, values, pull_back, floats)
+    added, used, new = ascent.step(state.ascent, bounds, values, pull_back, params, floats)
 
     def add(grad: Any, term: Any) -> Any:
         if term is None or not _is_float(grad):
@@ -181,7 +182,7 @@ def constrained(
         bounds = ConstraintBounds(*map(jnp.asarray, _bounds.checked(lower, upper, tree, dtype)))
         state = _resize_state(state, implied, tree)
         grads, used, state = lagrangian_gradient(
-            state, bounds, values, lambda weights: pull_back(weights)[0], updates
+            state, bounds, values, lambda weights: pull_back(weights)[0], params, updates
         )
         extra_args = _lagrangian_args(
             extra_args, grads, used @ values, lambda x: used @ evaluate(x)[0]

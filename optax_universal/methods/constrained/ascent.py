@@ -27,6 +27,9 @@ WARM_UP = 8
 # A mean residual of more than this many standard errors is no accident of sampling. One of more
 # than this fraction of the typical residual counts in a run of any length.
 STANDARD_ERRORS, MAX_TOLERANCE = 10.0, 0.5
+# The typical residual counts as at least this many rounding errors of the constraint. A residual of
+# one, which the parameters cannot remove, then shifts the multiplier by under 1% of its scale.
+ROUNDING_FLOOR = 256.0
 
 # From multipliers to the gradient of the constraints' weighted sum: a vector-Jacobian product.
 PullBack = Callable[[jax.Array], Tree]
@@ -148,8 +151,23 @@ def _update_statistics(
     )
 
 
+def _rounding_error(params: Tree, grads: Tree) -> jax.Array:
+    """How much the loss can change when `params` is rounded."""
+
+    def leaf(grad: jax.Array | None, x: jax.Array) -> jax.Array | None:
+        return None if grad is None else abs(grad * x)
+
+    sizes = jax.tree.map(leaf, grads, params, is_leaf=lambda x: x is None)
+    return jnp.finfo(_tree.real_dtype(sizes)).eps * _reduce.total(sizes)
+
+
 def step(
-    it: Ascent, bounds: ConstraintBounds, values: jax.Array, pull_back: PullBack, grads: Tree
+    it: Ascent,
+    bounds: ConstraintBounds,
+    values: jax.Array,
+    pull_back: PullBack,
+    params: Tree,
+    grads: Tree,
 ) -> tuple[Tree, jax.Array, Ascent]:
     """The gradient of the Lagrangian, the multipliers in it, and the variables after the step.
 
@@ -164,7 +182,8 @@ def step(
     scale = (
         _tree.nonzero(new.loss_slope) / _tree.nonzero(new.row_slope) / jnp.maximum(new.overlap, 1)
     )
-    rate = jnp.where(t > WARM_UP, scale / _tree.nonzero(new.residual), 0)
+    floor = ROUNDING_FLOOR * _rounding_error(params, grads).astype(t.dtype) / scale
+    rate = jnp.where(t > WARM_UP, scale / _tree.nonzero(jnp.maximum(new.residual, floor)), 0)
     # A penalty on a batch's noise would penalise its variance. So it acts only as far as the
     # residual persists from step to step.
     correlation = jnp.maximum(1 - (new.change / _tree.nonzero(new.residual)) ** 2 / 2, 0)
