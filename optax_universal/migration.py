@@ -116,7 +116,8 @@ def migrate(saved: Any, target: Target) -> Target:
         if names[-1:] == ("column_rms",):
             _upgrade_auto_train(leaves, names[:-1], np.shape(x)[-1])
         elif names[-1:] == ("mapping_norm",):
-            _upgrade_auto(leaves, names[:-1], (*names[:-1], "whitening", "factor") in wanted)
+            factor = wanted[*names[:-1], "whitening", "factor"]
+            _upgrade_auto(leaves, names[:-1], dense=np.ndim(factor) > np.ndim(x))
     migrated = jax.tree.map_with_path(
         lambda path, x: _pop_leaf(leaves, _path_names(path), x), target
     )

@@ -105,6 +105,23 @@ def trajectory(optimizer, loss, params, steps, grad=None):
     return jax.lax.scan(body, (params, optimizer.init(params)), length=steps)[1]
 
 
+def hand_written_loop(optimizer, gradient, x0, steps):
+    """The queries, the answers and the last state, for the oracle `gradient(x, t)`."""
+
+    def step(carry, t):
+        x, state = carry
+        updates, state = optimizer.update(gradient(x, t), state, x)
+        moved = optax.apply_updates(x, updates)
+        return (moved, state), (x, ou.eval_params(state, moved))
+
+    @jax.jit
+    def whole():
+        return jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(1, steps + 1))
+
+    (_, state), path = whole()
+    return *path, state
+
+
 def regression(rows=40, columns=8, seed=0):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(rows, columns))

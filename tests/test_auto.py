@@ -1,6 +1,5 @@
-"""`auto` against its documented rule, closed forms and CVXPY."""
+"""`auto` on hard cases, against closed forms and CVXPY."""
 
-import collections
 import functools
 
 import cvxpy as cp
@@ -18,6 +17,7 @@ from tests.common import (
     absolute_error,
     assert_close,
     cvx_minimum,
+    hand_written_loop,
     least_squares,
     optimum_in_ball,
     regression,
@@ -27,130 +27,6 @@ RNG = np.random.default_rng(0)
 STRETCHED = RNG.normal(size=(30, 8)) * np.geomspace(1, 30, 8)
 V = RNG.normal(size=8)
 NO_WALLS = np.zeros((3, 8))
-
-
-def transcription(gradient, x0, side, l1, steps):
-    """docs/auto.md in NumPy, for a box and an l1 penalty: the answers, and what happened."""
-    norm, events, answers = np.linalg.norm, collections.Counter(), []
-    y, z, u, p, displacement = x0, x0, np.ones_like(x0), 0 * x0, 0 * x0
-    R = 1e-5 * (1 + norm(x0))
-    S = C = l1 * np.abs(x0).sum() / (1 + norm(x0))
-    m, record, k, look, noisy, alignment = 0.0, 0.0, 0, 2, False, 1.0
-    for t in range(1, steps + 1):
-        answers.append(y)
-        g = gradient(y + (max(3 / (k + 3), 0.4) if noisy else 0.8 / (k + 2)) * (z - y), t)
-        held, repeat = not noisy and t == look, not noisy and t == look + 1
-        if np.abs(g).max() > 10 * C > 0 and t > 1 and not repeat:
-            y = z = np.clip(y - 0.75 * u * displacement, -side, side)
-            displacement, R, C, k, look = displacement / 4, R / 4, 2 * C, k * noisy, look + held
-            events["refused"] += 1
-            continue
-
-        s, M, before = norm(u * (g - p)), min(k, 1000) * noisy, u
-        if repeat:
-            noisy, look = s > m / 4, 3 * look + 3
-        C = max(np.abs(g).max(), C)
-        momentum = (z - y) / u
-        if s > 0 and momentum.any() and not repeat:
-            beta, e = 10 / (t + 50), 0.65 * (1 if noisy else s / max(s, m))
-            a, b, n = (u * (g - p) / s) ** 2, (momentum / norm(momentum)) ** 2, np.count_nonzero(g)
-            ratio = (1 + beta * (1 - e) * n * b + beta * e * (g != 0)) / (1 + beta * n * a)
-            u = np.clip(u * ratio**0.25, 1e-6, 1e6)
-            displacement = displacement * before / u
-        S = np.sqrt(S**2 * (1 if held else (k + 3) / (k + 3 + (30 if noisy else 8))) + s**2)
-        S = max(S, 8 * 2.0**-52 * (1 + M) * norm(before * g))
-        if held:
-            p = g
-            continue
-
-        R *= 4 if noisy and t <= 8 else 1
-        gamma, w, decay = R / S, 3 / (k + 3) if noisy else 2 / (k + 2), (k + 3) / (k + 6)
-        step = (1 + M) * gamma * u**2
-        free = z - step * (g + M * p) / (1 + M)
-        new = np.clip(np.sign(free) * np.maximum(np.abs(free) - step * l1, 0), -side, side)
-        momentum = (z - y) / u
-        descent, p = (z - new) / u, (new - free) / step if noisy else g
-        displacement = (displacement * (k > 0) + w * (new - y) / u) * (decay if noisy else 1)
-        y, z, m = y + w * (new - y), new, norm(descent) / gamma
-        record = record or m
-        sigma = displacement @ momentum / (norm(displacement) * norm(momentum) or 1)
-        B = 0.6 + 1.4 / (1 + t / 2000) if noisy else 2 + 0.3 * max(sigma, 0) ** 8 * k**0.5
-        least = R * decay if noisy and m else R
-        if alignment < 1:
-            least = np.clip(4 * B * norm(displacement), least, R)
-        if noisy and m:
-            cosine = descent @ displacement / (norm(descent) * norm(displacement))
-            alignment += 30 / (k + 33) * (len(y) * cosine**2 - alignment)
-        R, k = max(min(B * norm(displacement), 4 * R), least), k + 1
-
-        theta = descent @ momentum / (norm(descent) * norm(momentum) or 1)
-        for reason, applies, shrink, growth in (
-            ("gained", theta > 0 and m < record / 5, 0.03, 0.5),
-            (
-                "overshot",
-                (theta > 0.9 and k >= 0.3 * t) or (m > max(4 * record, C / 10) and k >= 200),
-                0.25,
-                0.5,
-            ),
-            ("long epoch", k >= 0.7 * t, 0.25, 1),
-        ):
-            if applies and k > 0 and not noisy:
-                z, k, record, R = y, 0, m, R * (shrink if norm(descent) > 2.0**-39 * R else 1)
-                S = R / (w * gamma * growth)
-                events[reason] += 1
-    events["noisy"] = int(noisy)
-    return np.array([*answers[1:], y]), +events
-
-
-def run(optimizer, gradient, x0, steps):
-    """The queries, the answers and the last state of a hand-written loop."""
-
-    def step(carry, t):
-        x, state = carry
-        updates, state = optimizer.update(gradient(x, t), state, x)
-        moved = optax.apply_updates(x, updates)
-        return (moved, state), (x, ou.eval_params(state, moved))
-
-    @jax.jit
-    def whole():
-        return jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(1, steps + 1))
-
-    (_, state), path = whole()
-    return *path, state
-
-
-def test_the_documented_rule():
-    noise = np.random.default_rng(1).normal(size=(71, 8))
-
-    def gradient(x, shake, case, xp):
-        residual = STRETCHED @ (x - V * case["distance"])
-        smooth = case["smooth"] * STRETCHED.T @ residual
-        kink = case["kink"] * xp.sign(x[0] - 0.3) * np.eye(8)[0]
-        return smooth + kink + case["noise"] * shake
-
-    cases = dict(
-        distance=[1.0, 1e-8, 1.0, 1.0],
-        smooth=[1.0, 1.0, 0.0, 1.0],
-        kink=[0.0, 0.0, 1.0, 0.0],
-        noise=[0.0, 0.0, 0.0, 5e3],
-        l1=[30.0, 0.0, 0.0, 300.0],
-        start=[0.1, 0.0, 0.0, 0.1],
-    )
-    cases = {name: np.array(values) for name, values in cases.items()}
-
-    def ours(case):
-        optimizer = ou.auto(d.Box(-1, 1), penalty=penalties.L1(case["l1"]))
-        oracle = lambda x, t: gradient(x, jnp.asarray(noise)[t], case, jnp)  # noqa: E731
-        return run(optimizer, oracle, jnp.full(8, case["start"]), 70)[1]
-
-    seen = set()
-    for i, answers in enumerate(jax.vmap(ours)(cases)):
-        case = {name: values[i] for name, values in cases.items()}
-        oracle = lambda x, t, case=case: gradient(x, noise[t], case, np)  # noqa: E731
-        expected, events = transcription(oracle, np.full(8, case["start"]), 1, case["l1"], 70)
-        assert_close(answers / case["distance"], expected / case["distance"], 1e-7)
-        seen |= set(events)
-    assert seen == {"refused", "gained", "overshot", "long epoch", "noisy"}
 
 
 # Each loss is given the offset from its minimiser.
@@ -170,7 +46,9 @@ def test_asymmetric_kinks_in_float32(float32):
 
     def error(scale):
         gradient = lambda x, t: scale * jax.grad(SHAPES[ASYMMETRIC])(x - V)  # noqa: E731
-        return jnp.abs(run(ou.auto(), gradient, jnp.zeros(8), 20_000)[1][10_000:] - V).max()
+        return jnp.abs(
+            hand_written_loop(ou.auto(), gradient, jnp.zeros(8), 20_000)[1][10_000:] - V
+        ).max()
 
     errors = jax.vmap(error)(jnp.linspace(1, 2, 48))
     assert errors.max() < 3e-5
@@ -194,7 +72,9 @@ def test_hard_unconstrained_problems_in_float32(float32):
     def solve(shape, scale, centre, start):
         gradients = [jax.grad(loss) for loss in SHAPES]
         gradient = lambda x, t: scale * jax.lax.switch(shape, gradients, x - centre * V)  # noqa: E731
-        queries, answers, state = run(ou.auto(), gradient, start * jnp.asarray(V), 20_000)
+        queries, answers, state = hand_written_loop(
+            ou.auto(), gradient, start * jnp.asarray(V), 20_000
+        )
         error = jnp.abs(answers[10_000:] / centre - V).max()
         return error, jnp.abs(queries - centre * V).max(), state.iterates.noisy
 
@@ -248,7 +128,7 @@ def test_a_power_of_two_in_the_scale_changes_nothing():
             return scale * (jax.grad(absolute_error)(x, A, b) + shake)
 
         optimizer = ou.auto(d.NonNegative(), penalty=penalties.L1(scale * 0.1))
-        return run(optimizer, gradient, jnp.ones(8), 300)[1]
+        return hand_written_loop(optimizer, gradient, jnp.ones(8), 300)[1]
 
     scales, noises = jnp.array([1, 2.0**-70, 2.0**70] * 2), jnp.repeat(jnp.array([0.0, 1.0]), 3)
     paths = jax.vmap(answers)(scales, noises).reshape(2, 3, 300, 8)
@@ -257,7 +137,9 @@ def test_a_power_of_two_in_the_scale_changes_nothing():
 
 def test_a_linear_loss_on_tiny_and_huge_balls(float32):
     def solve(radius):
-        queries, answers, _ = run(ou.auto(d.L2Ball(radius)), lambda x, t: V, jnp.zeros(8), 3000)
+        queries, answers, _ = hand_written_loop(
+            ou.auto(d.L2Ball(radius)), lambda x, t: V, jnp.zeros(8), 3000
+        )
         return jnp.linalg.norm(queries / radius, axis=1).max(), answers[-1] / radius
 
     reach, answers = jax.vmap(solve)(jnp.array([1e-9, 1.0, 1e9]))
@@ -268,7 +150,9 @@ def test_a_linear_loss_on_tiny_and_huge_balls(float32):
 def test_a_zero_first_gradient_leaves_the_penalty_to_act(float32):
     def solve(scale):
         gradient = lambda x, t: scale * (x - V)  # noqa: E731
-        return run(ou.auto(penalty=penalties.L1(scale / 2)), gradient, jnp.asarray(V), 150)[1][-1]
+        return hand_written_loop(
+            ou.auto(penalty=penalties.L1(scale / 2)), gradient, jnp.asarray(V), 150
+        )[1][-1]
 
     answers = jax.vmap(solve)(jnp.array([1e-20, 1, 1e20]))
     expected = np.tile(np.sign(V) * np.maximum(np.abs(V) - 0.5, 0), (3, 1))
@@ -289,7 +173,7 @@ def test_an_unscaled_lasso_has_the_zeros_of_cvxpy():
 def test_a_prox_with_no_weighted_form():
     target = np.array([[3.0, 4.0], [0.3, 0.4]])
     optimizer = ou.auto(penalty=penalties.GroupL2(1.0))
-    answers = run(optimizer, lambda x, t: x - target, jnp.ones((2, 2)), 300)[1]
+    answers = hand_written_loop(optimizer, lambda x, t: x - target, jnp.ones((2, 2)), 300)[1]
     assert_close(answers[-1], np.array([[2.4, 3.2], [0, 0]]), 1e-12)
 
 
@@ -303,7 +187,7 @@ def test_entropy_beside_a_free_block(float32):
 
         domain = d.Product({"x": d.EntropicSimplex(), "free": d.Unconstrained()})
         start = {"x": jnp.full(8, 1 / 8), "free": jnp.zeros(())}
-        answers = run(ou.auto(domain), lambda p, t: jax.grad(loss)(p), start, 2000)[1]
+        answers = hand_written_loop(ou.auto(domain), lambda p, t: jax.grad(loss)(p), start, 2000)[1]
         return jax.tree.map(lambda path: path[-1], answers)
 
     sharpness = jnp.array([1.0, 100.0])
@@ -386,7 +270,9 @@ def test_rounding_by_the_compiler_is_not_noise(dtype):
     @functools.partial(jax.jit, compiler_options=options)
     def solve(scale, centre):
         gradient = lambda x, t: scale * (x - centre)  # noqa: E731
-        return run(ou.auto(d.Box(-1, 1)), gradient, jnp.zeros(8, dtype), 300)[2].iterates
+        return hand_written_loop(ou.auto(d.Box(-1, 1)), gradient, jnp.zeros(8, dtype), 300)[
+            2
+        ].iterates
 
     iterates = solve(dtype(0.3), jnp.asarray(np.sign(V) * (2 + V**2), dtype))
     assert not iterates.noisy

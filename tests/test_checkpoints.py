@@ -16,14 +16,16 @@ import pytest
 from flax import serialization
 
 import optax_universal as ou
+from optax_universal.methods import transformation
 from tests.common import METHODS, assert_close, cases, step_fn
 
 SAVED = Path(__file__).parent / "saved" / "v1"
 # The folder of the present layout, for the methods whose layout has changed since version 1.
-CHANGED = {"auto_train": SAVED.parent / "v2"}
+CHANGED = {"auto_train": SAVED.parent / "v2", "auto": SAVED.parent / "v3"}
 BOX = ou.domains.Box(-1, 1)
 START = {"w": np.zeros(2, np.float32), "b": np.float32(0)}
 BEST = {"w": np.array([0.5, 1.0]), "b": -0.25}
+CENTRE = np.array([0.2, 0.3, 0.5])
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -34,6 +36,23 @@ def loss(p):
 
 def solve(name, steps, resume=None):
     return ou.minimize(loss, START, METHODS[name](BOX), steps=steps, record_every=1, resume=resume)
+
+
+def auto_loop(name, steps, pair=None):
+    """The parameters and the state after so many noisy steps, from the start or from `pair`."""
+    optimizer = ou.auto(ou.domains.EntropicSimplex() if name == "entropic" else BOX)
+
+    def run(seed, pair):
+        def step(_, pair):
+            params, state = pair
+            noise = jax.random.normal(jax.random.fold_in(jax.random.key(seed), state.count), (3,))
+            updates, state = optimizer.update(params - CENTRE + 0.1 * noise, state, params)
+            return params + updates, state
+
+        start = jnp.full(3, 1 / 3, float)
+        return jax.lax.fori_loop(0, steps, step, pair or (start, optimizer.init(start)))
+
+    return jax.vmap(run)(jnp.arange(2), pair) if name == "mapped" else run(0, pair)
 
 
 def fixture(name):
@@ -110,12 +129,32 @@ def test_released_pickles_open_and_go_on():
 def test_a_solution_of_version_1_is_migrated(name):
     saved = serialization.msgpack_restore((SAVED / f"{name}.msgpack").read_bytes())
     sol = ou.migrate(saved, jax.eval_shape(lambda: solve(name, 3)))
-    assert_close(sol.state.iterates.leader, saved["state"]["iterates"]["leader"], 0)
+    assert_close(sol.state.iterates.average, saved["state"]["iterates"]["average"], 0)
+    query = transformation.next_query(transformation.bare_method(METHODS[name](BOX)), sol.state)
+    assert_close(query, saved["carry"]["query"], 1e-7)
     assert_close(ou.eval_params(sol.state, sol.carry["query"]), saved["params"], 1e-7)
     assert_close(ou.migrate(sol, sol), sol, 0)
     resumed = ou.minimize(loss, START, METHODS[name](BOX), steps=1000, resume=sol)
     assert resumed.steps == 1003 and list(resumed.history["step"]) == [1, 2, 3]
     assert_close(resumed.params, BEST, 0.02)
+
+
+@pytest.mark.parametrize("name", cases(["noisy", "mapped", "entropic"], ["entropic"]))
+def test_a_loop_of_auto_goes_on_from_version_2(name):
+    """The file holds `auto_loop(name, 200)` for each name."""
+    old = pickle.loads((SAVED.parent / "v2" / "auto.pickle").read_bytes())[name]
+    with jax.enable_x64(name == "mapped"):
+        target = jax.eval_shape(lambda: auto_loop(name, 0))
+        new = ou.migrate(serialization.msgpack_restore(serialization.to_bytes(old)), target)
+        assert_close(ou.migrate(old, target), new, 0)
+        assert jax.tree.map(jnp.result_type, new) == jax.tree.map(jnp.result_type, target)
+        assert_close(new[1].iterates.average, old[1].iterates.average, 0)
+        _, state = auto_loop(name, 20_000, new)
+        assert not state.strayed.any()
+        assert np.abs(state.iterates.average - CENTRE).max() < 0.003 < np.abs(old[0] - CENTRE).max()
+        if name == "noisy":
+            step = step_fn(ou.auto(BOX), lambda x: jnp.sum(x**2))
+            assert_close(step(*old), step(*new), 1e-7)
 
 
 def test_a_network_of_version_1_trains_on(tmp_path):

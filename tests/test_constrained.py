@@ -130,9 +130,30 @@ def saved_run(steps, resume=None):
 def test_a_released_solution_opens_whole_and_goes_on(float32):
     """The files hold `saved_run(20)`."""
     folder, target = Path(__file__).parent / "saved" / "v2", jax.eval_shape(lambda: saved_run(20))
-    sol = serialization.from_bytes(target, (folder / "constrained.msgpack").read_bytes())
-    assert_close(pickle.loads((folder / "constrained.pickle").read_bytes()), sol, 0)
-    assert_close(saved_run(2000, sol).params, np.full(2, 0.5), 0.05)
+    saved = serialization.msgpack_restore((folder / "constrained.msgpack").read_bytes())
+    sol, pickled = (
+        ou.migrate(saved, target),
+        pickle.loads((folder / "constrained.pickle").read_bytes()),
+    )
+    assert_close(serialization.to_state_dict(pickled), saved, 0)
+    assert_close(ou.migrate(pickled, target), sol, 0)
+    resumed = saved_run(2000, sol)
+    assert_close(resumed.params, np.full(2, 0.5), 0.05)
+    assert_close(saved_run(2000, pickled), resumed, 0)
+
+
+@pytest.mark.parametrize("size", [2, 200])
+def test_the_multiplier_stays_put_once_the_residual_is_rounding(size, float32):
+    optimizer = ou.constrained(ou.auto(), upper=0.0)
+
+    def step(pair, _):
+        x, state = pair
+        updates, state = optimizer.update(x - 2, state, x, constraint_fn=lambda x: x.mean() - 0.5)
+        return (x + updates, state), state.multipliers
+
+    start = jnp.zeros(size)
+    multipliers = jax.lax.scan(step, (start, optimizer.init(start)), length=10_000)[1]
+    assert np.abs(multipliers[500:] / size - 1.5).max() < 0.015
 
 
 def test_a_bound_that_cannot_be_met_shows(float32):

@@ -106,10 +106,15 @@ def test_no_public_class_is_left_out(present):
 
 
 def test_released_objects_open_with_the_fields_that_they_have_now(present):
+    """States of `auto` need `migrate`."""
     saved = pickle.loads(SAVED.read_bytes())
     assert len(saved) == 47
     for name, released in saved.items():
         now = pickle.loads(pickle.dumps(present[name]))
+        if name in ("Solution", "constrained"):
+            released = ou.migrate(released, now)
+        elif name == "auto":
+            released = released[0], ou.migrate(released[1], now[1])
         (leaves, structure), (expected, expected_structure) = map(jax.tree.flatten, (released, now))
         assert str(structure) == str(expected_structure), name
         assert list(map(np.shape, leaves)) == list(map(np.shape, expected)), name

@@ -1,5 +1,6 @@
 """Each piece of `auto` and `auto_mirror_prox`, alone, on numbers that can be checked on paper."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from optax_universal.methods.auto import (
     spike_guard,
     step_size,
 )
+from optax_universal.methods.auto.whitening import Whitening
 from optax_universal.methods.auto_mirror_prox import blocks, guards
 from optax_universal.methods.auto_mirror_prox import restart as game_restart
 from optax_universal.methods.auto_mirror_prox import step_size as game_step
@@ -31,111 +33,104 @@ def iterates(**fields):
     return changed(AUTO.init(jnp.zeros(2)), **fields)
 
 
-def step_measures(step_length=1.0, distance=1.0, uphill_cosine=0.0, displacement_cosine=0.0):
-    return measures.StepMeasures(
-        *jnp.array([step_length, distance, uphill_cosine, displacement_cosine, 1.0])
-    )
-
-
 def gradient_norms(it, grads):
-    return measures.gradient_norms(
-        AUTO.geometry, it, jnp.array(grads), jnp.abs(jnp.array(grads)).max()
-    )
+    grads = jnp.array(grads)
+    return measures.measure_gradient(AUTO.geometry(), it, grads, jnp.abs(grads).max())
 
 
 def test_norms_are_in_the_preconditioned_metric():
-    it = iterates(frame=[2, 1], previous=[1, 0], leader=[6, 4], radius=10, age=2)
+    it = iterates(frame=[2, 1], previous=[1, 0], leader=[6, 4], memory=[3, -2], radius=10, age=3)
     norms = gradient_norms(it, [2.5, 4.0])
-    assert_close(
-        (norms.difference, norms.gradient_norm, norms.momentum_norm), (5, 41**0.5, 0.5), 1e-12
-    )
-    shares, _ = measures.coordinate_shares(AUTO.geometry, it, jnp.array([2.5, 4.0]), norms)
-    assert_close(shares, np.array([9, 16]) / 25, 1e-12)
-    found = measures.measure_step(AUTO.geometry, it, jnp.array([6.0, 2]), jnp.array([-3.0, -4]))
-    assert_close(tuple(found), (2, 5, 0.8, -1, 1.28), 1e-12)
+    assert_close(tuple(norms[:6]), (5, 41**0.5, 5, 4, 0.8, 2), 1e-12)
+    moved = changed(it, average=[3, 2])
+    found = measures.measure_step(AUTO.geometry(), moved, norms, jnp.array([6.0, 2]))
+    assert_close(found, (2, 0.8), 1e-12)
 
 
 def test_the_noise_probe_holds_repeats_and_detects():
-    it = iterates(probe=9, slope=8)
+    it = iterates(probe=9, mapping_norm=8)
     roles = [tuple(map(bool, noise_probe.held_and_repeat(it, count))) for count in (7, 8, 9, 10)]
     assert roles == [(False, False), (True, False), (False, True), (False, False)]
-    below, above = (noise_probe.detect_noise(it, True, jnp.array(s)) for s in (1.9, 2.1))
-    assert (below.noisy, below.probe, above.noisy) == (False, 30, True)
-    assert not any(noise_probe.held_and_repeat(above, 30))
-    assert [noise_probe.reschedule(it, count).probe for count in (7, 8, 9)] == [9, 10, 11]
+    found = [noise_probe.finds_noise(it, gradient_norms(it, [s, 0])) for s in (1.9, 2.1)]
+    assert found == [False, True]
+    assert not any(noise_probe.held_and_repeat(changed(it, noisy=True), 9))
+    for rejected, expected in (False, [9, 9, 30]), (True, [9, 10, 11]):
+        assert [noise_probe.next_probe(it, n, jnp.array(rejected)) for n in (7, 8, 9)] == expected
 
 
 def test_the_spike_guard_backtracks_ever_faster_and_then_gives_up():
-    it = iterates(average=[8, 0], travel=[4, 0], radius=16, ceiling=1, record=3)
+    it, finite = iterates(radius=16, ceiling=1), jnp.array(True)
     assert [spike_guard.is_spike(it, peak, 5) for peak in (9, 11)] == [False, True]
-
-    def backtracked(it, finite):
-        point = spike_guard.backtrack(it, 2.0, jnp.array(finite), 5)
-        return spike_guard.shrink(it._replace(average=point), jnp.array(finite))
-
-    back = backtracked(it, True)
-    assert (back.average[0], back.radius, back.ceiling, back.record) == (2, 4, 2, 3)
-    places = []
-    for _ in range(spike_guard.MAX_REJECTIONS + 1):
-        it = backtracked(it, False)
-        places.append(it.average[0])
-    assert places[:2] == [2, 1 / 8] and np.isfinite(places[-2]) and np.isnan(places[-1])
+    back = spike_guard.rejecting(it, finite)
+    assert (back.radius, back.ceiling, back.rejections) == (4, 2, 0)
+    assert spike_guard.rejecting(changed(it, noisy=True), finite).radius == 16
+    radii = []
+    while not spike_guard.has_failed(it, ~finite, 5):
+        it = spike_guard.rejecting(it, ~finite)
+        radii.append(it.radius)
+    assert radii[:3] == [4, 1 / 4, 1 / 256] and len(radii) == spike_guard.MAX_REJECTIONS
 
 
 def test_the_preconditioner_equalises_the_curvatures_of_a_separable_quadratic():
-    curvature, it = np.array([1.0, 1e4]), iterates(slope=1e30, travel=[1, 1], radius=1, age=2)
+    curvature, it = np.array([1.0, 1e4]), iterates(mapping_norm=1e30, radius=1, age=2)
     for _ in range(300):
         it = it._replace(leader=it.frame)
         grads = curvature * it.leader
         norms = gradient_norms(it, grads)
         it = preconditioner.update(
-            AUTO.geometry, it, grads.copy, norms, jnp.array(1.0), jnp.array(True)
+            AUTO.geometry(), it, grads.copy, norms, jnp.array(50.0), jnp.array(True)
         )
     assert it.frame[0] / it.frame[1] == pytest.approx(100, rel=1e-3)
-    assert_close(it.travel * it.frame, np.ones(2), 1e-12)
+
+
+def test_whitening_inverts_an_ill_conditioned_covariance(float32):
+    rng = np.random.default_rng(0)
+    root = np.geomspace(1, 1e-4, 5)[:, None] * (np.eye(5) + 1) @ np.linalg.inv(np.tri(5) + 0.5)
+
+    def update(whitening, inputs):
+        t, difference = inputs
+        return whitening.updated(difference, 1.0, t, 4 / (t + 4), t / (t + 10)), None
+
+    inputs = jnp.arange(1.0, 5001), jnp.array(rng.normal(size=(5000, 5)) @ root.T)
+    found = jax.lax.scan(update, Whitening.identity(jnp.zeros(5), True), inputs)[0]
+    assert np.linalg.cond(root) > 5e3 and np.linalg.cond(root.T @ found.factor) < 1.2
+    assert_close(found.inverse @ found.factor, np.eye(5), 1e-3)
 
 
 def test_the_step_size():
-    it = iterates(root=22, radius=2, age=0, previous=[0, 0])
+    it = iterates(root=26, radius=2, age=0)
     norms = gradient_norms(it, [3.0, 4.0])
-    assert step_size.accumulate(it, norms, 0, True) == pytest.approx((22**2 * 3 / 11 + 25) ** 0.5)
-    assert step_size.step(it) == 2 / 22
-    radii = [
-        step_size.distance_estimate(it, step_measures(distance=far), jnp.array(9.0))
-        for far in (0.1, 3, 50)
-    ]
-    assert radii == [2, 6, 8]
-    assert (
-        step_size.distance_estimate(
-            changed(it, noisy=True), step_measures(distance=0.1), jnp.array(9.0)
-        )
-        == 1
-    )
+    assert step_size.accumulate(it, norms, 10.0, True) == pytest.approx(16)
+    assert step_size.step(it) == 2 / 26
+    moved = (norms._replace(displacement=far) for far in (0.1, 5, 50))
+    assert_close([step_size.deterministic_radius(it, m) for m in moved], [2, 7, 8], 1e-12)
+
+
+def test_the_noisy_radius_decays_follows_and_grows_back():
+    it = iterates(noisy=True, radius=1, root=1, mapping_norm=1, reference=1, age=97)
+    moved = (gradient_norms(it, [1.0, 0])._replace(momentum=far) for far in (0, 0.7, 1, 3, 50))
+    radii = [step_size.noisy_radius(it, norms, 1e20, dense=True)[0] for norms in moved]
+    assert_close(radii, [100 / 103, 0.98, 1.01, 2.1, 4], 1e-12)
 
 
 @pytest.mark.parametrize(
-    ("mapping_norm", "uphill_cosine", "age", "radius", "step"),
-    [(1, 0.1, 5, 0.03, 1), (5, 0.95, 30, 0.25, 1), (5, -1, 70, 0.25, 2), (1, -0.1, 69, 1, 1)],
-    ids=["decreased", "overshot", "long", "goes on"],
+    ("mapping_norm", "uphill_cosine", "age", "restarts"),
+    [
+        *[(1, 0.1, 5, True), (5, 0.95, 24, True), (41, 0, 24, True), (5, -1, 69, True)],
+        *[(1, -0.1, 5, False), (5, 0.95, 23, False), (39, 0, 24, False), (5, -1, 68, False)],
+    ],
 )
-def test_restarts(mapping_norm, uphill_cosine, age, radius, step):
-    it = iterates(slope=mapping_norm, record=10, age=age, radius=1, root=1, leader=[1, 1])
-    arguments = step_measures(uphill_cosine=uphill_cosine), jnp.array(2.0), jnp.array(100.0), True
-    after = restart.restart_if_due(it, *arguments)
-    assert_close((after.radius, step_size.step(after)), (radius, step), 1e-12)
-    assert (radius < 1) == (after.age == 0)
-    assert restart.restart_if_due(changed(it, noisy=True), *arguments).age == age
+def test_restarts(mapping_norm, uphill_cosine, age, restarts):
+    it = iterates(mapping_norm=mapping_norm, reference=10, age=age, radius=1, root=1)
+    after = restart.restart_if_due(it, jnp.array(uphill_cosine), jnp.array(100.0), True)
+    expected = (0, 0.08, 2 / (age + 2)) if restarts else (age + 1, 1, 1)
+    assert_close((after.age, after.radius, step_size.step(after)), expected, 1e-12)
 
 
-def test_an_old_epoch_restarts_when_its_gradient_mapping_has_diverged():
-    def restarts(mapping_norm, age):
-        it = iterates(slope=mapping_norm, record=10, age=age, radius=1, root=1)
-        return (
-            restart.restart_if_due(it, step_measures(), jnp.array(2.0), jnp.array(1e4), True).age
-            == 0
-        )
-
-    assert [restarts(41, 200), restarts(39, 200), restarts(41, 199)] == [True, False, False]
+def test_the_age_forgets_a_transient():
+    before = iterates(age=40, radius=1, root=1)
+    ages = [restart.soft_restart(before, iterates(radius=r, root=r), 50) for r in (1, 0.5, 2)]
+    assert ages == [41, 21, 50]
 
 
 def game(**fields):

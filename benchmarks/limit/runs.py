@@ -71,7 +71,7 @@ def _amsgrad(problem: Problem, schedule: optax.Schedule) -> Contender:
 
 
 def tuned(problem: Problem, optimum: float, steps: int, seeds: int) -> tuple[float, str]:
-    """The excess of SGD or AMSGrad with a cosine decay, at the best power of 2, and which it was."""
+    """The excess of SGD or AMSGrad with a cosine decay, at the best power of 2, and its name."""
 
     def best_of(name: str, build: Any) -> tuple[float, str]:
         @jax.jit

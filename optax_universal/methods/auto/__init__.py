@@ -49,7 +49,7 @@ class Auto(Method):
     def geometry(self, it: AutoVariables | None = None) -> Euclidean:
         """The norm and the prox step, with the dense preconditioner of `it` if that has one."""
         geometry = geometry_of(self.domain, self.penalty)
-        return Dense(geometry, it) if self.whitens and it and it.whitening else geometry
+        return Dense(geometry, it) if self.whitens and it and it.whitening.is_dense else geometry
 
     def for_deterministic_oracle(self, resumed: Any = None) -> Self:
         noisy = getattr(resumed, "noisy", False)
@@ -65,14 +65,13 @@ class Auto(Method):
         # The penalty sets the scale if the first gradients are zero.
         scale = zero if self.penalty is None else jnp.abs(self.penalty.value(start)) / size
         scale = _tree.scalar(jnp.where(jnp.isfinite(scale), scale, 0), start)
-        dense = admits_dense(geometry, start)
         return AutoVariables(
             average=start,
             leader=start,
             previous=_tree.zeros(start),
             memory=start,
             frame=geometry.init_state(start),
-            whitening=Whitening.identity(_tree.size(start), zero.dtype) if dense else None,
+            whitening=Whitening.identity(start, admits_dense(geometry, start)),
             radius=step_size.INITIAL_RADIUS * size,
             root=scale,
             mapping_norm=zero,
@@ -164,7 +163,7 @@ class Auto(Method):
         )
         noisy = noisy._replace(age=restart.soft_restart(before, noisy, t))
         deterministic = _tree.select(
-            repeat & noise_probe.finds_noise(before, norms.difference),
+            repeat & noise_probe.finds_noise(before, norms),
             it._replace(noisy=jnp.asarray(True), age=jnp.zeros_like(t)),
             restart.restart_if_due(it, uphill_cosine, t, self.domain.euclidean),
         )

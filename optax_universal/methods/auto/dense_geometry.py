@@ -29,7 +29,6 @@ class Dense(Diagonal):
 
     def __init__(self, diagonal: Euclidean, it: AutoVariables) -> None:
         super().__init__(diagonal.domain, diagonal.penalty)
-        assert it.whitening is not None
         self.it, (self.factor, self.inverse, _) = it, it.whitening
 
     def dual(self, state: Tree, grads: Tree) -> Tree:

@@ -50,7 +50,7 @@ def upgrade(old: AutoIterates, dense: bool) -> AutoVariables:
         # Under noise `previous` held the multiplier.
         memory=_tree.select(old.noisy, old.previous, old.average),
         frame=old.frame,
-        whitening=Whitening.identity(_tree.size(old.average), old.radius.dtype) if dense else None,
+        whitening=Whitening.identity(old.average, dense),
         radius=old.radius,
         root=old.root,
         mapping_norm=jnp.where(old.noisy, old.root, old.slope),
@@ -77,6 +77,6 @@ def upgrade_within(state: Any, like: Any) -> Any:
         new = next(counterparts, None) if is_auto(node) else None
         if new is None or not isinstance(node, AutoIterates):
             return node
-        return upgrade(node, dense=new.whitening is not None)
+        return upgrade(node, new.whitening.is_dense)
 
     return jax.tree.map(upgraded, state, is_leaf=is_auto)

@@ -30,9 +30,9 @@ def holding(it: AutoVariables, norms: Norms) -> AutoVariables:
     return it._replace(root=step_size.accumulate(it, norms, norms.difference, forgets=False))
 
 
-def finds_noise(it: AutoVariables, difference: jax.Array) -> jax.Array:
-    """Whether a repeat's `difference` from the held gradient is noise."""
-    return difference > NOISE_LEVEL * it.mapping_norm
+def finds_noise(it: AutoVariables, norms: Norms) -> jax.Array:
+    """Whether a repeat's difference from the held gradient is noise, and not just rounding."""
+    return norms.difference > jnp.maximum(NOISE_LEVEL * it.mapping_norm, step_size.floor(it, norms))
 
 
 def next_probe(it: AutoVariables, count: jax.Array, rejected: jax.Array) -> jax.Array:

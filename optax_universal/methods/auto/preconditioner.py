@@ -46,7 +46,6 @@ def update(
         return _tree.scale(it.frame, measures.relative_difference(it, gradient(), norms.unit))
 
     def whitened() -> Whitening:
-        assert it.whitening is not None
         kept = it.age / (it.age + step_size.FORGETTING)
         return it.whitening.updated(_flat.flatten(difference()), norms.unit, t, rate, kept)
 

@@ -48,13 +48,18 @@ def dual_averaging_memory(it: AutoVariables) -> jax.Array:
     return it.by_noise(0, jnp.minimum(it.age, MAX_MEMORY))
 
 
+def floor(it: AutoVariables, norms: Norms) -> jax.Array:
+    """A few rounding errors of the step's direction."""
+    rounding = jnp.finfo(it.root.dtype).eps * (1 + dual_averaging_memory(it)) * norms.gradient
+    return ROUNDING_FLOOR * rounding
+
+
 def accumulate(
     it: AutoVariables, norms: Norms, term: jax.Array, forgets: bool | jax.Array
 ) -> jax.Array:
-    """S with one more `term`, held above the rounding errors of the step's direction."""
+    """S with one more `term`."""
     decay = jnp.where(forgets, jnp.sqrt(it.forgetting_factor(FORGETTING)), 1)
-    rounding = jnp.finfo(it.root.dtype).eps * (1 + dual_averaging_memory(it)) * norms.gradient
-    return jnp.maximum(jnp.hypot(decay * it.root, term), ROUNDING_FLOOR * rounding)
+    return jnp.maximum(jnp.hypot(decay * it.root, term), floor(it, norms))
 
 
 def step(it: AutoVariables) -> jax.Array:

@@ -31,7 +31,7 @@ class AutoVariables(NamedTuple):
         the domain and the penalty: the part of the gradient that the prox cancels.
       frame: the geometry's state: the scaling u of the diagonal preconditioner u²; the leader's
         mirror coordinates; or `None`.
-      whitening: the dense preconditioner, or `None`.
+      whitening: the dense preconditioner.
       radius: R, the distance estimate, which is the numerator of the step size.
       root: S, its denominator: an AdaGrad-norm accumulator.
       mapping_norm: m, the norm of the last gradient mapping.
@@ -49,7 +49,7 @@ class AutoVariables(NamedTuple):
     previous: Tree
     memory: Tree
     frame: Tree
-    whitening: Whitening | None
+    whitening: Whitening
     radius: jax.Array
     root: jax.Array
     mapping_norm: jax.Array

@@ -7,12 +7,13 @@ factor, which in float32 resolves the square of the condition number that a cova
 update is a space dilation along the gradient difference, as in Shor's r-algorithm.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _tree
+from optax_universal._trees._tree import Tree
 
 # The most variables that get a dense preconditioner. Learning it takes some ten gradients for each,
 # and a step costs their square, or with a domain or a penalty their cube.
@@ -38,10 +39,19 @@ class Whitening(NamedTuple):
     level: jax.Array
 
     @staticmethod
-    def identity(size: int, dtype: Any) -> "Whitening":
-        """The preconditioner that changes nothing."""
-        eye = jnp.eye(size, dtype=dtype)
-        return Whitening(eye, eye, jnp.zeros((), dtype))
+    def identity(like: Tree, dense: bool) -> "Whitening":
+        """The preconditioner that changes nothing: matrices if `dense`, and else scalars.
+
+        It is never `None`, since Optax needs a state's structure to be the same for all parameters.
+        """
+        zero = _tree.scalar(0, like)
+        one = jnp.eye(_tree.size(like), dtype=zero.dtype) if dense else zero + 1
+        return Whitening(one, one, zero)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it has matrices, and so can learn."""
+        return self.factor.ndim > self.level.ndim
 
     def updated(
         self, difference: jax.Array, unit: jax.Array, t: jax.Array, rate: jax.Array, kept: jax.Array
