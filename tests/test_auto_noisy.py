@@ -75,6 +75,18 @@ def test_non_negative_least_squares_is_near_the_limit_on_its_face():
     assert over_the_limit(A, answers, x.value / sizes, free) < 3
 
 
+def test_the_step_does_not_collapse_on_an_edge_of_the_simplex():
+    """The prox cancels nearly all of the noise there, and rounding is large beside the rest."""
+    A = 10 + 3 * PLAIN[:, :1] + np.random.default_rng(1).normal(size=(ROWS, 30))
+    A[:, :2] = TARGET[:, None] + PLAIN[:, 1:3] * [0.1, 0.5] - 0.3
+    A[:, 2:] = TARGET[:, None] - A[:, 2:]
+    x = cp.Variable(30, nonneg=True)
+    best = cvx_minimum(cp.sum_squares(A @ x - TARGET) / ROWS, [cp.sum(x) == 1])
+    answers = np.float64(fit(ou.auto(ou.domains.Simplex()), A, np.full(30, 1 / 30)))
+    assert np.sum(x.value > 1e-6) == 2
+    assert np.mean((answers @ A.T - TARGET) ** 2, axis=1).mean() - best < 3e-5
+
+
 def test_a_flat_direction_goes_on_improving():
     curvatures = np.array([1, 1, 1, 1e-4])
     rotation = np.linalg.qr(PLAIN[:4, :4])[0]

@@ -33,11 +33,14 @@ class Transcription:
         self.probe, self.noisy = 2, False
 
     def weight(self):
-        c = 2.5 if self.noisy else 2
+        c = 3 if self.noisy else 2
         return c / (max(self.k - 1, 0) + c)
 
     def forgetting(self, power):
         return (self.k + 3) / (self.k + 3 + power)
+
+    def recent(self):
+        return (1 - self.forgetting(10)) ** 0.5 * self.S
 
     def primal(self, move):
         return np.linalg.solve(self.Q, move / self.u)
@@ -60,8 +63,13 @@ class Transcription:
 
         difference, self.p = g - self.p, g
         s, M = norm(self.dual(difference)), min(k, 1000) * noisy
-        floor = 8 * EPS * (1 + M) * norm(self.dual(g))
+        size = norm(self.dual(g))
+        floor = 8 * EPS * (1 + M) * size
         momentum, displacement = self.primal(z - y), self.primal(y + w * (z - y) - self.y0)
+        term = s * min(2**0.5 * self.recent() / self.level, 1) if noisy else s
+        if not repeat:
+            kept = k / (k + 10) if self.level else 0
+            self.level = np.sqrt(kept * self.level**2 + (1 - kept) * s**2)
         if s > 0 and not repeat:
             self.precondition(g, difference, momentum, t)
         if held:
@@ -71,13 +79,13 @@ class Transcription:
         self.y = y + w * (z - y)
         R = self.noisy_radius(norm(momentum), t) if noisy else self.radius(momentum, displacement)
         S_kept = self.S * (self.forgetting(10) if g.any() else 1) ** 0.5
-        S = max(np.hypot(S_kept, s), floor)
+        S = max(np.hypot(S_kept, term), floor)
         self.prox_step(g, R / S, M)
         descent = self.primal(z - self.z)
         found_noise, self.m = repeat and s > max(self.m / 4, floor), norm(descent) * S / R
         moved, self.probe = self.m > EPS**0.75 * S, 3 * self.probe + 3 if repeat else self.probe
         if noisy:
-            S = max(np.hypot(S_kept, self.m), floor) if moved else S
+            S = max(np.hypot(S_kept, min(self.m, size)), floor) if moved else S
             self.k = min(k * np.sqrt(R * S / (self.R * self.S)) + 1, t)
         self.R, self.S = R, S
         if found_noise:
@@ -92,7 +100,6 @@ class Transcription:
         beta = 4 / (t + 4) if self.noisy else 12 / (t + 12)
         if self.noisy and self.dense:
             v = self.dual(difference * (1 + 7e-4 * np.cos(t * np.arange(1, len(g) + 1))))
-            self.level = np.sqrt((self.k * self.level**2 + 10 * v @ v) / (self.k + 10))
             contraction = (1 + beta * n * (v @ v) / self.level**2) ** -0.5
             dilation = np.eye(n) + (contraction - 1) * np.outer(v, v) / (v @ v)
             self.Q = (1 + beta * n) ** (0.5 / n) * self.Q @ dilation
@@ -110,17 +117,19 @@ class Transcription:
         return np.clip(multiple * norm(displacement), self.R, 4 * self.R)
 
     def noisy_radius(self, distance, t):
-        recent, w = (1 - self.forgetting(10)) * self.S**2, self.weight()
+        recent, w = self.recent() ** 2, self.weight()
         self.long_run = (1 - w) * self.long_run + w * recent
-        target = (1.4 if self.dense else 1.2) * distance
+        steady = min(self.long_run / recent, 1) * distance
         growth = 1 + (1 + 10 * len(self.y) / t) / (self.k + 3)
-        target = max(target / 2, min(min(self.long_run / recent, 1) * target, growth * self.R))
+        target = max(steady / 2, min((1.3 if self.dense else 1.05) * steady, growth * self.R))
         decay = self.forgetting(3) if self.m > EPS**0.75 * self.S else 1
         return np.clip(target, decay * self.R, 4 * self.R)
 
     def prox_step(self, g, gamma, M):
         direction, step = (g + M * self.multiplier) / (1 + M), (1 + M) * gamma * self.u**2
-        free = self.z - (1 + M) * gamma * self.u * (self.Q @ self.dual(direction))
+        momentum = 0.55 * self.noisy * self.k / (self.k + 10 * len(g) * self.dense or 1)
+        start = self.z + momentum * self.weight() * (self.z - self.y)
+        free = start - (1 + M) * gamma * self.u * (self.Q @ self.dual(direction))
         shrunk = np.sign(free) * np.maximum(np.abs(free) - step * self.l1, 0)
         self.z = np.clip(shrunk, -self.side, self.side)
         self.multiplier = (self.z - free) / step

@@ -89,7 +89,8 @@ def test_whitening_inverts_an_ill_conditioned_covariance(float32):
 
     def update(whitening, inputs):
         t, difference = inputs
-        return whitening.updated(difference, 1.0, t, 4 / (t + 4), t / (t + 10)), None
+        usual = jnp.linalg.norm(root.T @ whitening.factor)
+        return whitening.updated(difference / usual, t, 4 / (t + 4)), None
 
     inputs = jnp.arange(1.0, 5001), jnp.array(rng.normal(size=(5000, 5)) @ root.T)
     found = jax.lax.scan(update, Whitening.identity(jnp.zeros(5), True), inputs)[0]
@@ -108,9 +109,9 @@ def test_the_step_size():
 
 def test_the_noisy_radius_decays_follows_and_grows_back():
     it = iterates(noisy=True, radius=1, root=1, mapping_norm=1, reference=1, age=97)
-    moved = (gradient_norms(it, [1.0, 0])._replace(momentum=far) for far in (0, 0.7, 1, 3, 50))
+    moved = (gradient_norms(it, [1.0, 0])._replace(momentum=far) for far in (0, 0.75, 1, 3, 50))
     radii = [step_size.noisy_radius(it, norms, 1e20, dense=True)[0] for norms in moved]
-    assert_close(radii, [100 / 103, 0.98, 1.01, 2.1, 4], 1e-12)
+    assert_close(radii, [100 / 103, 0.975, 1.01, 1.5, 4], 1e-12)
 
 
 @pytest.mark.parametrize(

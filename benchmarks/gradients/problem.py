@@ -89,7 +89,7 @@ class Problem:
     def gradient(self, x: jax.Array, key: jax.Array) -> jax.Array:
         """What a method is given at ``x``."""
         if self.batch:
-            return jax.grad(self.loss_on)(x, jax.random.randint(key, (self.batch,), 0, len(self.A)))
+            return jax.grad(self.loss_on)(x, jax.random.randint(key, (self.batch,), 0, len(self.b)))
         exact = jax.grad(self.loss_on)(x)
         if self.noise:
             return exact + self.noise * jax.random.normal(key, x.shape, x.dtype)

@@ -15,14 +15,17 @@ from benchmarks.speed.timing import Table, geometric_mean
 MARKS, SEEDS = (4000, 40_000), 16
 # The general problems are larger, and their runs differ less.
 GENERAL_SEEDS = 4
+_DISTANCE_FACTORS = "step_size.DENSE_DISTANCE_FACTOR", "step_size.DIAGONAL_DISTANCE_FACTOR"
 CONSTANTS: dict[str, ablations.Changes] = {
     "nothing": {},
-    "averaging 2": {"variables.NOISY_AVERAGING": 2.0},
-    "averaging 3": {"variables.NOISY_AVERAGING": 3.0},
-    "distance factors 1": {"step_size.DISTANCE_FACTOR": 1, "step_size.DIAGONAL_DISTANCE_FACTOR": 1},
-    "distance factors 2": {"step_size.DISTANCE_FACTOR": 2, "step_size.DIAGONAL_DISTANCE_FACTOR": 2},
+    "averaging 2.5": {"variables.NOISY_AVERAGING": 2.5},
+    "averaging 4": {"variables.NOISY_AVERAGING": 4.0},
+    "no momentum": {"variables.MOMENTUM": 0.0},
+    "momentum 0.8": {"variables.MOMENTUM": 0.8},
+    "distance factors 0.8": dict.fromkeys(_DISTANCE_FACTORS, 0.8),
+    "distance factors 2": dict.fromkeys(_DISTANCE_FACTORS, 2.0),
     "no growth by drift": {"step_size.DRIFT": 0.0},
-    "no early growth": {"step_size.DETECTION_TIME": 0.0},
+    "detection time 0": {"variables.DETECTION_TIME": 0.0},
     "forgetting 5": {"step_size.FORGETTING": 5.0},
     "forgetting 20": {"step_size.FORGETTING": 20.0},
     "no decay of the radius": {"step_size.RADIUS_FORGETTING": 0.0},

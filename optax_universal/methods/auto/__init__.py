@@ -76,6 +76,7 @@ class Auto(Method):
             root=scale,
             mapping_norm=zero,
             reference=zero,
+            noise_level=zero,
             ceiling=scale,
             age=zero,
             rejections=jnp.int32(0),
@@ -98,7 +99,8 @@ class Auto(Method):
 
         peak = jnp.where(rejected, it.ceiling, peak)
         norms = measures.measure_gradient(self.geometry(it), it, finite_grads(), peak)
-        fresh = ~(repeat | rejected)
+        fresh, expected = ~(repeat | rejected), step_size.expected_term(it, norms)
+        it = it._replace(noise_level=step_size.noise_level(it, norms, fresh))
         it = preconditioner.update(self.geometry(it), it, finite_grads, norms, clock.t, fresh)
         failed = spike_guard.has_failed(it, finite, clock.count)
 
@@ -108,7 +110,7 @@ class Auto(Method):
             return it._replace(average=average, previous=finite_grads())
 
         it = _tree.when(~rejected | failed, averaged, it)
-        it, leader = self._move_if(moves, it, norms, repeat, clock.t)
+        it, leader = self._move_if(moves, it, norms, expected, repeat, clock.t)
         it = _tree.select(held & ~rejected, noise_probe.holding(it, norms), it)
         it = _tree.select(
             rejected, spike_guard.rejecting(it, finite), spike_guard.accepting(it, peak, clock.t)
@@ -132,6 +134,7 @@ class Auto(Method):
         moves: jax.Array,
         before: AutoVariables,
         norms: measures.Norms,
+        expected: jax.Array,
         repeat: jax.Array,
         t: jax.Array,
     ) -> tuple[AutoVariables, Tree]:
@@ -140,7 +143,7 @@ class Auto(Method):
         radius, long_run = step_size.noisy_radius(before, norms, t, isinstance(geometry, Dense))
         it = before._replace(
             radius=before.by_noise(step_size.deterministic_radius(before, norms), radius),
-            root=step_size.accumulate(before, norms, norms.difference, norms.gradient > 0),
+            root=step_size.accumulate(before, norms, expected, norms.gradient > 0),
         )
         step = step_size.step(it)
         memory = step_size.dual_averaging_memory(it) * self.domain.euclidean
@@ -149,15 +152,17 @@ class Auto(Method):
             return _tree.mix(before.memory, before.previous, 1 / (1 + memory))
 
         leader, frame, cancelled = geometry.descend(
-            it.frame, it.leader, direction, (1 + memory) * step
+            it.frame, it.extrapolated(), direction, (1 + memory) * step
         )
         length, uphill_cosine = measures.measure_step(geometry, it, norms, leader)
         it = it._replace(frame=frame, mapping_norm=length / _tree.nonzero(step))
         it = _tree.when(moves & it.noisy, lambda: it._replace(memory=cancelled()), it)
         before = before._replace(memory=it.memory)
 
-        # Under noise S leaves out what the prox cancels, which does not move the leader.
-        root = step_size.accumulate(before, norms, it.mapping_norm, norms.gradient > 0)
+        # Under noise S leaves out what the prox cancels, which does not move the leader. It also
+        # leaves out what the prox adds, since its rounding errors would grow as the step shrinks.
+        term = jnp.minimum(it.mapping_norm, norms.gradient)
+        root = step_size.accumulate(before, norms, term, norms.gradient > 0)
         noisy = it._replace(
             root=jnp.where(step_size.has_moved(it), root, it.root), reference=long_run
         )

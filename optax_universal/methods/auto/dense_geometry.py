@@ -29,7 +29,7 @@ class Dense(Diagonal):
 
     def __init__(self, diagonal: Euclidean, it: AutoVariables) -> None:
         super().__init__(diagonal.domain, diagonal.penalty)
-        self.it, (self.factor, self.inverse, _) = it, it.whitening
+        self.it, (self.factor, self.inverse) = it, it.whitening
 
     def dual(self, state: Tree, grads: Tree) -> Tree:
         return _flat.unflatten(_flat.flatten(super().dual(state, grads)) @ self.factor, grads)

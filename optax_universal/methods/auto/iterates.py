@@ -55,6 +55,7 @@ def upgrade(old: AutoIterates, dense: bool) -> AutoVariables:
         root=old.root,
         mapping_norm=jnp.where(old.noisy, old.root, old.slope),
         reference=jnp.where(old.noisy, old.root, jnp.maximum(old.record, 0)),
+        noise_level=jnp.zeros_like(old.root),
         ceiling=old.ceiling,
         age=_tree.scalar(old.age, old.radius),
         rejections=jnp.maximum(-old.record, 0).astype(jnp.int32),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.methods.auto import measures, step_size
+from optax_universal.methods.auto import measures
 from optax_universal.methods.auto.dense_geometry import Dense
 from optax_universal.methods.auto.measures import Norms
 from optax_universal.methods.auto.variables import AutoVariables
@@ -46,8 +46,8 @@ def update(
         return _tree.scale(it.frame, measures.relative_difference(it, gradient(), norms.unit))
 
     def whitened() -> Whitening:
-        kept = it.age / (it.age + step_size.FORGETTING)
-        return it.whitening.updated(_flat.flatten(difference()), norms.unit, t, rate, kept)
+        relative = _flat.flatten(difference()) * (norms.unit / _tree.nonzero(it.noise_level))
+        return it.whitening.updated(relative, t, rate)
 
     def rescaled() -> AutoVariables:
         largest = _tree.nonzero(jnp.maximum(norms.difference, it.mapping_norm))

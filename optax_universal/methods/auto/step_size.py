@@ -17,17 +17,17 @@ from optax_universal.methods.auto.variables import AGE_OFFSET, AutoVariables
 INITIAL_RADIUS = 1e-5
 # The radius grows by at most this factor in a step, which one rejected step undoes.
 GROWTH = 4.0
-# The radius's target is this multiple of the distance. Under noise, a preconditioner that is not
-# dense leaves many flat directions, whose random walk inflates the distance, so it has the second.
-DISTANCE_FACTOR, DIAGONAL_DISTANCE_FACTOR = 1.4, 1.2
+# With deterministic gradients the radius is this multiple of the distance.
+DISTANCE_FACTOR = 1.4
+# Under noise it follows this multiple. Less lets it collapse by chance where few variables are
+# free, and more adds bias at kinks. Without a dense preconditioner many directions stay flat, and
+# their random walk inflates the distance.
+DENSE_DISTANCE_FACTOR, DIAGONAL_DISTANCE_FACTOR = 1.3, 1.05
 # Along the floor of a nonsmooth valley the displacement is straight, and short beside the steps.
 # There the multiple gains VALLEY * sqrt(k). The power keeps that from any curved path.
 VALLEY, VALLEY_POWER = 0.7, 64
-# At this fraction of the multiple, a random walk alone cannot raise the radius, but a drift can.
+# At this multiple, a random walk alone cannot raise the radius, but a drift can.
 DRIFT = 0.5
-# A drift hides in the noise until there have been about this many gradients for each variable.
-# Until then the radius may grow quickly without one, and afterwards only in proportion to the age.
-DETECTION_TIME = 10.0
 # The terms of S² are forgotten as this power of their age, so that S follows the gradients down.
 FORGETTING = 10.0
 # Under noise the radius decays at most as this power of the age.
@@ -62,6 +62,29 @@ def accumulate(
     return jnp.maximum(jnp.hypot(decay * it.root, term), floor(it, norms))
 
 
+def recent_term(it: AutoVariables) -> jax.Array:
+    """The root mean square of the terms in S."""
+    return jnp.sqrt(1 - it.forgetting_factor(FORGETTING)) * it.root
+
+
+def noise_level(it: AutoVariables, norms: Norms, fresh: jax.Array) -> jax.Array:
+    """σ with one more gradient difference, if that is `fresh` from a move."""
+    kept = jnp.where(it.noise_level > 0, it.age / (it.age + FORGETTING), 0)
+    level = jnp.hypot(_tree.sqrt(kept) * it.noise_level, jnp.sqrt(1 - kept) * norms.difference)
+    return jnp.where(fresh, level, it.noise_level)
+
+
+def expected_term(it: AutoVariables, norms: Norms) -> jax.Array:
+    """The term of S for this gradient, which keeps its step within the radius.
+
+    Under noise that is the gradient mapping, which is known only after the step. So this is the
+    gradient difference, less the share that the prox has lately cancelled.
+    """
+    # A difference holds the noise of two gradients.
+    uncancelled = jnp.minimum(2**0.5 * recent_term(it) / _tree.nonzero(it.noise_level), 1)
+    return jnp.where(it.noisy & (it.noise_level > 0), uncancelled, 1) * norms.difference
+
+
 def step(it: AutoVariables) -> jax.Array:
     """γ, the step size."""
     return jnp.minimum(it.radius / _tree.nonzero(it.root), jnp.finfo(it.root.dtype).max / _HEADROOM)
@@ -83,12 +106,14 @@ def noisy_radius(
 ) -> tuple[jax.Array, jax.Array]:
     """R, which follows a multiple of |z - y|, and the long-run size of the gradient mappings."""
     weight = it.averaging_weight()
-    recent = jnp.sqrt(1 - it.forgetting_factor(FORGETTING)) * it.root
+    recent = recent_term(it)
     long_run = jnp.hypot(_tree.sqrt(1 - weight) * it.reference, jnp.sqrt(weight) * recent)
     # Noise that rises comes from the leader's own errors, and longer steps would feed it.
     steadiness = jnp.minimum(long_run / _tree.nonzero(recent), 1) ** 2
-    target = (DISTANCE_FACTOR if dense else DIAGONAL_DISTANCE_FACTOR) * norms.momentum
-    growth = 1 + (1 + DETECTION_TIME * _tree.size(it.average) / t) / (it.age + AGE_OFFSET)
-    target = jnp.maximum(DRIFT * target, jnp.minimum(steadiness * target, growth * it.radius))
+    target = (DENSE_DISTANCE_FACTOR if dense else DIAGONAL_DISTANCE_FACTOR) * norms.momentum
+    # Without a drift the radius grows at most in proportion to the age, once a drift would show.
+    growth = 1 + (1 + it.detection_time() / t) / (it.age + AGE_OFFSET)
+    target = jnp.minimum(steadiness * target, growth * it.radius)
+    target = jnp.maximum(steadiness * DRIFT * norms.momentum, target)
     decay = jnp.where(has_moved(it), it.forgetting_factor(RADIUS_FORGETTING), 1)
     return jnp.clip(target, decay * it.radius, GROWTH * it.radius), long_run

@@ -12,7 +12,13 @@ from optax_universal.methods.auto.whitening import Whitening
 # Polynomial averaging gives the k-th iterate the weight c / (k + c - 1). 2 is Nesterov's weight.
 # Under noise it costs the factor c² / (2c - 1) over the statistical limit, and a larger c forgets
 # the early, long steps sooner, whose bias matters at kinks.
-AVERAGING, NOISY_AVERAGING = 2.0, 2.5
+AVERAGING, NOISY_AVERAGING = 2.0, 3.0
+# Under noise the leader repeats this fraction of the answer's last move. That speeds up the drift
+# along flat directions, which longer steps would buy with more bias at kinks.
+MOMENTUM = 0.55
+# A drift hides in the noise, and a dense preconditioner is still being learnt, until there have
+# been about this many gradients for each variable.
+DETECTION_TIME = 10.0
 # With deterministic gradients the query is this many averaging weights along the way from the
 # answer to the leader. Nesterov's method has about 2, and less damps the momentum.
 EXTRAPOLATION = 1.5
@@ -37,6 +43,7 @@ class AutoVariables(NamedTuple):
       mapping_norm: m, the norm of the last gradient mapping.
       reference: what a norm is compared with: m at the last restart, or under noise the long-run
         root mean square of m.
+      noise_level: σ, the recent root mean square of the gradient differences' norms.
       ceiling: C, the running maximum of the gradients' max-norms.
       age: k, the number of steps in the average. Under noise it is an effective number.
       rejections: the number of consecutive gradients that were not finite.
@@ -54,6 +61,7 @@ class AutoVariables(NamedTuple):
     root: jax.Array
     mapping_norm: jax.Array
     reference: jax.Array
+    noise_level: jax.Array
     ceiling: jax.Array
     age: jax.Array
     rejections: jax.Array
@@ -73,6 +81,10 @@ class AutoVariables(NamedTuple):
         """One step's decay of a sum whose terms are forgotten as this `power` of their age."""
         return (self.age + AGE_OFFSET) / (self.age + AGE_OFFSET + power)
 
+    def detection_time(self) -> float:
+        """The number of gradients after which a drift shows in the noise."""
+        return DETECTION_TIME * _tree.size(self.average)
+
     def averaging_weight(self) -> jax.Array:
         """w, the weight of the leader in the next answer."""
         averaging = self.by_noise(AVERAGING, NOISY_AVERAGING)
@@ -81,6 +93,13 @@ class AutoVariables(NamedTuple):
     def interpolation(self) -> jax.Array:
         """λ, the weight of the leader in the query."""
         return self.by_noise(jnp.minimum(EXTRAPOLATION * self.averaging_weight(), 1), 1)
+
+    def extrapolated(self) -> Tree:
+        """Where the leader's step starts. Under noise that is a little beyond the leader."""
+        # While a dense preconditioner is being learnt, momentum would make the leader unstable.
+        wait = self.detection_time() if self.whitening.is_dense else 0
+        momentum = MOMENTUM * self.averaging_weight() * self.age / _tree.nonzero(self.age + wait)
+        return _tree.mix(self.leader, self.average, -self.by_noise(0, momentum))
 
     def query(self) -> Tree:
         """The point between the answer and the leader at which the gradient is taken."""

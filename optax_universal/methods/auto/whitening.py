@@ -31,12 +31,10 @@ class Whitening(NamedTuple):
     Attributes:
       factor: Q. It applies within the diagonal scaling u, so a gradient g has the norm |Qᵀ(ug)|.
       inverse: the inverse of Q. A move v has the norm |Q⁻¹(v / u)|.
-      level: the recent root mean square of the whitened differences' norms.
     """
 
     factor: jax.Array
     inverse: jax.Array
-    level: jax.Array
 
     @staticmethod
     def identity(like: Tree, dense: bool) -> "Whitening":
@@ -46,37 +44,32 @@ class Whitening(NamedTuple):
         """
         zero = _tree.scalar(0, like)
         one = jnp.eye(_tree.size(like), dtype=zero.dtype) if dense else zero + 1
-        return Whitening(one, one, zero)
+        return Whitening(one, one)
 
     @property
     def is_dense(self) -> bool:
         """Whether it has matrices, and so can learn."""
-        return self.factor.ndim > self.level.ndim
+        return self.factor.ndim == 2
 
-    def updated(
-        self, difference: jax.Array, unit: jax.Array, t: jax.Array, rate: jax.Array, kept: jax.Array
-    ) -> "Whitening":
+    def updated(self, difference: jax.Array, t: jax.Array, rate: jax.Array) -> "Whitening":
         """The preconditioner after gradient `t`.
 
         Args:
-          difference: the gradient difference times u, divided by `unit`.
-          unit: a divisor that keeps squares in range.
+          difference: the gradient difference times u, over the usual norm of such differences.
           t: the number of gradients so far.
           rate: the weight of this difference in the covariance.
-          kept: the weight of the earlier ones in `level`.
         """
         whitened = (difference * (1 + PERTURBATION * _flat.probe(difference, t))) @ self.factor
         norm = _tree.sqrt(whitened @ whitened)
-        level = jnp.hypot(_tree.sqrt(kept) * self.level, jnp.sqrt(1 - kept) * unit * norm)
         # A variable whose gradient has never changed is left out, or its steps would only grow.
         seen = whitened != 0
         size = jnp.maximum(jnp.sum(seen, dtype=norm.dtype), 1)
         along = whitened / _tree.nonzero(norm)
-        contraction = jax.lax.rsqrt(1 + rate * size * (unit * norm / _tree.nonzero(level)) ** 2)
+        contraction = jax.lax.rsqrt(1 + rate * size * norm**2)
         # For a difference of the usual size the determinant stays the same.
         expansion = jnp.where(seen, (1 + rate * size) ** (0.5 / size), 1)
         factor = self.factor + (contraction - 1) * jnp.outer(self.factor @ along, along)
         inverse = self.inverse + (1 / contraction - 1) * jnp.outer(along, along @ self.inverse)
         factor, inverse = factor * expansion, inverse / expansion[:, None]
         inverse = _tree.select_rarely(t % REFRESH == 0, lambda: jnp.linalg.inv(factor), inverse)
-        return Whitening(factor, inverse, level)
+        return Whitening(factor, inverse)
