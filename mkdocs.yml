@@ -22,6 +22,7 @@ nav:
       - benchmarks/constraints.md
       - benchmarks/statuses.md
       - benchmarks/rules.md
+      - benchmarks/limit.md
       - benchmarks/noisy.md
       - benchmarks/training.md
       - benchmarks/gradients.md

@@ -20,6 +20,7 @@ Data = tuple[np.ndarray, np.ndarray]
 
 RIDGE = 1e-2
 RADIUS = 5.0
+BATCH, STEPS = 5, 50_000
 
 
 def load() -> tuple[Data, Data]:
@@ -47,12 +48,22 @@ def reference(X: np.ndarray, y: np.ndarray) -> scipy.optimize.OptimizeResult:
     )
 
 
+def statistical_limit(best: np.ndarray, train: Data, samples: np.ndarray) -> np.ndarray:
+    """tr(H⁻¹Σ) / 2N: the least expected excess loss that N sampled rows allow.
+
+    H is the Hessian and Σ the covariance of one row's gradient, at a minimiser inside the ball.
+    """
+    row_gradients = jax.vmap(jax.grad(loss), (None, 0, 0))(best, *train)
+    hessian = jax.hessian(loss)(best, *train)
+    return np.trace(np.linalg.solve(hessian, np.cov(row_gradients.T))) / (2 * samples)
+
+
 def five_seeds(optimizer: optax.GradientTransformation, train: Data) -> ou.Solution:
     def run(key: jax.Array) -> ou.Solution:
         start_key, batch_key = jax.random.split(key)
         start = jax.random.normal(start_key, (train[0].shape[1],))
-        fun = ou.minibatch(loss, batch_size=5)
-        options = {"steps": 50_000, "record_every": 100}
+        fun = ou.minibatch(loss, BATCH)
+        options = {"steps": STEPS, "record_every": 100}
         return ou.minimize(fun, start, optimizer, args=train, key=batch_key, **options)
 
     return jax.vmap(run)(jax.random.split(jax.random.key(0), 5))
@@ -72,15 +83,17 @@ def main() -> None:
     best = reference(*train)
 
     print(f"Squared-hinge SVM: {len(train[1])} training rows, {len(y_test)} test rows")
-    print("Batches of 5, mean of 5 seeds\n")
+    print(f"Batches of {BATCH}, mean of 5 seeds\n")
     print(f"{'solver':12}{'objective':>10}{'test accuracy':>15}")
     rows = {name: (sol.value, sol.params) for name, sol in runs.items()}
     for name, (value, w) in (rows | {"SciPy SLSQP": (best.fun, best.x)}).items():
         print(f"{name:12}{np.mean(value):10.5f}{np.mean(np.sign(w @ X_test.T) == y_test):15.1%}")
 
     figure = matplotlib.figure.Figure(figsize=(6, 4), layout="constrained")
-    ax = ou.plot.convergence(runs, ax=figure.subplots(), optimum=best.fun, slopes=[-0.5, -1])
-    ax.set_title("Breast-cancer SVM, batches of 5")
+    ax, steps = figure.subplots(), np.array([100, STEPS])
+    ax.plot(steps, statistical_limit(best.x, train, BATCH * steps), "k", label="statistical limit")
+    ou.plot.convergence(runs, ax=ax, optimum=best.fun, slopes=[-0.5])
+    ax.set_title(f"Breast-cancer SVM, batches of {BATCH}")
     figure.savefig(path, dpi=120)
     print(f"\nSaved {path}")
 

@@ -248,8 +248,12 @@ def test_a_small_network_on_mini_batches(float32):
     def loss(p, x, y):
         return jnp.mean((jnp.tanh(x @ p["w"] + p["b"]) @ p["v"] - y) ** 2)
 
-    arguments = dict(args=(inputs, np.sin(2 * inputs)), key=jax.random.key(0), steps=3000)
-    assert ou.minimize(ou.minibatch(loss, 16), start, **arguments).value < 2e-3
+    def value(key):
+        arguments = dict(args=(inputs, np.sin(2 * inputs)), key=key, steps=3000)
+        return ou.minimize(ou.minibatch(loss, 16), start, **arguments).value
+
+    # About one run in twenty saturates its units early, and ends in a local minimum.
+    assert np.median([value(jax.random.key(seed)) for seed in range(7)]) < 1e-4
 
 
 def test_norms_of_huge_leaves_do_not_saturate():

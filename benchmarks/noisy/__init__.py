@@ -1,1 +1,1 @@
-"""Constraints, games and flat directions under noise."""
+"""Constraints and games under noise."""
