@@ -28,9 +28,9 @@ TARGET = PLAIN @ RNG.normal(size=COLUMNS) + ONE_HOT @ np.arange(4) + 20 * (np.ar
 pytestmark = pytest.mark.usefixtures("float32")
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def fit(optimizer, A, start, outlier=1.0):
-    """For each seed, the answer after 4,000 mini-batches of least squares, with one `outlier`."""
+@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+def fit(optimizer, A, start, outlier=1.0, steps=4000):
+    """For each seed, the answer of least squares on mini-batches, with one `outlier`."""
 
     def one(key):
         def gradient(x, t):
@@ -38,7 +38,7 @@ def fit(optimizer, A, start, outlier=1.0):
             residual = A[rows] @ x - jnp.asarray(TARGET)[rows]
             return residual @ A[rows] / BATCH * jnp.where(t == 500, outlier, 1)
 
-        return hand_written_loop(optimizer, gradient, start, 4000)[1][-1]
+        return hand_written_loop(optimizer, gradient, start, steps)[1][-1]
 
     return jax.vmap(one)(jax.random.split(jax.random.key(0), SEEDS))
 
@@ -73,6 +73,19 @@ def test_non_negative_least_squares_is_near_the_limit_on_its_face():
     answers = fit(ou.auto(ou.domains.NonNegative()), A, np.zeros(x.size))
     assert 1 < free.sum() < x.size and answers.min() >= 0
     assert over_the_limit(A, answers, x.value / sizes, free) < 3
+
+
+@pytest.mark.thorough
+def test_rounding_in_the_prox_does_not_set_a_floor_under_a_lasso():
+    A, x = DESIGNS["raw"], cp.Variable(COLUMNS)
+    sizes = np.linalg.norm(A, axis=0) / ROWS**0.5
+    cvx_minimum(cp.sum_squares(A / sizes @ x - TARGET) / (2 * ROWS) + 0.01 * cp.norm1(x / sizes))
+    answers = np.float64(
+        fit(ou.auto(penalty=ou.penalties.L1(0.01)), A, np.zeros(COLUMNS), steps=30_000)
+    )
+    best = x.value / sizes
+    distance = np.mean(((answers - best) @ A.T) ** 2)
+    assert distance < 3 * COLUMNS * np.var(A @ best - TARGET) / (30_000 * BATCH)
 
 
 def test_the_step_does_not_collapse_on_an_edge_of_the_simplex():

@@ -105,7 +105,7 @@ class Transcription:
             self.Q = (1 + beta * n) ** (0.5 / n) * self.Q @ dilation
         elif self.noisy or momentum.any():
             s = norm(u * difference)
-            e = 1 if self.noisy else 0.7 * s / max(s, self.m)
+            e = 1 if self.noisy else 0.75 * s / max(s, self.m)
             a = u ** (3.5 if self.noisy else 2) * difference**2
             b = (momentum / (norm(momentum) or 1)) ** 2
             ratio = (1 + beta * (1 - e) * n * b + beta * e * (g != 0)) / (1 + beta * n * a / sum(a))
@@ -113,7 +113,7 @@ class Transcription:
 
     def radius(self, momentum, displacement):
         cosine = momentum @ displacement / (norm(momentum) * norm(displacement) or 1)
-        multiple = 1.4 + 0.7 * self.k**0.5 * max(cosine, 0) ** 64
+        multiple = 1.4 + 0.45 * self.k**0.5 * max(cosine, 0) ** 12
         return np.clip(multiple * norm(displacement), self.R, 4 * self.R)
 
     def noisy_radius(self, distance, t):
@@ -143,7 +143,8 @@ class Transcription:
             "long epoch": self.k >= 0.7 * t,
         }
         if any(reasons.values()):
-            step, self.R = self.weight() * self.R / self.S, self.R * (0.08 if moved else 1)
+            factor = 0.08 if reasons["decrease"] else 0.25
+            step, self.R = self.weight() * self.R / self.S, self.R * (factor if moved else 1)
             self.S, self.m0, self.k = self.R / step, self.m, 0
             self.z = self.y0 = self.y
             self.events[max(reasons, key=reasons.get)] += 1

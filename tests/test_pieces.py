@@ -124,7 +124,8 @@ def test_the_noisy_radius_decays_follows_and_grows_back():
 def test_restarts(mapping_norm, uphill_cosine, age, restarts):
     it = iterates(mapping_norm=mapping_norm, reference=10, age=age, radius=1, root=1)
     after = restart.restart_if_due(it, jnp.array(uphill_cosine), jnp.array(100.0), True)
-    expected = (0, 0.08, 2 / (age + 2)) if restarts else (age + 1, 1, 1)
+    radius = 0.08 if mapping_norm == 1 else 0.25
+    expected = (0, radius, 2 / (age + 2)) if restarts else (age + 1, 1, 1)
     assert_close((after.age, after.radius, step_size.step(after)), expected, 1e-12)
 
 

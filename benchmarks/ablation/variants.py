@@ -24,6 +24,7 @@ AUTO: dict[str, Changes] = {
     "rounding floor": {"step_size.ROUNDING_FLOOR": 0.0},
     "dual averaging": {"step_size.MAX_MEMORY": 0},
     "restart on sufficient decrease": {"restart.SUFFICIENT_DECREASE": 0.0},
+    "own radius after sufficient decrease": {"restart.RADIUS_AFTER_DECREASE": 0.25},
     "restart on an overshoot": {"restart.OVERSHOOT": INF},
     "restart of a diverged epoch": {"restart.DIVERGENCE": INF},
     "restart of a long epoch": {"restart.MAX_EPOCH_FRACTION": INF},

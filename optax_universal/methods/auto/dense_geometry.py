@@ -64,8 +64,8 @@ class Dense(Diagonal):
         hessian += len(hessian) * jnp.finfo(hessian.dtype).eps * jnp.diag(jnp.diag(hessian))
         model, hessian, inverse = model.balanced(hessian, self.factor @ self.factor.T)
 
-        def prox_gradient_step(move: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return model.prox(move - model.grads - hessian @ move)
+        def forward(move: jax.Array) -> jax.Array:
+            return move - model.grads - hessian @ move
 
         def solve(*_: Any) -> jax.Array:
             end = newton.minimum(model, hessian, inverse, negligible).point
@@ -73,10 +73,11 @@ class Dense(Diagonal):
 
         # The search has no derivative in reverse mode, so that comes from its optimality condition.
         move = jax.lax.custom_root(
-            lambda move: model.grads + hessian @ move - prox_gradient_step(move)[1],
+            lambda move: model.grads + hessian @ move - model.prox(forward(move))[1],
             jnp.zeros_like(model.x),
             solve,
             lambda linear, target: jnp.linalg.solve(jax.jacfwd(linear)(target), target),
         )
-        end, added = prox_gradient_step(move)
+        # Dual averaging multiplies any error in the cancelled part by its memory.
+        end, added = model.sharp_prox(forward(move))
         return end, added / model.scaling

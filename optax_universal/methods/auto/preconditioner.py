@@ -25,7 +25,7 @@ from optax_universal.methods.auto_geometry import Diagonal, Euclidean
 RATE, NOISY_RATE = 12.0, 4.0
 # Kinks too make the momentum a poor guide. Then up to this fraction of a coordinate's share of it
 # is replaced by an equal share.
-ADAGRAD_WEIGHT = 0.7
+ADAGRAD_WEIGHT = 0.75
 
 
 def update(

@@ -21,8 +21,9 @@ OVERSHOOT, DIVERGENCE = 0.9, 4.0
 # Those two end an epoch that is at least the first fraction of the run. At a kink m never
 # decreases, so any epoch ends at the second.
 MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION = 0.25, 0.7
-# The factor on the radius, since the solution is now nearer.
-RADIUS_AFTER_RESTART = 0.08
+# The factors on the radius, since the solution is now nearer. Without a sufficient decrease that is
+# less sure, and among kinks a radius that is too small grows back slowly.
+RADIUS_AFTER_DECREASE, RADIUS_AFTER_RESTART = 0.08, 0.25
 # On an entropic domain, an m above this fraction of the largest gradient entry so far shows that
 # the run has not converged.
 STALL_THRESHOLD = 1e-3
@@ -40,7 +41,8 @@ def restart_if_due(
     unstable = diverged | (uphill_cosine > OVERSHOOT)
     due = decreased | (it.age >= t * jnp.where(unstable, MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION))
 
-    radius = it.radius * jnp.where(step_size.has_moved(it), RADIUS_AFTER_RESTART, 1)
+    factor = jnp.where(decreased, RADIUS_AFTER_DECREASE, RADIUS_AFTER_RESTART)
+    radius = it.radius * jnp.where(step_size.has_moved(it), factor, 1)
     if not euclidean:
         # An entry near zero has far to go before it shows in the displacement.
         stalled = ~decreased & (it.mapping_norm > STALL_THRESHOLD * it.ceiling)

@@ -24,8 +24,8 @@ DISTANCE_FACTOR = 1.4
 # their random walk inflates the distance.
 DENSE_DISTANCE_FACTOR, DIAGONAL_DISTANCE_FACTOR = 1.3, 1.05
 # Along the floor of a nonsmooth valley the displacement is straight, and short beside the steps.
-# There the multiple gains VALLEY * sqrt(k). The power keeps that from any curved path.
-VALLEY, VALLEY_POWER = 0.7, 64
+# There the multiple gains VALLEY * sqrt(k). The power keeps that from curved paths.
+VALLEY, VALLEY_POWER = 0.45, 12
 # At this multiple, a random walk alone cannot raise the radius, but a drift can.
 DRIFT = 0.5
 # The terms of S² are forgotten as this power of their age, so that S follows the gradients down.

@@ -28,6 +28,9 @@ from optax_universal.solver.tolerances import Levels
 ROUGH, HANDOVER, HANDOVER_SHARE = 0.04, 400, 0.25
 # A smooth loss is rough too along a step that is more than this part of x.
 SHORT = 1e-3
+# The first radius, as a part of |x|. With a short one `auto` would crawl among the kinks that
+# stopped the descent, and with a long one it would not be back before the phase ends.
+RADIUS = 0.3
 # The phase ends once this many steps, and the later half of it, have brought no reduction. It first
 # moves away from x.
 PATIENCE = 1000
@@ -74,8 +77,7 @@ def _method(setup: Setup) -> Auto:
 def _empty(setup: Setup, state: State) -> AggregateCut:
     x = state.trial
     start = transformation.start_state(_method(setup), _flat.unflatten(x, setup.terms.like))
-    # With a short radius it would crawl among the kinks that stopped the descent.
-    radius = jnp.maximum(start.iterates.radius, _reduce.norm(x))
+    radius = jnp.maximum(start.iterates.radius, RADIUS * _reduce.norm(x))
     start = start._replace(iterates=start.iterates._replace(radius=radius))
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
     return AggregateCut(
