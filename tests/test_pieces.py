@@ -117,13 +117,13 @@ def test_the_noisy_radius_decays_follows_and_grows_back():
 @pytest.mark.parametrize(
     ("mapping_norm", "uphill_cosine", "age", "restarts"),
     [
-        *[(1, 0.1, 5, True), (5, 0.95, 24, True), (41, 0, 24, True), (5, -1, 69, True)],
-        *[(1, -0.1, 5, False), (5, 0.95, 23, False), (39, 0, 24, False), (5, -1, 68, False)],
+        *[(1, 0.1, 5, True), (5, 0.95, 249, True), (41, 0, 199, True), (5, -1, 699, True)],
+        *[(1, -0.1, 5, False), (5, 0.95, 248, False), (41, 0, 198, False), (39, 0, 698, False)],
     ],
 )
 def test_restarts(mapping_norm, uphill_cosine, age, restarts):
     it = iterates(mapping_norm=mapping_norm, reference=10, age=age, radius=1, root=1)
-    after = restart.restart_if_due(it, jnp.array(uphill_cosine), jnp.array(100.0), True)
+    after = restart.restart_if_due(it, jnp.array(uphill_cosine), jnp.array(1000.0), True)
     radius = 0.08 if mapping_norm == 1 else 0.25
     expected = (0, radius, 2 / (age + 2)) if restarts else (age + 1, 1, 1)
     assert_close((after.age, after.radius, step_size.step(after)), expected, 1e-12)

@@ -47,6 +47,7 @@ VARIANTS = (
     *_on("constrained", "constraints.constrained", RETURNS=0),
     *_on("kinks", "phases.bundle", SERIOUS=0.5, FACTOR=1.0, STEPS_PER_CUT=0),
     *_on("large_kinks", "phases.subgradient", ROUGH=HUGE, HANDOVER=50, HANDOVER_SHARE=2.0),
+    *_on("large_kinks", "phases.subgradient", RADIUS=1.0),
     *_on("large_kinks", "phases.subgradient", SHORT=HUGE, PATIENCE=100, FORGETTING=1.0),
     *_on("large_programs", "phases.linear_program", DENSE_STEPS=NEVER, RAY=2.0, ERROR_GROWTH=HUGE),
     *_on("large_programs", "phases.halpern", MARGIN=0.5, ADAPTATION=0.0, RESTING=1e6),

@@ -18,9 +18,11 @@ SUFFICIENT_DECREASE = 0.15
 # the first, or on divergence, where m has grown by the second. Among kinks a coordinate with a
 # large scaling can make the radius grow on its own oscillation.
 OVERSHOOT, DIVERGENCE = 0.9, 4.0
-# Those two end an epoch that is at least the first fraction of the run. At a kink m never
+# An overshoot ends an epoch that is at least the first fraction of the run. At a kink m never
 # decreases, so any epoch ends at the second.
 MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION = 0.25, 0.7
+# In this many steps after a restart the radius is still finding its size, and m may rightly grow.
+GRACE_PERIOD = 200
 # The factors on the radius, since the solution is now nearer. Without a sufficient decrease that is
 # less sure, and among kinks a radius that is too small grows back slowly.
 RADIUS_AFTER_DECREASE, RADIUS_AFTER_RESTART = 0.08, 0.25
@@ -38,8 +40,8 @@ def restart_if_due(
     decreased = (uphill_cosine > 0) & (it.mapping_norm < SUFFICIENT_DECREASE * reference)
     # Late in a smooth run m may grow too, but stays far below the largest gradient.
     diverged = it.mapping_norm > jnp.maximum(DIVERGENCE * reference, it.ceiling / spike_guard.SPIKE)
-    unstable = diverged | (uphill_cosine > OVERSHOOT)
-    due = decreased | (it.age >= t * jnp.where(unstable, MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION))
+    fraction = jnp.where(uphill_cosine > OVERSHOOT, MIN_EPOCH_FRACTION, MAX_EPOCH_FRACTION)
+    due = decreased | (diverged & (it.age >= GRACE_PERIOD)) | (it.age >= fraction * t)
 
     factor = jnp.where(decreased, RADIUS_AFTER_DECREASE, RADIUS_AFTER_RESTART)
     radius = it.radius * jnp.where(step_size.has_moved(it), factor, 1)
