@@ -81,13 +81,13 @@ class Euclidean:
         steps = jax.tree.map(lambda u: jnp.minimum(step * u * u, longest), self.scaling(state))
         return _tree.sub(z, _tree.scale(steps, grads)), steps
 
-    def descend(self, state: Tree, z: Tree, gradient: Lazy, step: jax.Array) -> Descent:
-        """The prox step from `z` along `gradient()`."""
-        forward, steps = self._forward(state, z, gradient(), step)
+    def descend(self, state: Tree, start: Lazy, gradient: Lazy, step: jax.Array) -> Descent:
+        """The prox step from `start()` along `gradient()`."""
+        forward, steps = self._forward(state, start(), gradient(), step)
         end = _composite.prox(self.domain, self.penalty, forward, steps, state)
 
         def cancelled() -> Tree:
-            forward, steps = self._forward(state, z, gradient(), step)
+            forward, steps = self._forward(state, start(), gradient(), step)
             return _divide(_tree.sub(end, forward), jax.tree.map(_tree.nonzero, steps))
 
         return Descent(end, state, cancelled)
@@ -129,10 +129,10 @@ class Mirror(Euclidean):
         lengths = *map(self.domain.norm, moves), *map(self.domain.dual_norm, grads)
         return *lengths, *map(_reduce.total, terms)
 
-    def descend(self, state: Tree, z: Tree, gradient: Lazy, step: jax.Array) -> Descent:
+    def descend(self, state: Tree, start: Lazy, gradient: Lazy, step: jax.Array) -> Descent:
         state = _composite.mirror_step(self.domain, self.penalty, state, gradient(), step)
-        end = _tree.cast_like(self.domain.from_mirror(state), z)
-        return Descent(end, state, lambda: _tree.zeros(z))
+        end = _tree.cast_like(self.domain.from_mirror(state), start())
+        return Descent(end, state, lambda: _tree.zeros(end))
 
     def reset_if(self, state: Tree, z: Tree, reset: jax.Array) -> Tree:
         return _tree.select_rarely(reset, lambda: self.init_state(z), state)

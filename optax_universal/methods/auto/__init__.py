@@ -152,7 +152,7 @@ class Auto(Method):
             return _tree.mix(before.memory, before.previous, 1 / (1 + memory))
 
         leader, frame, cancelled = geometry.descend(
-            it.frame, it.extrapolated(), direction, (1 + memory) * step
+            it.frame, it.extrapolated, direction, (1 + memory) * step
         )
         length, uphill_cosine = measures.measure_step(geometry, it, norms, leader)
         it = it._replace(frame=frame, mapping_norm=length / _tree.nonzero(step))

@@ -40,8 +40,9 @@ class Dense(Diagonal):
     def products(self, state: Tree, move: Tree, other: Tree) -> Tree:
         return _tree.products(self.primal(state, move), self.primal(state, other))
 
-    def descend(self, state: Tree, z: Tree, gradient: Lazy, step: jax.Array) -> Descent:
+    def descend(self, state: Tree, start: Lazy, gradient: Lazy, step: jax.Array) -> Descent:
         def dense_step() -> tuple[Tree, ...]:
+            z = start()
             x, grads, scaling = map(_flat.flatten, (z, gradient(), state))
             terms = Terms(self.domain, self.penalty, z)
             model = Model.scaled(terms, x, grads, jnp.sqrt(step) * scaling)
@@ -49,7 +50,7 @@ class Dense(Diagonal):
             negligible = self.it.radius / (1 + self.it.age) * (self.it.radius / step)
             return tuple(_flat.unflatten(v, z) for v in self._scaled_prox_step(model, negligible))
 
-        diagonal = super().descend(state, z, gradient, step)
+        diagonal = super().descend(state, start, gradient, step)
         usual = diagonal.end, diagonal.cancelled()
         end, cancelled = _tree.select_rarely(self.it.noisy, dense_step, usual)
         return Descent(end, state, lambda: cancelled)
