@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import optax_universal as ou
@@ -112,6 +113,15 @@ def test_a_kink_gives_nan_rather_than_a_wrong_number(penalty):
 
     value, derivative = jax.value_and_grad(solve)(b)
     assert np.isfinite(value) and np.isnan(derivative).all()
+
+
+def test_a_kink_gives_nan_wherever_the_run_stops():
+    def solve(b, start):
+        return ou.minimize(absolute_error, start, optax.sgd(1e-9), args=(A, b), steps=1).params[0]
+
+    best = ou.solve(absolute_error, X0, args=(A, b)).params
+    starts = best + np.geomspace(1e-8, 1e-2, 24)[:, None] * np.cos(np.arange(len(X0)))
+    assert np.isnan(jax.vmap(jax.grad(solve), (None, 0))(b, starts)).all()
 
 
 def test_noise_is_refused():

@@ -107,9 +107,10 @@ class NewtonSystem:
         self._system, newton_step = linear_system.analyse(
             matvec, jnp.arange(u.size) < n, bias, residual
         )
-        self.differentiable = identifies_active_set & self._is_smooth(
-            residual, self._u - self._column_scales * newton_step
-        )
+        # An entry with a slope and no curvature has its root at a kink, however far that is.
+        has_root = ~jnp.any((norms == 0) & (residual != 0))
+        is_smooth = self._is_smooth(residual, self._u - self._column_scales * newton_step)
+        self.differentiable = identifies_active_set & has_root & is_smooth
 
     def _steps(self) -> tuple[jax.Array, Any]:
         """The step sizes, and whether they are long enough to identify the active set."""
