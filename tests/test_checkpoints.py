@@ -129,7 +129,9 @@ def test_released_pickles_open_and_go_on():
 def test_a_solution_of_version_1_is_migrated(name):
     saved = serialization.msgpack_restore((SAVED / f"{name}.msgpack").read_bytes())
     sol = ou.migrate(saved, jax.eval_shape(lambda: solve(name, 3)))
-    assert_close(sol.state.iterates.average, saved["state"]["iterates"]["average"], 0)
+    # The leader of `auto` is moved, so that the query stays where it was.
+    for field in ("average",) if name == "auto" else ("average", "leader"):
+        assert_close(getattr(sol.state.iterates, field), saved["state"]["iterates"][field], 0)
     query = transformation.next_query(transformation.bare_method(METHODS[name](BOX)), sol.state)
     assert_close(query, saved["carry"]["query"], 1e-7)
     assert_close(ou.eval_params(sol.state, sol.carry["query"]), saved["params"], 1e-7)
