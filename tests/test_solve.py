@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import optax_universal as ou
+from benchmarks.solve import large_problems
 from optax_universal import Status, penalties
 from optax_universal import domains as d
 from tests.common import (
@@ -149,6 +150,15 @@ def test_a_large_nonsmooth_problem_is_handed_over():
     alone = ou.minimize(absolute_error, np.zeros(120), ou.quasi_newton(), args=data, steps=4000)
     assert result.status == Status.CONVERGED
     assert result.value - optimum < min(1e-4 * optimum, (alone.value - optimum) / 3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [31, 36, 56])
+def test_the_way_back_to_the_start_of_a_phase_is_no_certificate(seed):
+    problem = large_problems.support_vector_machine(seed)
+    result = problem.call(max_steps=1500)
+    assert "auto" in result.algorithm
+    assert result.status != Status.CONVERGED or problem.is_right(result)
 
 
 @jax.custom_jvp

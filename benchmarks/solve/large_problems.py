@@ -17,6 +17,8 @@ from optax_universal.constraints import Linear, Nonlinear
 
 # Ten times the default `tol` of a large problem with kinks.
 KINK_ACCURACY = 1e-3
+# The duality gap that `CONVERGED` allows there.
+CERTIFIED_ACCURACY = 3e-3
 
 
 def _pinball(x: jax.Array, matrix: Any, target: Any, quantile: float) -> jax.Array:
@@ -37,6 +39,27 @@ def kinks() -> Iterator[Problem]:
             args = matrix * units, target, quantile
             call = functools.partial(ou.solve, _pinball, np.zeros(z.size), args=args)
             yield Problem(f"quantile {quantile} {seed}", call, (least,), accuracy=KINK_ACCURACY)
+
+
+def _hinge(x: jax.Array, matrix: Any, ridge: float) -> jax.Array:
+    return jnp.maximum(0, 1 - matrix @ x).mean() + ridge / 2 * x @ x
+
+
+def support_vector_machine(seed: int) -> Problem:
+    """A hinge loss in 120 badly scaled variables. The classes nearly separate: a narrow valley."""
+    rng, z = np.random.default_rng(seed), cp.Variable(120)
+    units = np.geomspace(0.1, 10, z.size) ** (seed % 3 / 2 + 0.5)
+    matrix = rng.normal(size=(300, z.size)) * units + (seed % 4 == 0)
+    labels = np.sign(matrix @ rng.normal(size=z.size) + 3 * rng.normal(size=300))
+    matrix, ridge = labels[:, None] * matrix, 10.0 ** (-1 - seed % 5 / 2)
+    least = minimum(cp.mean(cp.pos(1 - matrix @ z)) + ridge / 2 * cp.sum_squares(z))
+    call = functools.partial(ou.solve, _hinge, np.zeros(z.size), args=(matrix, ridge))
+    return Problem(f"hinge {seed}", call, (least,), accuracy=CERTIFIED_ACCURACY)
+
+
+def valleys() -> Iterator[Problem]:
+    """Support vector machines, most of which `solve` cannot finish, and must not certify."""
+    return map(support_vector_machine, range(60))
 
 
 def _softplus(x: jax.Array, slopes: Any, *_: Any) -> jax.Array:

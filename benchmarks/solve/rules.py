@@ -24,6 +24,7 @@ FAMILIES = {
     "constrained": hard_problems.constrained,
     "fits": hard_problems.fits,
     "large_kinks": large_problems.kinks,
+    "large_valleys": large_problems.valleys,
     "large_constrained": large_problems.constrained,
     "large_programs": large_problems.programs,
 }

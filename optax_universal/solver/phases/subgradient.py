@@ -32,7 +32,7 @@ SHORT = 1e-3
 # stopped the descent, and with a long one it would not be back before the phase ends.
 RADIUS = 0.3
 # The phase ends once this many steps, and the later half of it, have brought no reduction. It first
-# moves away from x.
+# moves away from x, and until it is back x cannot drift, so a certificate must wait as long.
 PATIENCE = 1000
 # The k-th tangent has the weight this over k plus this, which forgets the early ones.
 FORGETTING = 4.0
@@ -48,7 +48,7 @@ class AggregateCut(NamedTuple):
       sizes: the largest size of each partial derivative.
       centre: the mean of x. The way from there to x is the drift.
       drift: the mean directional derivative of the objective along the drift, and its mean size.
-      mark: the value after the last reduction that counted.
+      mark: the value after the last reduction that counted, as the first does however small.
       marked: its step.
     """
 
@@ -137,7 +137,7 @@ class SubgradientSteps(Rule):
         query, method = transformation.advance(_method(setup), grads, plane.method)
         decrease = plane.mark - here.value
         levels = Levels.at(setup, state.scales, here.x, here.value)
-        decreased = decrease > setup.tols.kink_tol * levels.size
+        decreased = lower & (decrease > setup.tols.kink_tol * levels.size)
         mark, marked = _tree.select(
             decreased, (here.value, state.steps), (plane.mark, plane.marked)
         )
@@ -145,7 +145,8 @@ class SubgradientSteps(Rule):
         stationary = certificates.is_stationary_on_average(
             setup, state, model, plane.sizes, *plane.drift
         )
-        stationary &= quiet >= jnp.maximum(taken // 2, HANDOVER)
+        is_back = mark < jnp.inf
+        stationary &= quiet >= jnp.maximum(taken // 2, jnp.where(is_back, HANDOVER, PATIENCE))
         over = stationary | (quiet >= jnp.maximum(3 * taken // 4, PATIENCE))
         over |= ~_reduce.all_finite(query)
         return state._replace(
