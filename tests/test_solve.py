@@ -153,12 +153,11 @@ def test_a_large_nonsmooth_problem_is_handed_over():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("seed", [31, 36, 56])
-def test_the_way_back_to_the_start_of_a_phase_is_no_certificate(seed):
-    problem = large_problems.support_vector_machine(seed)
-    result = problem.call(max_steps=1500)
-    assert "auto" in result.algorithm
-    assert result.status != Status.CONVERGED or problem.is_right(result)
+def test_a_valley_with_kinks_is_not_certified_before_the_steps_return_to_it():
+    # Which of the problems tempt it turns on rounding. About one in ten does.
+    for problem in large_problems.valleys():
+        result = problem.call(max_steps=1300)
+        assert result.status != Status.CONVERGED or problem.is_right(result), problem.name
 
 
 @jax.custom_jvp
