@@ -42,6 +42,7 @@ class Auto(Method):
     takes_penalty = True
     takes_any_geometry = True
     static_fields = ("whitens",)
+    update_order = ("memory", "leader")
 
     # Whether the dense preconditioner is put to use if there is noise.
     whitens = True
