@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from optax_universal._trees import _tree
+from optax_universal._trees import _checks, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal._xla import _concatenation
 
@@ -46,6 +46,24 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(vector, np.cumsum([length(x) for x in leaves[:-1]], dtype=int))
     return jax.tree.unflatten(structure, map(leaf, parts, leaves))
+
+
+def _whole(x: jax.Array) -> jax.Array:
+    """`x`, replicated on a mesh with automatic axes, so that no sharding propagates through it."""
+    mesh = jax.typeof(x).sharding.mesh
+    if mesh.size > 1 and mesh.are_all_axes_auto and not _checks.is_concrete(x):
+        return jax.lax.with_sharding_constraint(x, jax.NamedSharding(mesh, PartitionSpec()))
+    return x
+
+
+def gather(tree: Tree) -> jax.Array:
+    """`flatten` for a small tree, whose leaves must not take on each other's sharding."""
+    return flatten(jax.tree.map(_whole, tree))
+
+
+def scatter(vector: jax.Array, like: Tree) -> Tree:
+    """The inverse of `gather`."""
+    return jax.tree.map(_whole, unflatten(vector, like))
 
 
 def pieces(array: jax.Array, shapes: Iterable[tuple[int, ...]]) -> list[jax.Array]:

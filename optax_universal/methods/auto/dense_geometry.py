@@ -32,10 +32,10 @@ class Dense(Diagonal):
         self.it, (self.factor, self.inverse) = it, it.whitening
 
     def dual(self, state: Tree, grads: Tree) -> Tree:
-        return _flat.unflatten(_flat.flatten(super().dual(state, grads)) @ self.factor, grads)
+        return _flat.scatter(_flat.gather(super().dual(state, grads)) @ self.factor, grads)
 
     def primal(self, state: Tree, move: Tree) -> Tree:
-        return _flat.unflatten(self.inverse @ _flat.flatten(super().primal(state, move)), move)
+        return _flat.scatter(self.inverse @ _flat.gather(super().primal(state, move)), move)
 
     def products(self, state: Tree, move: Tree, other: Tree) -> Tree:
         return _tree.products(self.primal(state, move), self.primal(state, other))
@@ -43,12 +43,12 @@ class Dense(Diagonal):
     def descend(self, state: Tree, start: Lazy, gradient: Lazy, step: jax.Array) -> Descent:
         def dense_step() -> tuple[Tree, ...]:
             z = start()
-            x, grads, scaling = map(_flat.flatten, (z, gradient(), state))
+            x, grads, scaling = map(_flat.gather, (z, gradient(), state))
             terms = Terms(self.domain, self.penalty, z)
             model = Model.scaled(terms, x, grads, jnp.sqrt(step) * scaling)
             # An error of R / √k, a third of the usual step, is lost in the noise.
             negligible = self.it.radius / (1 + self.it.age) * (self.it.radius / step)
-            return tuple(_flat.unflatten(v, z) for v in self._scaled_prox_step(model, negligible))
+            return tuple(_flat.scatter(v, z) for v in self._scaled_prox_step(model, negligible))
 
         diagonal = super().descend(state, start, gradient, step)
         usual = diagonal.end, diagonal.cancelled()

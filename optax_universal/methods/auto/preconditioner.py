@@ -46,7 +46,7 @@ def update(
         return _tree.scale(it.frame, measures.relative_difference(it, gradient(), norms.unit))
 
     def whitened() -> Whitening:
-        relative = _flat.flatten(difference()) * (norms.unit / _tree.nonzero(it.noise_level))
+        relative = _flat.gather(difference()) * (norms.unit / _tree.nonzero(it.noise_level))
         return it.whitening.updated(relative, t, rate)
 
     def rescaled() -> AutoVariables:
