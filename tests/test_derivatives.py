@@ -9,7 +9,14 @@ import pytest
 import optax_universal as ou
 from optax_universal import domains as d
 from optax_universal import penalties as p
-from tests.common import absolute_error, assert_close, least_squares, regression
+from tests.common import (
+    LINE_SEARCHES,
+    METHODS,
+    absolute_error,
+    assert_close,
+    least_squares,
+    regression,
+)
 
 A, b = regression()
 X0 = np.zeros(8)
@@ -149,6 +156,18 @@ def test_unrolled(build):
         return ou.minimize(least_squares, X0, build(s), **options).params @ MOMENT
 
     assert_close(jax.grad(answer)(1.1), (answer(1.1 + 1e-6) - answer(1.1 - 1e-6)) / 2e-6, 1e-6)
+
+
+# `amsgrad` divides by Optax's root of the second moment, which has no derivative at zero.
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", sorted(set(METHODS) - {*LINE_SEARCHES, "amsgrad"}))
+def test_unrolled_from_a_start_where_every_gradient_is_zero(name):
+    def answer(scale):
+        options = dict(steps=4, differentiate="unrolled")
+        optimizer = METHODS[name](d.L2Ball(2.0))
+        return ou.minimize(lambda x: scale * x @ x, X0, optimizer, **options).params.sum()
+
+    assert jax.grad(answer)(1.0) == 0
 
 
 def test_an_inexact_answer_on_a_simplex_has_a_derivative(float32):

@@ -156,6 +156,12 @@ def sqrt(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 0, jnp.sqrt(nonzero(x)))
 
 
+def hypot(x: jax.Array, y: jax.Array) -> jax.Array:
+    """`jnp.hypot`, with derivative zero at the origin, where the newest JAX has NaN."""
+    origin = (x == 0) & (y == 0)
+    return jnp.where(origin, 0, jnp.hypot(jnp.where(origin, 1, x), y))
+
+
 def unit_for(peak: jax.Array) -> jax.Array:
     """A divisor that brings numbers up to `peak` into the range where squares are safe."""
     floor = float(jnp.finfo(peak.dtype).tiny) * 2**16

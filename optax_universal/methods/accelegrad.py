@@ -74,9 +74,9 @@ class AcceleGrad(SizedMethod):
         alpha, gradient_norm = _alpha(clock), _reduce.norm(grads)
         if self.g0 is None:
             root = jnp.where(root == 0, gradient_norm, root)
-        root = jnp.hypot(root, alpha * gradient_norm)
+        root = _tree.hypot(root, alpha * gradient_norm)
         g0 = _tree.scalar(0 if self.g0 is None else self.g0, z)
-        eta = 2 * self.diameter / _tree.nonzero(jnp.hypot(g0, root))
+        eta = 2 * self.diameter / _tree.nonzero(_tree.hypot(g0, root))
 
         x = self.query(iterates, clock)
         y = self.descend(x, eta, grads) if self.constrained else _tree.add_scaled(x, -eta, grads)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_universal._trees import _reduce, _tree
@@ -50,7 +49,7 @@ class AdaGradNorm(SizedMethod):
         x, mean, root = iterates
         if mean is not None:
             mean = _tree.average(mean, x, 1 / clock.t, clock.count)
-        root = jnp.hypot(root, _reduce.norm(grads))
+        root = _tree.hypot(root, _reduce.norm(grads))
         eta = self.diameter / (math.sqrt(2) * _tree.nonzero(root))
         return AdaGradIterates(self.descend(x, eta, grads), mean, root)
 

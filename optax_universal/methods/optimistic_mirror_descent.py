@@ -89,7 +89,7 @@ class OptimisticMirrorDescent(SizedMethod):
         y, x, hint, mean, root, eta = iterates
         if self.learning_rate is None:
             g0 = _tree.scalar(self.g0, y)
-            old_root, root = root, jnp.hypot(root, self.domain._distance(grads, hint, dual=True))
+            old_root, root = root, _tree.hypot(root, self.domain._distance(grads, hint, dual=True))
             next_eta = self.diameter / _tree.nonzero(jnp.maximum(root + old_root, g0))
             # Until a gradient is nonzero the rule gives D / g0, which needs a g0.
             first_eta = jnp.where(g0 == 0, next_eta, self.diameter / _tree.nonzero(g0))

@@ -191,7 +191,7 @@ class Adaptive(TwoQuery, SizedMethod):
         """`D / sqrt(g0**2 + sum)`; D while that root is zero, so that a penalty still acts."""
 
         def divide(root: jax.Array, size: Any) -> jax.Array:
-            return size / _tree.nonzero(jnp.hypot(jnp.asarray(self.g0, root.dtype), root))
+            return size / _tree.nonzero(_tree.hypot(jnp.asarray(self.g0, root.dtype), root))
 
         roots = iterates.accumulated
         return jax.tree.map(divide, roots, _tree.per_leaf(self.diameter, roots))

@@ -4,7 +4,6 @@ import math
 
 import chex
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_universal._trees import _tree
@@ -36,7 +35,7 @@ class UniversalMirrorProx(Adaptive):
         self, grads: Tree, step: Tree, anchor: Tree, iterates: TwoQueryIterates, clock: Clock
     ) -> Tree:
         def grow(root: jax.Array, old: jax.Array, new: jax.Array, eta: jax.Array) -> jax.Array:
-            return jnp.hypot(root, jnp.hypot(old, new) / (math.sqrt(5) * _tree.nonzero(eta)))
+            return _tree.hypot(root, _tree.hypot(old, new) / (math.sqrt(5) * _tree.nonzero(eta)))
 
         x = iterates.memory
         distances = (self.distance(x, self.point(y)) for y in (iterates.anchor, anchor))

@@ -4,7 +4,6 @@ import math
 
 import chex
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_universal._trees import _tree
@@ -39,7 +38,7 @@ class UniXGrad(Adaptive, AtAverages):
     ) -> Tree:
         gradient_difference = self.distance(grads, iterates.memory, dual=True)
         weighted = _tree.scale(clock.t, gradient_difference)
-        return jax.tree.map(jnp.hypot, iterates.accumulated, weighted)
+        return jax.tree.map(_tree.hypot, iterates.accumulated, weighted)
 
 
 def unixgrad(

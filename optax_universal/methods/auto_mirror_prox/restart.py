@@ -30,7 +30,7 @@ def add_to_epoch(
             length=length,
             mean_step=mean_step,
             reach=jnp.maximum(epoch.reach, norms.displacement),
-            root=jnp.hypot(epoch.root, norms.difference),
+            root=_tree.hypot(epoch.root, norms.difference),
         ),
     )
 

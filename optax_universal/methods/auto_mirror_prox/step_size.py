@@ -61,7 +61,8 @@ def initialise(it: AutoMirrorProxIterates, g_norm: jax.Array) -> AutoMirrorProxI
 def adapt(it: AutoMirrorProxIterates, norms: IterationNorms) -> AutoMirrorProxIterates:
     """The radius, the accumulator and the step size after an accepted iteration."""
     it = it._replace(
-        radius=jnp.maximum(it.radius, norms.displacement), root=jnp.hypot(it.root, norms.difference)
+        radius=jnp.maximum(it.radius, norms.displacement),
+        root=_tree.hypot(it.root, norms.difference),
     )
     eta = it.step_size
     may_grow = (norms.g_norm > 0) & (

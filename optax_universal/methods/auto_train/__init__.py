@@ -134,7 +134,7 @@ class AutoTrain(Method):
         sizes = jnp.maximum(sizes, _tree.scalar([layer.min_size for layer in layers], grads))
         change = jnp.where(at_answer, PERIOD * weight * derivatives.sum(), 0)
         decrease = jnp.maximum(it.decrease - change, 0)
-        predicted = jnp.hypot(it.predicted, jnp.where(at_answer, 0, jnp.sum(sizes * derivatives)))
+        predicted = _tree.hypot(it.predicted, jnp.where(at_answer, 0, jnp.sum(sizes * derivatives)))
 
         dog_steps = step_size.distance_over_gradients(distances, leaf_rms, sizes, t)
         bounds = sizes * step_size.polyak_bound(decrease, predicted, dog_steps / sizes, t)

@@ -134,7 +134,7 @@ def _update_statistics(
     """`it` with this step in its typical sizes, at this `weight`."""
 
     def moving_rms(old: jax.Array, new: jax.Array) -> jax.Array:
-        return jnp.hypot(_tree.sqrt(1 - weight) * old, jnp.sqrt(weight) * new)
+        return _tree.hypot(_tree.sqrt(1 - weight) * old, jnp.sqrt(weight) * new)
 
     signed = bounds.residual(values, it.multipliers)
     residual = moving_rms(it.residual, jnp.maximum(abs(signed), bounds.distance(values)))
