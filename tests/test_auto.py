@@ -58,6 +58,7 @@ def test_hard_unconstrained_problems_in_float32(float32):
     """The answer reaches the rounding floor and stays there, and no gradient overflows."""
     cases = [  # the loss, its scale, and multiples of V for the minimiser and the start
         *[(shape, scale, 1, 0) for shape in (QUADRATIC, ABSOLUTE) for scale in (1e-20, 1e20)],
+        *[(ABSOLUTE, scale, 1, 0) for scale in (1e15, 1e17, 1e19)],
         *[(shape, 1, far, 0) for shape in (QUADRATIC, ABSOLUTE) for far in (1e-6, 1e6)],
         *[(shape, 1, 1, start) for shape in (QUADRATIC, ABSOLUTE) for start in (1, 1 + 1e-6, 1e6)],
         (QUARTIC, 1, 1, 1e4),

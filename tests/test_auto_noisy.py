@@ -159,3 +159,11 @@ def test_a_run_with_the_dense_prox_has_a_derivative():
         difference = answer(centre + 1e-7 * direction)[0] - answer(centre - 1e-7 * direction)[0]
         assert noisy
         assert_close(slope @ direction / (difference / 2e-7), 1, 1e-3)
+
+
+@pytest.mark.parametrize("domain", [None, ou.domains.L1Ball(1.0)], ids=["free", "ball"])
+def test_the_dense_step_promotes_no_dtype_and_no_rank(domain):
+    optimizer, x = ou.auto(domain), jax.ShapeDtypeStruct((COLUMNS,), jnp.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        updates, state = jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), x)
+    assert updates.dtype == x.dtype and state.iterates.whitening.is_dense

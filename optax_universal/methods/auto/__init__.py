@@ -106,7 +106,7 @@ class Auto(Method):
         failed = spike_guard.has_failed(it, finite, clock.count)
 
         def averaged() -> AutoVariables:
-            weight = jnp.where(failed, jnp.nan, moves * it.averaging_weight())
+            weight = jnp.where(failed, jnp.nan, jnp.where(moves, it.averaging_weight(), 0))
             average = _tree.average(it.average, it.leader, weight, clock.count)
             return it._replace(average=average, previous=finite_grads())
 
@@ -119,7 +119,7 @@ class Auto(Method):
 
         # A restart takes the leader to the answer, and a rejection most of the way from the query.
         backtracked = spike_guard.backtracking_factor(iterates) * iterates.interpolation()
-        kept = jnp.where(rejected, backtracked, it.age > 0)
+        kept = jnp.where(rejected, backtracked, jnp.where(it.age > 0, 1, 0))
         leader = _tree.mix(it.average, _tree.select(moves, leader, it.leader), kept)
         it = _tree.when(~iterates.noisy & (kept < 1), lambda: it._replace(memory=it.average), it)
         limits = jnp.finfo(clock.t.dtype)
@@ -147,7 +147,7 @@ class Auto(Method):
             root=step_size.accumulate(before, norms, expected, norms.gradient > 0),
         )
         step = step_size.step(it)
-        memory = step_size.dual_averaging_memory(it) * self.domain.euclidean
+        memory = jnp.where(self.domain.euclidean, step_size.dual_averaging_memory(it), 0)
 
         def direction() -> Tree:
             return _tree.mix(before.memory, before.previous, 1 / (1 + memory))

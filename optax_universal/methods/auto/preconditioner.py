@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
-from optax_universal.methods.auto import measures
+from optax_universal.methods.auto import measures, step_size
 from optax_universal.methods.auto.dense_geometry import Dense
 from optax_universal.methods.auto.measures import Norms
 from optax_universal.methods.auto.variables import AutoVariables
@@ -40,7 +40,8 @@ def update(
     if not isinstance(geometry, Diagonal):
         return it
     forgetting = it.by_noise(RATE, NOISY_RATE)
-    rate, fresh = forgetting / (t + forgetting), fresh & (norms.difference > 0)
+    rate = forgetting / (t + forgetting)
+    fresh &= (norms.difference > 0) & ~step_size.is_near_underflow(it)
 
     def difference() -> Tree:
         return _tree.scale(it.frame, measures.relative_difference(it, gradient(), norms.unit))

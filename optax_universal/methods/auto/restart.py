@@ -49,11 +49,12 @@ def restart_if_due(
         # An entry near zero has far to go before it shows in the displacement.
         stalled = ~decreased & (it.mapping_norm > STALL_THRESHOLD * it.ceiling)
         radius = jnp.maximum(radius, jnp.where(stalled, _reduce.norm(it.average) / 2, 0))
-    # The next step size is the one with which the last gradient moved the answer.
+    # The next step size is the one with which the last gradient moved the answer. With huge
+    # gradients at the rounding floor that can underflow, and S then stays.
     step = it.averaging_weight() * step_size.step(it)
     restarted = it._replace(
         radius=radius,
-        root=radius / _tree.nonzero(step),
+        root=jnp.where(step > 0, radius / _tree.nonzero(step), it.root),
         reference=it.mapping_norm,
         age=jnp.zeros_like(it.age),
     )

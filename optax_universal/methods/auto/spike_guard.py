@@ -47,5 +47,5 @@ def rejecting(it: AutoVariables, finite: jax.Array) -> AutoVariables:
         radius=it.radius * jnp.where(finite & it.noisy, 1, backtracking_factor(it)),
         ceiling=it.ceiling * jnp.where(finite, THRESHOLD_GROWTH, 1),
         age=it.by_noise(jnp.minimum(it.age, 1), it.age),
-        rejections=it.rejections + ~finite,
+        rejections=jnp.where(finite, it.rejections, it.rejections + 1),
     )

@@ -36,7 +36,8 @@ RADIUS_FORGETTING = 3.0
 ROUNDING_FLOOR = 8.0
 # Under noise the prox remembers up to this many gradients: see `dual_averaging_memory`.
 MAX_MEMORY = 1000
-# The step stays this far below overflow, which leaves room for the memory.
+# The step stays this far below overflow, which leaves room for the memory. As near to underflow,
+# the preconditioner stops adapting.
 _HEADROOM = 2.0**12
 
 
@@ -59,7 +60,7 @@ def accumulate(
 ) -> jax.Array:
     """S with one more `term`."""
     decay = jnp.where(forgets, jnp.sqrt(it.forgetting_factor(FORGETTING)), 1)
-    return jnp.maximum(jnp.hypot(decay * it.root, term), floor(it, norms))
+    return jnp.maximum(_tree.hypot(decay * it.root, term), floor(it, norms))
 
 
 def recent_term(it: AutoVariables) -> jax.Array:
@@ -70,7 +71,7 @@ def recent_term(it: AutoVariables) -> jax.Array:
 def noise_level(it: AutoVariables, norms: Norms, fresh: jax.Array) -> jax.Array:
     """σ with one more gradient difference, if that is `fresh` from a move."""
     kept = jnp.where(it.noise_level > 0, it.age / (it.age + FORGETTING), 0)
-    level = jnp.hypot(_tree.sqrt(kept) * it.noise_level, jnp.sqrt(1 - kept) * norms.difference)
+    level = _tree.hypot(_tree.sqrt(kept) * it.noise_level, jnp.sqrt(1 - kept) * norms.difference)
     return jnp.where(fresh, level, it.noise_level)
 
 
@@ -90,6 +91,11 @@ def step(it: AutoVariables) -> jax.Array:
     return jnp.minimum(it.radius / _tree.nonzero(it.root), jnp.finfo(it.root.dtype).max / _HEADROOM)
 
 
+def is_near_underflow(it: AutoVariables) -> jax.Array:
+    """Whether γ, which falls as the scaling u² grows, has no room left to fall."""
+    return step(it) < jnp.finfo(it.root.dtype).tiny * _HEADROOM
+
+
 def has_moved(it: AutoVariables) -> jax.Array:
     """Whether the last step was more than rounding. One that was not is no reason to shrink."""
     return it.mapping_norm > jnp.finfo(it.root.dtype).eps ** 0.75 * it.root
@@ -107,7 +113,7 @@ def noisy_radius(
     """R, which follows a multiple of |z - y|, and the long-run size of the gradient mappings."""
     weight = it.averaging_weight()
     recent = recent_term(it)
-    long_run = jnp.hypot(_tree.sqrt(1 - weight) * it.reference, jnp.sqrt(weight) * recent)
+    long_run = _tree.hypot(_tree.sqrt(1 - weight) * it.reference, jnp.sqrt(weight) * recent)
     # Noise that rises comes from the leader's own errors, and longer steps would feed it.
     steadiness = jnp.minimum(long_run / _tree.nonzero(recent), 1) ** 2
     target = (DENSE_DISTANCE_FACTOR if dense else DIAGONAL_DISTANCE_FACTOR) * norms.momentum

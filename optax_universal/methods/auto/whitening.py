@@ -70,6 +70,6 @@ class Whitening(NamedTuple):
         expansion = jnp.where(seen, (1 + rate * size) ** (0.5 / size), 1)
         factor = self.factor + (contraction - 1) * jnp.outer(self.factor @ along, along)
         inverse = self.inverse + (1 / contraction - 1) * jnp.outer(along, along @ self.inverse)
-        factor, inverse = factor * expansion, inverse / expansion[:, None]
+        factor, inverse = factor * expansion[None, :], inverse / expansion[:, None]
         inverse = _tree.select_rarely(t % REFRESH == 0, lambda: jnp.linalg.inv(factor), inverse)
         return Whitening(factor, inverse)
