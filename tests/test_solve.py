@@ -153,6 +153,12 @@ def test_a_large_nonsmooth_problem_is_handed_over():
 
 
 @pytest.mark.thorough
+def test_large_problems_with_kinks_converge_in_any_units(float32):
+    for problem in large_problems.kinks():
+        assert problem.is_right(problem.call()), problem.name
+
+
+@pytest.mark.thorough
 def test_a_valley_with_kinks_is_not_certified_before_the_steps_return_to_it():
     # Which of the problems tempt it turns on rounding. About one in ten does.
     for problem in large_problems.valleys():

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal.methods import transformation
 from optax_universal.methods.auto import Auto
+from optax_universal.methods.auto_geometry import SCALING_RANGE, Diagonal
 from optax_universal.methods.quasi_newton.trial import Sample
+from optax_universal.methods.state import MethodState
 from optax_universal.solver import certificates
 from optax_universal.solver.certificates import Minorant
 from optax_universal.solver.phases import bookkeeping
@@ -28,8 +30,8 @@ from optax_universal.solver.tolerances import Levels
 ROUGH, HANDOVER, HANDOVER_SHARE = 0.04, 400, 0.25
 # A smooth loss is rough too along a step that is more than this part of x.
 SHORT = 1e-3
-# The first radius, as a part of |x|. With a short one `auto` would crawl among the kinks that
-# stopped the descent, and with a long one it would not be back before the phase ends.
+# The first radius, as a part of x's preconditioned norm. With a short one `auto` would crawl among
+# the kinks that stopped the descent, and with a long one it would not be back in time.
 RADIUS = 0.3
 # The phase ends once this many steps, and the later half of it, have brought no reduction. It first
 # moves away from x, and until it is back x cannot drift, so a certificate must wait as long.
@@ -74,11 +76,30 @@ def _method(setup: Setup) -> Auto:
     return Auto(setup.terms.domain, setup.terms.penalty).for_deterministic_oracle()
 
 
+def _usable(setup: Setup, sizes: jax.Array) -> jax.Array:
+    """The `sizes` of the partial derivatives: positive, and equal if the prox needs that."""
+    sizes = jnp.where(sizes > 0, sizes, _tree.nonzero(jnp.max(sizes)))
+    return sizes if setup.terms.allows_scaling else jnp.full_like(sizes, jnp.max(sizes))
+
+
+def _warm_start(setup: Setup, state: State) -> MethodState:
+    """`auto` at x, with a preconditioner that equilibrates the partial derivatives seen so far.
+
+    It would else take most of the phase to learn the variables' units.
+    """
+    method, x, like = _method(setup), state.trial, setup.terms.like
+    start = transformation.start_state(method, _flat.unflatten(x, like))
+    it = start.iterates
+    if isinstance(method.geometry(), Diagonal) and x.size == _tree.size(like):
+        sizes = _usable(setup, state.scales.partials)
+        scaling = jnp.minimum(jnp.max(sizes) / sizes, SCALING_RANGE)
+        it, x = it._replace(frame=_flat.unflatten(scaling, like)), x / scaling
+    radius = jnp.maximum(it.radius, RADIUS * _reduce.norm(x))
+    return start._replace(iterates=it._replace(radius=radius))
+
+
 def _empty(setup: Setup, state: State) -> AggregateCut:
-    x = state.trial
-    start = transformation.start_state(_method(setup), _flat.unflatten(x, setup.terms.like))
-    radius = jnp.maximum(start.iterates.radius, RADIUS * _reduce.norm(x))
-    start = start._replace(iterates=start.iterates._replace(radius=radius))
+    x, start = state.trial, _warm_start(setup, state)
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
     return AggregateCut(
         start, zeros, zero, zeros, x, jnp.zeros(2, x.dtype), zero + jnp.inf, state.steps
@@ -87,9 +108,7 @@ def _empty(setup: Setup, state: State) -> AggregateCut:
 
 def _minorant(setup: Setup, state: State, plane: AggregateCut, here: Sample) -> Minorant:
     """The plane as evidence, with the gradient mapping of a step as large as the value."""
-    sizes = jnp.maximum(plane.sizes, state.scales.partials)
-    sizes = jnp.where(sizes > 0, sizes, _tree.nonzero(jnp.max(sizes)))
-    sizes = sizes if setup.terms.allows_scaling else jnp.full_like(sizes, jnp.max(sizes))
+    sizes = _usable(setup, jnp.maximum(plane.sizes, state.scales.partials))
     negligible = certificates.negligible_at_kinks(setup, state, plane.sizes)
     scaling = jnp.sqrt(negligible / setup.tols.kink_tol / sizes.size) / sizes
     end = setup.terms.prox(here.x - scaling * (scaling * plane.gradient), scaling)
