@@ -246,11 +246,15 @@ def is_stationary_on_average(
 
     The `model` must nearly touch at x, with a residual that is small beside the subgradients. That
     overlooks a narrow valley, along which x would be drifting. So the directional derivatives along
-    the drift, whose mean is `drift`, must mostly cancel too.
+    the drift, whose mean is `drift`, must mostly cancel too. So must the terms of the duality gap
+    rᵀx, unless it is negligible: they show a valley towards the origin along which x is stuck.
     """
-    touches = abs(model.error) <= MARGIN * negligible_at_kinks(setup, state, sizes)
+    allowed = MARGIN * negligible_at_kinks(setup, state, sizes)
+    touches = abs(model.error) <= allowed
     short = jnp.mean((model.residual / model.sizes) ** 2) <= setup.tols.kink_tol
-    return touches & short & (-drift <= drift_size / 2)
+    terms = model.residual * model.end
+    no_gap = abs(jnp.sum(terms)) <= jnp.maximum(allowed, jnp.sum(abs(terms)) / 2)
+    return touches & short & no_gap & (-drift <= drift_size / 2)
 
 
 def is_dual_feasible(
