@@ -162,6 +162,11 @@ def hypot(x: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.where(origin, 0, jnp.hypot(jnp.where(origin, 1, x), y))
 
 
+def moving_rms(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.Array:
+    """The root mean square `old`, with this `weight` on a `new` term. Nothing is squared."""
+    return hypot(sqrt(1 - weight) * old, jnp.sqrt(weight) * new)
+
+
 def unit_for(peak: jax.Array) -> jax.Array:
     """A divisor that brings numbers up to `peak` into the range where squares are safe."""
     floor = float(jnp.finfo(peak.dtype).tiny) * 2**16

@@ -113,7 +113,7 @@ def noisy_radius(
     """R, which follows a multiple of |z - y|, and the long-run size of the gradient mappings."""
     weight = it.averaging_weight()
     recent = recent_term(it)
-    long_run = _tree.hypot(_tree.sqrt(1 - weight) * it.reference, jnp.sqrt(weight) * recent)
+    long_run = _tree.moving_rms(it.reference, recent, weight)
     # Noise that rises comes from the leader's own errors, and longer steps would feed it.
     steadiness = jnp.minimum(long_run / _tree.nonzero(recent), 1) ** 2
     target = (DENSE_DISTANCE_FACTOR if dense else DIAGONAL_DISTANCE_FACTOR) * norms.momentum

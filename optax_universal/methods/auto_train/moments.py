@@ -35,7 +35,7 @@ def clip_and_update(
     limit = (1 + CLIP * jnp.sqrt(t)) * recent
     factor = jnp.where((size > limit) & (limit > 0), limit / _tree.nonzero(size), 1)
     columns, weight = factor * columns, averaging_weight(COLUMN_POWER, t)
-    column_rms = _tree.hypot(_tree.sqrt(1 - weight) * column_rms, jnp.sqrt(weight) * columns)
+    column_rms = _tree.moving_rms(column_rms, columns, weight)
 
     counts = np.array([layer.columns for layer in layers])
     owners = np.repeat(np.arange(len(layers), dtype=np.int32), counts)

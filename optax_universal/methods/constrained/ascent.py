@@ -4,6 +4,7 @@ Every vector has an entry for each constraint. docs/noisy_constraints.md states 
 `python -m benchmarks.noisy constants` shows what each constant is worth.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -132,10 +133,7 @@ def _update_statistics(
     weight: jax.Array,
 ) -> Ascent:
     """`it` with this step in its typical sizes, at this `weight`."""
-
-    def moving_rms(old: jax.Array, new: jax.Array) -> jax.Array:
-        return _tree.hypot(_tree.sqrt(1 - weight) * old, jnp.sqrt(weight) * new)
-
+    moving_rms = functools.partial(_tree.moving_rms, weight=weight)
     signed = bounds.residual(values, it.multipliers)
     residual = moving_rms(it.residual, jnp.maximum(abs(signed), bounds.distance(values)))
     gradient_norm = moving_rms(it.row_slope, derivatives)
