@@ -139,6 +139,8 @@ def test_a_released_solution_opens_whole_and_goes_on(float32):
     assert_close(ou.migrate(pickled, target), sol, 0)
     resumed = saved_run(2000, sol)
     assert_close(resumed.params, np.full(2, 0.5), 0.05)
+    # `resume=` upgrades the state in compiled code, which rounds otherwise than `migrate`.
+    assert_close(saved_run(2, pickled), saved_run(2, sol), 1e-5)
     assert_close(saved_run(2000, pickled).params, resumed.params, 1e-3)
 
 
