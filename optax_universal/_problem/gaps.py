@@ -14,6 +14,8 @@ from optax_universal.penalties import Penalty
 
 # The samples behind a stopping test on a function that can only be evaluated with noise.
 NOISE_SAMPLES = 256
+# The weights that `tightened` tries for a new tangent.
+_SHARES = (0.0, *(2.0**-k for k in range(8)))
 
 
 class LowerModel(NamedTuple):
@@ -33,6 +35,11 @@ def tangent(point: Tree, value: jax.Array, grads: Tree) -> LowerModel:
     point = _tree.working(point)
     gradient = _tree.cast_like(grads, point)
     return LowerModel(gradient, _tree.scalar(value, point) - _reduce.dot(gradient, point))
+
+
+def empty_model(like: Tree) -> LowerModel:
+    """The model of no tangents, which bounds nothing."""
+    return LowerModel(_tree.zeros(_tree.working(like)), _tree.scalar(-jnp.inf, like))
 
 
 def has_gap(problem: Problem) -> bool:
@@ -65,6 +72,23 @@ def descent(domain: Domain, penalty: Penalty | None, x: Tree, gradient: Tree) ->
         + penalty._excess(x, u)
         + _linear_decrease(subgradient, u, domain.linear_minimizer(subgradient))
     )
+
+
+def tightened(
+    problem: Problem, model: LowerModel, point: Tree, value: jax.Array, grads: Tree
+) -> LowerModel:
+    """The mix of `model` and the tangent at `point` that proves the most: bundle aggregation."""
+    x, plane = _tree.working(point), tangent(point, value, grads)
+
+    def lower_bound(share: jax.Array) -> jax.Array:
+        slope, intercept = _tree.mix(model, plane, share)
+        return (
+            intercept + _reduce.dot(slope, x) - descent(problem.domain, problem.penalty, x, slope)
+        )
+
+    shares = _tree.scalar(_SHARES, x)
+    bounds = jnp.nan_to_num(jax.lax.map(lower_bound, shares), nan=-jnp.inf)
+    return _tree.mix(model, plane, shares[jnp.argmax(bounds)])
 
 
 def gap(

@@ -41,9 +41,12 @@ class Minibatch(Node):
         at = next((i for i, x in enumerate(args) if i and is_key(x)), None)
         if at is None:
             raise TypeError("A mini-batch loss needs a `key`: call it as fun(params, key, *data).")
-        point, key = args[:at], args[at]
         data = jax.tree.map(_from_scipy, args[at + 1 :], is_leaf=is_sparse)
-        rows = jax.random.randint(key, (self.batch_size,), 0, self.rows(data), jnp.int32)
+        rows = jax.random.randint(args[at], (self.batch_size,), 0, self.rows(data), jnp.int32)
+        return self.on_rows(args[:at], rows, data)
+
+    def on_rows(self, point: tuple[Any, ...], rows: jax.Array, data: tuple[Any, ...]) -> Any:
+        """`loss(*point, *batch)`, for the batch of these `rows`."""
         leaves, structure = jax.tree.flatten(data, is_leaf=is_sparse)
         pairs = zip(leaves, self._indices or [None] * len(leaves), strict=True)
         return self.loss(

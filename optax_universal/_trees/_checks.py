@@ -144,6 +144,13 @@ def integers_fit(name: str, x: Any) -> None:
             )
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value`, which chooses what is compiled, and so must be `True` or `False`."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def count(name: str, value: Any, minimum: int) -> int:
     """`value` as a Python integer that fixes a shape or a loop's length."""
     if not is_concrete(value):

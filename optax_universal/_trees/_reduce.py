@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,3 +111,21 @@ def row_norms(matrix: jax.Array) -> jax.Array:
     """The Euclidean norm of each row, free of overflow and underflow."""
     peaks = _tree.nonzero(jnp.max(jnp.abs(matrix), axis=1))
     return peaks * jnp.sqrt(jnp.sum((matrix / peaks[:, None]) ** 2, axis=1))
+
+
+class CompensatedSum(NamedTuple):
+    """A running sum of trees with Kahan's correction, whose error does not grow with its terms."""
+
+    total: Tree
+    excess: Tree
+
+    @staticmethod
+    def of(first: Tree) -> "CompensatedSum":
+        """The sum of one term."""
+        return CompensatedSum(first, jax.tree.map(jnp.zeros_like, first))
+
+    def plus(self, term: Tree) -> "CompensatedSum":
+        """The sum with one more `term`."""
+        term = _tree.sub(term, self.excess)
+        total = jax.tree.map(jnp.add, self.total, term)
+        return CompensatedSum(total, _tree.sub(_tree.sub(total, self.total), term))

@@ -39,6 +39,7 @@ def minimize(
     resume: Solution | None = None,
     progress: bool = False,
     differentiate: Literal["implicit", "unrolled"] = "implicit",
+    variance_reduction: bool = False,
 ) -> Solution:
     """Minimises `fun` plus `penalty` over `domain`, in one compiled program.
 
@@ -67,6 +68,9 @@ def minimize(
       differentiate: how `Solution.params` and `Solution.value` are differentiated.
         `"implicit"` gives the derivative of the exact solution in constant memory, and NaN
         if the loss has a kink there. `"unrolled"` differentiates the steps taken.
+      variance_reduction: for a `fun` from `minibatch`, remove the batches' noise by SVRG, so that
+        the run converges to the exact fit. `steps` then counts the full gradients too, each as
+        many batches as there are in the table. See docs/variance_reduction.md.
 
     Returns:
       A `Solution`.
@@ -83,7 +87,7 @@ def minimize(
         Minimisation, auto, fun, params, optimizer,
         args=args, domain=domain, penalty=penalty, steps=steps, key=key, tol=tol,
         record_every=record_every, record=record, resume=resume, progress=progress,
-        differentiate=differentiate, constraints=constraints,
+        differentiate=differentiate, variance_reduction=variance_reduction, constraints=constraints,
     )  # fmt: skip
 
 
@@ -103,6 +107,7 @@ def minimax(
     resume: Solution | None = None,
     progress: bool = False,
     differentiate: Literal["implicit", "unrolled"] = "implicit",
+    variance_reduction: bool = False,
 ) -> Solution:
     """Finds a saddle point of `fun`, which is convex in u and concave in v.
 
@@ -131,7 +136,7 @@ def minimax(
         Game, auto_mirror_prox, fun, tuple(params), optimizer,
         args=args, domain=domain, penalty=penalty, steps=steps, key=key, tol=tol,
         record_every=record_every, record=record, resume=resume, progress=progress,
-        differentiate=differentiate,
+        differentiate=differentiate, variance_reduction=variance_reduction,
     )  # fmt: skip
 
 
@@ -151,6 +156,7 @@ def solve_vi(
     resume: Solution | None = None,
     progress: bool = False,
     differentiate: Literal["implicit", "unrolled"] = "implicit",
+    variance_reduction: bool = False,
 ) -> Solution:
     """Finds an x in `domain` with `<F(x), y - x> >= 0` for all y in it, for a monotone F.
 
@@ -180,7 +186,7 @@ def solve_vi(
         VariationalInequality, auto_mirror_prox, operator, params, optimizer,
         args=args, domain=domain, penalty=penalty, steps=steps, key=key, tol=tol,
         record_every=record_every, record=record, resume=resume, progress=progress,
-        differentiate=differentiate,
+        differentiate=differentiate, variance_reduction=variance_reduction,
     )  # fmt: skip
 
 

@@ -5,7 +5,6 @@ schedules records, stopping tests and progress is therefore never batched, so th
 `vmap` they stay branches instead of running at every step.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,7 +25,7 @@ from optax_universal.drivers.stepper import OracleSample, Stepper, new_evaluatio
 from optax_universal.methods import state as method_state
 from optax_universal.methods.auto.iterates import upgrade_within
 
-_RUNNING = int(Status.MAX_STEPS)
+RUNNING = int(Status.MAX_STEPS)
 
 
 class Schedule(NamedTuple):
@@ -122,7 +121,7 @@ class Loop:
     def start(self, params: Tree) -> LoopState:
         """A new run."""
         query, state = self.stepper.start(params)
-        zero, running = jnp.int32(0), jnp.int32(_RUNNING)
+        zero, running = jnp.int32(0), jnp.int32(RUNNING)
         model = None
         if self.keeps_model():
             model = LowerModel(_tree.zeros(_tree.working(query)), _tree.scalar(0, query))
@@ -138,8 +137,9 @@ class Loop:
         if layout((resume.carry["query"], resume.state)) != layout((new.query, new.state)):
             raise ValueError(
                 "`resume` comes from another optimizer, or from parameters of other shapes or "
-                "dtypes, or has other `constraints`. Pass the same ones, or start anew from "
-                "`resume.params`. If an older release saved it, open it with ou.migrate."
+                "dtypes, or has other `constraints` or `variance_reduction`. Pass the same ones, or "
+                "start anew from `resume.params`. If an older release saved it, open it with "
+                "ou.migrate."
             )
         model = None if new.model is None else self._resumed_model(resume)
         query, state, fallback = resume.carry["query"], resume.state, resume.params
@@ -169,7 +169,7 @@ class Loop:
         hint = phase is not None and phase + 1 < self.schedule.period and not backtracks
         finite_sample = _reduce.all_finite(grads if hint and key is None else (value, grads))
         finite_sample &= self.extras_are_finite(run.query, key)
-        active = (run.status == _RUNNING) & wanted
+        active = (run.status == RUNNING) & wanted
 
         # A logarithm has a finite gradient where it has no value. The optimizer sees only that.
         masked = grads
@@ -216,7 +216,13 @@ class Loop:
         if not problem.has_deterministic_oracle:
             passes = self.tol is not None and gaps.noisy_residual(problem, point) <= self.tol
             return _tree.scalar(jnp.inf, point), passes
-        value, grads = self.oracle(point, None)
+        return self.gap_and_test(run, point, *self.oracle(point, None))
+
+    def gap_and_test(
+        self, run: LoopState, point: Tree, value: jax.Array, grads: Tree
+    ) -> tuple[jax.Array, Any]:
+        """`gap_and_convergence`, from the deterministic oracle's output at `point`."""
+        problem = self.problem
         gap = gaps.gap(
             problem,
             point,
@@ -234,7 +240,7 @@ class Loop:
     def status_after_test(self, run: LoopState) -> jax.Array:
         """The status after a stopping test."""
         _, passes = self.gap_and_convergence(run, self.answer(run))
-        return jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
+        return jnp.where((run.status == RUNNING) & passes, int(Status.CONVERGED), run.status)
 
     def history_row(self, run: LoopState) -> dict[str, Any]:
         """One row of the history."""
@@ -279,14 +285,9 @@ class Loop:
                 run = self.step(run, start, first + number, known_phase, wanted)
             if schedule.records:
                 before, after = rows_by(taken_by(index)), rows_by(taken_by(index + 1))
-
-                def write(rows: Tree) -> Tree:
-                    put = functools.partial(
-                        jax.lax.dynamic_update_index_in_dim, index=before, axis=0
-                    )
-                    return jax.tree.map(put, rows, self.history_row(run))
-
-                history = jax.lax.cond(after > before, write, lambda rows: rows, history)
+                history = histories.written_if(
+                    after > before, history, before, lambda: self.history_row(run)
+                )
             if bar is not None:
                 amount = jnp.where(index == 0, 0, bar_every * schedule.period)
                 jax.lax.cond(index % bar_every == 0, lambda: bar.advance(amount), lambda: None)
@@ -297,7 +298,7 @@ class Loop:
             carry, _ = jax.lax.scan(lambda c, _: (body(c), None), carry, length=bodies)
         else:
             carry = jax.lax.while_loop(
-                lambda c: (c[0] < bodies) & _batching.any_in_batch(c[1].status == _RUNNING),
+                lambda c: (c[0] < bodies) & _batching.any_in_batch(c[1].status == RUNNING),
                 body,
                 carry,
             )
@@ -336,7 +337,7 @@ class Loop:
             # The run may have ended just before it would have backtracked.
             finite = jnp.isfinite(value) & ~method_state.has_strayed(run.state)
         gap, passes = self.gap_and_convergence(run, point)
-        status = jnp.where((run.status == _RUNNING) & passes, int(Status.CONVERGED), run.status)
+        status = jnp.where((run.status == RUNNING) & passes, int(Status.CONVERGED), run.status)
         status = jnp.where(finite, status, int(Status.NON_FINITE))
         carry = {"query": run.query} | ({} if run.model is None else run.model._asdict())
         gap = jnp.where(jnp.isfinite(value), gap, jnp.inf)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_universal import _implicit
-from optax_universal._problem import arguments, constraint_parsing, gaps
+from optax_universal._problem import arguments, constraint_parsing, finite_sum, gaps
 from optax_universal._problem.function import Loss
 from optax_universal._problem.leaves import with_frozen
 from optax_universal._problem.minibatch import Minibatch
@@ -24,8 +24,11 @@ from optax_universal.drivers.constrained_loop import ConstrainedLoop
 from optax_universal.drivers.constraints import NO_VALUES, ConstrainedStepper, Constraints
 from optax_universal.drivers.loop import Loop, Schedule
 from optax_universal.drivers.optimizer_setup import OptimizerSetup, resolve
-from optax_universal.drivers.solution import Solution
+from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.stepper import OracleSample, OwnStepper, Stepper
+from optax_universal.drivers.variance_reduction.loop import VarianceReducedLoop
+from optax_universal.drivers.variance_reduction.preconditioned_loop import PreconditionedLoop
+from optax_universal.drivers.variance_reduction.stepper import VarianceReducedStepper
 from optax_universal.methods import state as method_state
 from optax_universal.penalties import Penalty
 
@@ -87,6 +90,26 @@ def _why_not_differentiable(
     return None
 
 
+def _check_variance_reduction(fun: Any, has_constraints: bool, differentiate: str) -> None:
+    finite_sum.checked_minibatch(fun)
+    if has_constraints:
+        raise ValueError(
+            "`variance_reduction` cannot be combined with `constraints`, whose own noise would "
+            "remain. Use a `domain`, or ou.solve on all the data, or leave one of the two out."
+        )
+    if differentiate == "unrolled":
+        raise ValueError(
+            '`variance_reduction` cannot be unrolled. Leave `differentiate` at "implicit", which '
+            "gives the derivative of the exact fit."
+        )
+
+
+def _loop_type(stepper: Stepper) -> type[Loop]:
+    if isinstance(stepper, VarianceReducedStepper):
+        return PreconditionedLoop if stepper.is_preconditioned else VarianceReducedLoop
+    return ConstrainedLoop if isinstance(stepper, ConstrainedStepper) else Loop
+
+
 @_jit.jit
 def _compiled(
     problem: Problem,
@@ -107,8 +130,7 @@ def _compiled(
     fixed_problem, stepper, params, resume, tol, record = (
         inputs if schedule.unrolled else _jaxprs.stop_gradient(inputs)
     )
-    kind = ConstrainedLoop if isinstance(stepper, ConstrainedStepper) else Loop
-    loop = kind(fixed_problem, stepper.sized(params), schedule, tol, record)
+    loop = _loop_type(stepper)(fixed_problem, stepper.sized(params), schedule, tol, record)
     solution = loop.solve(params, resume, origin)
     if schedule.unrolled:
         return solution
@@ -160,9 +182,13 @@ def run(
     resume: Solution | None,
     progress: bool,
     differentiate: str,
+    variance_reduction: bool,
     constraints: Any = (),
 ) -> Solution:
     """Checks the arguments, runs the loop for a `kind` of problem, and checks the result."""
+    places = constraint_parsing.by_index(constraints, None)
+    if _checks.flag("variance_reduction", variance_reduction):
+        _check_variance_reduction(fun, bool(places), differentiate)
     args = arguments.checked_data(fun, args, key)
     fun = fun.for_data(args) if isinstance(fun, Minibatch) else fun
     steps = _checks.count("steps", steps, 0)
@@ -194,12 +220,14 @@ def run(
     problem = kind(function, params, key, setup.domain, setup.penalty)
     sample = OracleSample(params, problem.value_shape, params, key)
     stepper = setup.stepper
-    if places := constraint_parsing.by_index(constraints, None):
+    if places:
         if differentiate == "unrolled":
             raise ValueError(f"`differentiate` cannot be set. {_NO_DERIVATIVE}")
         if isinstance(stepper, OwnStepper) and stepper.method.needs_values:
             raise ValueError(NO_VALUES)
         stepper = ConstrainedStepper(stepper, Constraints(places, function, params, key))
+    elif variance_reduction:
+        stepper = VarianceReducedStepper(stepper, function, params)
     elif key is None and isinstance(stepper, OwnStepper):
         resumed = getattr(getattr(resume, "state", None), "iterates", None)
         stepper = OwnStepper(stepper.method.for_deterministic_oracle(resumed))
@@ -211,7 +239,7 @@ def run(
     known_origin = saved is None or _checks.is_concrete(saved.steps)
     origin = int(saved.steps) if saved is not None and known_origin else 0
     # Both phases share a body unless the phase is unknown or a record falls between them.
-    period = setup.stepper.period if known_origin and (record_every or 2) % 2 == 0 else 1
+    period = stepper.period if known_origin and (record_every or 2) % 2 == 0 else 1
     projects_answer = domain is not None and not setup.stays_feasible
     earlier = {} if resume is None else resume.history
     records = 0 if record_every is None else (origin % record_every + steps) // record_every
@@ -240,6 +268,9 @@ def run(
 
     if progress and _checks.is_concrete(solution.steps):
         jax.effects_barrier()
+    if isinstance(stepper, VarianceReducedStepper) and _checks.is_concrete(solution.status):
+        if solution.status == Status.NON_FINITE.value:
+            stepper.table.check_mean(problem, solution.params)
     if setup.wraps_ours:
         strayed = method_state.has_strayed(solution.state)
         if _checks.is_concrete(strayed) and strayed:

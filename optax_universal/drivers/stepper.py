@@ -20,15 +20,25 @@ from optax_universal.methods import state as method_state
 from optax_universal.methods import transformation
 from optax_universal.methods.base import Method
 from optax_universal.methods.concatenated import View
+from optax_universal.methods.svrg.state import Correction
 
 
 class OracleSample(NamedTuple):
-    """The first-order oracle's output at the query point, with the key of the step."""
+    """The first-order oracle's output at the query point, with the key of the step.
+
+    Under variance reduction `value` and `grads` include the `correction`.
+    """
 
     point: Tree
     value: Any
     grads: Tree
     key: jax.Array | None
+    correction: Correction | None = None
+
+    def value_at(self, loss: Callable[..., jax.Array], x: Tree) -> jax.Array:
+        """The same sample of the loss at another point."""
+        value = loss(x, self.key)
+        return value if self.correction is None else self.correction.on_value(value, x)
 
 
 class Stepper(Node, abc.ABC):
@@ -94,12 +104,12 @@ class OwnStepper(Stepper):
         return _tree.cast_like(self.view.split(query), params), self.view.split_state(state)
 
     def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
-        method, loss, (point, value, grads, key) = self.method, self.loss, sample
+        method, loss, (point, value, grads, *_) = self.method, self.loss, sample
         view = self.view
 
         def value_fn(x: Tree) -> jax.Array:
             assert loss is not None
-            return loss(view.split(x), key)
+            return sample.value_at(loss, view.split(x))
 
         if method.needs_values:
             method = method.observing(view.join(point), value, value_fn)
@@ -153,10 +163,10 @@ def _init(optimizer: Any, params: Tree) -> Any:
 def _update(
     optimizer: Any, loss: Loss | None, sample: OracleSample, state: Any
 ) -> tuple[Tree, Any]:
-    point, value, grads, key = sample
+    point, value, grads, *_ = sample
     extra = {}
     if loss is not None:
-        extra = {"value": value, "grad": grads, "value_fn": lambda x: loss(x, key)}
+        extra = {"value": value, "grad": grads, "value_fn": lambda x: sample.value_at(loss, x)}
     update = optax.with_extra_args_support(optimizer).update
     updates, new_state = update(grads, state, point, **extra)
     new_state = jax.tree.map(lambda x, old: _strongly_typed(x, old.dtype), new_state, state)

@@ -1,0 +1,218 @@
+"""The loop of a variance-reduced run: epochs within a budget of batch gradients.
+
+A full gradient is taken at once, when the budget covers it. So `state.count`, the gradients used,
+can be behind `Solution.steps`, and a resumed run spends the difference.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._problem import gaps
+from optax_universal._problem import history as histories
+from optax_universal._problem.problem import Problem
+from optax_universal._problem.progress import Bar
+from optax_universal._trees import _reduce, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal._xla import _batching
+from optax_universal.drivers.loop import RUNNING, Loop, LoopState, Schedule
+from optax_universal.drivers.solution import Solution, Status
+from optax_universal.drivers.variance_reduction.stepper import VarianceReducedStepper
+from optax_universal.methods import state as method_state
+from optax_universal.methods.svrg import active_set
+from optax_universal.methods.svrg.state import Snapshot, is_no_worse
+
+# One step for the batch elements that want it.
+Step = Callable[[LoopState, jax.Array], LoopState]
+
+
+def _repeat_while(condition: Callable[[Any], jax.Array], body: Callable[..., Any], run: Any) -> Any:
+    """`body(run, condition(run))` until the condition fails for every batch element."""
+    return jax.lax.while_loop(
+        lambda run: _batching.any_in_batch(condition(run)),
+        lambda run: body(run, condition(run)),
+        run,
+    )
+
+
+class VarianceReducedLoop(Loop):
+    """A run of a `VarianceReducedStepper`. Whatever it evaluates on all rows, it does in chunks."""
+
+    stepper: VarianceReducedStepper
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepper: VarianceReducedStepper,
+        schedule: Schedule,
+        tol: Any,
+        record: Callable[[Tree], Any] | None,
+    ) -> None:
+        problem = problem._replace(deterministic=stepper.table)
+        super().__init__(problem, stepper._replace(problem=problem), schedule, tol, record)
+        self.epochs = stepper.epochs
+        self.oracle_on_rows = stepper.table.oracle(problem)
+
+    def keeps_model(self) -> bool:
+        return self.problem.is_minimisation and gaps.has_gap(self.problem)
+
+    def snaps(self, run: LoopState) -> bool:
+        """Whether the answer is an average that `active_set` has to put on its face."""
+        averages = bool(method_state.method_states(run.state.inner_state))
+        return averages and active_set.has_faces(self.problem.domain, self.problem.penalty)
+
+    def start(self, params: Tree) -> LoopState:
+        query, state = self.first_query_and_state(params)
+        zero = jnp.int32(0)
+        model = gaps.empty_model(query) if self.keeps_model() else None
+        is_mean = self.stepper.table.is_mean(self.problem, query)
+        status = jnp.where(is_mean, jnp.int32(RUNNING), jnp.int32(Status.NON_FINITE))
+        return LoopState(query, state, model, query, zero, zero, status)
+
+    def first_query_and_state(self, params: Tree) -> tuple[Tree, Any]:
+        """What the optimizer starts with."""
+        return self.stepper.start(params)
+
+    def resume_from(self, new: LoopState, resume: Solution) -> LoopState:
+        if isinstance(resume.state, type(new.state)):
+            resume = resume._replace(state=resume.state._replace(answer=None))
+        run = super().resume_from(new, resume)
+        # If the data have changed, the snapshot's value must not rule out the points to come.
+        snapshot = run.state.snapshot
+        now = Snapshot.at(snapshot.point, *self.oracle(snapshot.point, None))
+        same = is_no_worse(now.value, snapshot.value) & is_no_worse(snapshot.value, now.value)
+        snapshot = _tree.select(same | jnp.isinf(snapshot.value), snapshot, now)
+        return run._replace(state=run.state._replace(snapshot=snapshot))
+
+    def objective(self, snapshot: Snapshot) -> jax.Array:
+        """The value of a minimisation at `snapshot`."""
+        return snapshot.value + self.problem.penalty_value(snapshot.point)
+
+    def candidate(self, run: LoopState) -> Tree:
+        """The optimizer's answer, with exact zeros and bounds."""
+        point, problem = self.answer(run), self.problem
+        if not self.snaps(run):
+            return point
+        return active_set.snapped(problem.domain, problem.penalty, run.state, point)
+
+    def finite_answer(self, run: LoopState) -> tuple[Tree, jax.Array, jax.Array]:
+        """The snapshot if that met `tol` or is the better point, and else the candidate."""
+        snapshot = run.state.snapshot
+        point = _tree.select(
+            run.status == Status.CONVERGED.value, snapshot.point, self.candidate(run)
+        )
+        value = self.problem.objective(point)
+        finite = _reduce.all_finite((value, point))
+        if self.stepper.is_auto:
+            best = self.objective(snapshot)
+            keeps = is_no_worse(value, best) | jnp.isinf(best)
+            point, value = _tree.select(keeps, (point, value), (snapshot.point, best))
+            finite |= ~keeps
+        finite &= ~method_state.has_strayed(run.state)
+        point, value = _batching.rarely(
+            ~finite, lambda: (run.fallback, self.problem.objective(run.fallback)), (point, value)
+        )
+        return point, value, finite
+
+    def history_row(self, run: LoopState) -> dict[str, Any]:
+        point, value, _ = self.finite_answer(run)
+        return histories.row(run.steps, value, point, self.record)
+
+    def with_full_gradient(self, run: LoopState) -> LoopState:
+        """The run with a snapshot of its candidate."""
+        point = self.candidate(run)
+        return self.with_snapshot(run, Snapshot.at(point, *self.oracle(point, None)))[0]
+
+    def with_snapshot(self, run: LoopState, new: Snapshot) -> tuple[LoopState, jax.Array]:
+        """The run after the full gradient `new` and its stopping test, and whether `new` was kept.
+
+        `auto` keeps the best snapshot. Another optimizer may add terms to the objective, as weight
+        decay does, and keeps the latest.
+        """
+        old, kept = run.state.snapshot, new.is_finite
+        if self.stepper.is_auto:
+            kept &= is_no_worse(self.objective(new), self.objective(old))
+        snapshot, count = _tree.select(kept, new, old), run.state.count + self.epochs.full
+        run = run._replace(state=run.state._replace(count=count, snapshot=snapshot), steps=count)
+        if run.model is not None:
+            model = gaps.tightened(self.problem, run.model, *new)
+            run = run._replace(model=_tree.select(new.is_finite, model, run.model))
+        _, passes = self.gap_and_test(run, *snapshot)
+        return run._replace(status=jnp.where(passes, int(Status.CONVERGED), run.status)), kept
+
+    def step_function(self, run: LoopState, start: Tree) -> Step:
+        """The steps up to the next snapshot."""
+
+        def step(run: LoopState, wanted: jax.Array) -> LoopState:
+            # Only full gradients are tangents.
+            moved = self.step(run._replace(model=None), start, run.state.count, None, wanted)
+            return moved._replace(model=run.model)
+
+        return step
+
+    def spend(self, run: LoopState, start: Tree, budget: jax.Array) -> LoopState:
+        """The run after every action that `budget` gradients in all can pay for."""
+
+        def wants_snapshot(run: LoopState) -> jax.Array:
+            count = run.state.count
+            due = self.epochs.snapshot_is_due(count) & (count + self.epochs.full <= budget)
+            return (run.status == RUNNING) & due
+
+        def wants_step(run: LoopState) -> jax.Array:
+            count = run.state.count
+            affordable = count + self.epochs.step_cost(count) <= budget
+            return (run.status == RUNNING) & ~self.epochs.snapshot_is_due(count) & affordable
+
+        def epoch(run: LoopState, _: jax.Array) -> LoopState:
+            take = functools.partial(self.with_full_gradient, run)
+            run = _batching.rarely(wants_snapshot(run), take, run)
+            return _repeat_while(wants_step, self.step_function(run, start), run)
+
+        running = run.status == RUNNING
+        new = _repeat_while(lambda run: wants_snapshot(run) | wants_step(run), epoch, run)
+        steps = jnp.where(new.status == RUNNING, budget, new.state.count)
+        return new._replace(steps=jnp.where(running, steps, run.steps))
+
+    def iterate(
+        self, run: LoopState, start: Tree, origin: jax.Array
+    ) -> tuple[LoopState, dict[str, Any]]:
+        """Spends the budget in legs, each of which ends at a record or moves the progress bar."""
+        schedule, first = self.schedule, run.steps
+        bar = Bar(schedule.steps, "step") if schedule.progress else None
+        leg = schedule.record_every or max(1, schedule.steps // (100 if bar else 1))
+        history: dict[str, Any] = {}
+        if schedule.record_every is not None:
+            history = histories.blank(self.history_row(run), schedule.records)
+
+        def taken_by(legs: jax.Array) -> jax.Array:
+            return jnp.clip(legs * leg - origin % leg, 0, schedule.steps)
+
+        def goes_on(carry: tuple[Any, ...]) -> jax.Array:
+            legs, run, _ = carry
+            return (taken_by(legs) < schedule.steps) & _batching.any_in_batch(run.status == RUNNING)
+
+        def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            legs, run, history = carry
+            run = self.spend(run, start, first + taken_by(legs + 1))
+            if schedule.records:
+                due = legs < schedule.records
+                history = histories.written_if(due, history, legs, lambda: self.history_row(run))
+            if bar is not None:
+                bar.advance(taken_by(legs + 1) - taken_by(legs))
+            return legs + 1, run, history
+
+        legs, run, history = jax.lax.while_loop(goes_on, body, (jnp.int32(0), run, history))
+        if schedule.records:
+            history = histories.padded(history, legs, self.history_row(run))
+        if schedule.records_last:
+            history = jax.tree.map(lambda x: x[None], self.history_row(run))
+        if bar is not None:
+            bar.advance(0, finished=True, after=_batching.any_in_batch(run.steps >= first))
+        return run, history
+
+    def finish(self, run: LoopState) -> Solution:
+        solution = super().finish(run)
+        return solution._replace(state=active_set.with_answer(run.state, solution.params))

@@ -1,0 +1,85 @@
+"""The loop of preconditioned SVRG, which chooses its rows and gets the gradient of each."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._tracing import _jaxprs
+from optax_universal._trees import _flat, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers.loop import LoopState
+from optax_universal.drivers.solution import Status
+from optax_universal.drivers.variance_reduction.loop import Step, VarianceReducedLoop
+from optax_universal.methods.quasi_newton.model import Terms
+from optax_universal.methods.state import MethodState
+from optax_universal.methods.svrg import preconditioned
+from optax_universal.methods.svrg.epochs import Epochs
+from optax_universal.methods.svrg.full_pass import full_pass
+from optax_universal.methods.svrg.importance import Sampler
+from optax_universal.methods.svrg.preconditioned import PreconditionedIterates
+from optax_universal.methods.svrg.state import VarianceReducedState
+
+
+def _with_iterates(run: LoopState, iterates: PreconditionedIterates) -> LoopState:
+    inner_state = run.state.inner_state._replace(iterates=iterates)
+    return run._replace(state=run.state._replace(inner_state=inner_state))
+
+
+class PreconditionedLoop(VarianceReducedLoop):
+    """A variance-reduced run of `auto` on few variables."""
+
+    def snaps(self, run: LoopState) -> bool:
+        # Its average starts anew in each epoch.
+        return False
+
+    def first_query_and_state(self, params: Tree) -> tuple[Tree, Any]:
+        start = _tree.cast_like(self.problem.domain.project(params), params)
+        iterates = preconditioned.init(start, self.stepper.table.rows)
+        inner_state = MethodState(
+            jnp.int32(0), iterates, _tree.scalar(0, start), jnp.asarray(False)
+        )
+        return start, VarianceReducedState.initial(inner_state, start)
+
+    def row_oracle(self, point: Tree, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value and the flattened gradient of each of `rows`."""
+
+        def one_row(row: jax.Array) -> tuple[jax.Array, jax.Array]:
+            value, grads = self.oracle_on_rows(point, row[None])
+            return _tree.scalar(value, point), _flat.flatten(grads)
+
+        return jax.vmap(one_row)(rows)
+
+    def with_full_gradient(self, run: LoopState) -> LoopState:
+        first, iterates = run.state.count == 0, run.state.inner_state.iterates
+        with _jaxprs.highest_precision():
+            new, iterates = full_pass(iterates, self.row_oracle, self.stepper.table.chunk, first)
+        run, kept = self.with_snapshot(run, new)
+        run = _with_iterates(run, preconditioned.restart(iterates, run.state.snapshot, kept))
+        return run._replace(status=jnp.where(first & ~kept, int(Status.NON_FINITE), run.status))
+
+    def step_function(self, run: LoopState, start: Tree) -> Step:
+        terms = Terms(self.problem.domain, self.problem.penalty, start)
+        sampler = Sampler.from_scores(run.state.inner_state.iterates.scores)
+
+        def step(run: LoopState, wanted: jax.Array) -> LoopState:
+            state, position = run.state, self.epochs.position(run.state.count)
+            key, number = (
+                self.problem.key_at(state.count - position),
+                (position - self.epochs.full) // 2,
+            )
+            rows, weights = sampler.draw(key, number, self.stepper.table.batch_size)
+            with _jaxprs.highest_precision():
+                iterates = preconditioned.step(
+                    terms,
+                    state.inner_state.iterates,
+                    state.snapshot,
+                    lambda point: self.row_oracle(point, rows)[1],
+                    weights,
+                )
+            moved = _with_iterates(
+                run._replace(state=state._replace(count=state.count + 2)), iterates
+            )
+            return _tree.select(wanted, moved, run)
+
+        return step

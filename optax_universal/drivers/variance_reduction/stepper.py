@@ -1,0 +1,76 @@
+"""The adapter that gives an optimizer corrected gradients."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_universal._problem.finite_sum import FiniteSum
+from optax_universal._problem.function import Loss
+from optax_universal._problem.problem import Problem
+from optax_universal._trees import _flat, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.drivers.stepper import OracleSample, OwnStepper, Stepper
+from optax_universal.methods.auto import Auto
+from optax_universal.methods.svrg import preconditioned
+from optax_universal.methods.svrg.epochs import Epochs
+from optax_universal.methods.svrg.state import Correction, Snapshot, VarianceReducedState
+
+
+def batch_correction(problem: Problem, snapshot: Snapshot, key: jax.Array | None) -> Correction:
+    """The control variate for the batch of `key`, or zero before the first snapshot."""
+
+    def correction() -> Correction:
+        return Correction.for_batch(snapshot, *problem.oracle(snapshot.point, key))
+
+    none = Correction.zero(snapshot.point)
+    return _tree.select_rarely(jnp.isfinite(snapshot.value), correction, none)
+
+
+class VarianceReducedStepper(Stepper):
+    """`inner` on the corrected gradients of a finite sum. The loop takes the snapshots.
+
+    Attributes:
+      is_auto: whether `inner` is `auto` by itself, which minimises just the run's objective.
+      is_preconditioned: whether preconditioned SVRG then takes its place.
+    """
+
+    static_fields = ("is_auto", "is_preconditioned", "epochs")
+
+    # Set by the loop.
+    problem: Problem
+
+    def __init__(self, inner: Stepper, function: Loss, params: Tree) -> None:
+        method = inner.method if isinstance(inner, OwnStepper) else None
+        self.inner, self.is_auto = inner, isinstance(method, Auto)
+        self.is_preconditioned = isinstance(method, Auto) and preconditioned.applies(
+            method.domain, params
+        )
+        self.table = FiniteSum(function, params, single_rows=self.is_preconditioned)
+        sizes = self.table.rows, self.table.batch_size
+        self.epochs = (
+            Epochs.preconditioned(*sizes, _flat.length(params))
+            if self.is_preconditioned
+            else Epochs.around_optimizer(*sizes)
+        )
+
+    def traced(self, loss: Loss | None, sample: OracleSample) -> "VarianceReducedStepper":
+        sample = sample._replace(correction=jax.eval_shape(Correction.zero, sample.point))
+        return self._replace(inner=self.inner.traced(loss, sample))
+
+    def sized(self, params: Tree) -> "VarianceReducedStepper":
+        return self._replace(inner=self.inner.sized(params))
+
+    def start(self, params: Tree) -> tuple[Tree, Any]:
+        query, inner_state = self.inner.start(params)
+        return query, VarianceReducedState.initial(inner_state, query)
+
+    def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
+        correction = batch_correction(self.problem, state.snapshot, sample.key)
+        grads = correction.on_gradient(sample.grads)
+        value = correction.on_value(sample.value, sample.point)
+        corrected = OracleSample(sample.point, value, grads, sample.key, correction)
+        query, inner_state = self.inner.step(corrected, state.inner_state, phase)
+        count = state.count + self.epochs.step_cost(state.count)
+        state = state.observing(sample.point, grads)
+        return query, state._replace(count=count, inner_state=inner_state)
