@@ -9,6 +9,7 @@ from optax_universal.drivers.result import Result
 from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.sweep import sweep
 from optax_universal.drivers.sweep_result import SweepResult
+from optax_universal.drivers.variance_reduction.wrapper import variance_reduced
 from optax_universal.methods.accelegrad import accelegrad
 from optax_universal.methods.adagrad_norm import adagrad_norm
 from optax_universal.methods.amsgrad import amsgrad
@@ -69,4 +70,5 @@ __all__ = [
     "universal_gradient",
     "universal_mirror_prox",
     "unixgrad",
+    "variance_reduced",
 ]

@@ -54,6 +54,13 @@ def with_frozen(point: Tree, frozen: Tree) -> Tree:
     )
 
 
+def frozen_beside(point: Tree, params: Tree) -> Tree:
+    """The leaves of `params` where `point` has `None`, for `with_frozen`."""
+    return jax.tree.map(
+        lambda x, y: _as_data(y) if x is None else None, point, params, is_leaf=lambda x: x is None
+    )
+
+
 def _guesses(integers: list[int]) -> Iterator[set[int]]:
     """Sets of `integers` that may be the data: all, none but a few, and all but a few."""
     everything = set(integers)

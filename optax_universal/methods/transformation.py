@@ -164,7 +164,8 @@ def next_query(method: Method, state: MethodState, phase: int | None = None) -> 
     return method.query(state.iterates, method.clock(state.count, state.iterates[0], phase))
 
 
-def _is_float(x: Any) -> bool:
+def is_float(x: Any) -> bool:
+    """Whether the leaf `x` is optimised."""
     return _jaxprs.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
 
 
@@ -190,7 +191,7 @@ def _start_state(method: Method, params: Tree) -> MethodState:
 
 def _init(method: Method, params: optax.Params) -> MethodState:
     params = jax.tree.map(_as_start, params)
-    floats = jax.tree.map(lambda x: x if _is_float(x) else None, params)
+    floats = jax.tree.map(lambda x: x if is_float(x) else None, params)
     if jax.tree.leaves(params) and not jax.tree.leaves(floats):
         raise TypeError("`params` holds no floats: convert it with `jnp.asarray(x, float)`.")
     if (found := _initialised.get()) is not None:
@@ -291,7 +292,7 @@ def _update(
             ) from error
 
     def update_for_leaf(grad: Any, move: Any) -> Any:
-        if move is None and _is_float(grad):
+        if move is None and is_float(grad):
             raise TypeError(
                 "`params` had an integer where there is now a gradient: convert it with "
                 "`jnp.asarray(x, float)` before `init`."

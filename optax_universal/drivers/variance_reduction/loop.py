@@ -215,4 +215,6 @@ class VarianceReducedLoop(Loop):
 
     def finish(self, run: LoopState) -> Solution:
         solution = super().finish(run)
+        if not self.snaps(run):
+            return solution
         return solution._replace(state=active_set.with_answer(run.state, solution.params))

@@ -1,9 +1,10 @@
 """A dense Hessian estimate from each row's gradient difference: partitioned SR1.
 
 A corrected step gives, for one move s, the difference y of each row's gradient. The symmetric
-rank-one update of λI that maps s to y is λI + rrᵀ / (rᵀs), with r = y - λs (Griewank and Toint,
-1982, update each term of a sum by itself). For a generalised linear model with the ridge λ that is
-the row's Hessian, whatever s is. For other losses it is a lower bound, and exact along s.
+rank-one (SR1) matrix that maps s to y is yyᵀ / (yᵀs), and partitioned quasi-Newton methods keep one
+such matrix for each term of a sum (Griewank and Toint, 1982). For a generalised linear model it is
+the row's Hessian, whatever s is. For other convex losses it is a lower bound, exact along s. What
+it misses most is a ridge, which all rows share, so λI is added for that.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,17 @@ import jax.scipy.linalg
 
 from optax_universal._trees import _tree
 
-# The estimate is a moving average over this many rows for each variable. Fewer make it noisy, and
-# more make it lag where the curvature changes.
+# The estimate is a moving average over at least this many rows for each variable. Fewer make it
+# noisy, and more make it lag where the curvature changes.
 WINDOW = 30.0
-# Each rᵀs is raised by this fraction of their mean. It is near zero by chance, and at a kink.
+# The window grows to this fraction of the rows drawn so far, which keeps rare levels within it, but
+# not beyond this fraction of the table.
+WINDOW_FRACTION = 0.1
+# Each yᵀs is raised by this fraction of their mean. It is near zero by chance, and at a kink.
 SECANT_FLOOR = 0.01
-# λ is the least curvature of any recent row, so it falls at once and rises by this factor a step.
-RIDGE_GROWTH = 2.0
+# λ is this fraction of the least curvature of any recent row, which without a ridge is only an
+# upper bound. It falls at once, and rises by at most the second factor in a step.
+RIDGE_FRACTION, RIDGE_GROWTH = 0.5, 2.0
 # The diagonal is raised by the machine epsilon to this power, against exactly collinear columns.
 REGULARISATION_POWER = 0.7
 
@@ -55,14 +60,22 @@ class Curvature(NamedTuple):
         factor = jax.scipy.linalg.solve_triangular(lower, jnp.diag(scaling), lower=True).T
         return _tree.select(jnp.isfinite(factor).all(), Curvature(matrix, ridge, factor), self)
 
-    def updated(self, move: jax.Array, differences: jax.Array, weights: jax.Array) -> "Curvature":
-        """The estimate after a batch's gradient `differences`, whose mean curvature is positive."""
-        secants = differences @ move
-        least = jnp.maximum(jnp.min(secants), 0) / (move @ move)
+    def updated(
+        self, move: jax.Array, differences: jax.Array, weights: jax.Array, seen: jax.Array
+    ) -> "Curvature":
+        """The estimate after one more batch.
+
+        Args:
+          move: s.
+          differences: each row's y. Their mean has a positive product with s.
+          weights: each row's importance weight.
+          seen: the number of rows drawn so far, or that of the table if it is smaller.
+        """
+        secants = jnp.maximum(differences @ move, 0)
+        least = RIDGE_FRACTION * jnp.min(secants) / (move @ move)
         ridge = jnp.where(self.ridge > 0, jnp.minimum(least, RIDGE_GROWTH * self.ridge), least)
-        remainders = differences - ridge * move[None, :]
-        floor = SECANT_FLOOR * jnp.mean(weights * secants)
-        divisors = len(weights) * (jnp.maximum(remainders @ move, 0) + floor)
-        terms = remainders * jnp.sqrt(weights / divisors)[:, None]
-        rate = len(weights) / (len(weights) + WINDOW * len(move))
+        divisors = len(weights) * (secants + SECANT_FLOOR * jnp.mean(weights * secants))
+        terms = differences * jnp.sqrt(weights / divisors)[:, None]
+        window = jnp.maximum(WINDOW * len(move), WINDOW_FRACTION * seen)
+        rate = len(weights) / (len(weights) + window)
         return self.refactored((1 - rate) * self.matrix + rate * terms.T @ terms, ridge)

@@ -20,13 +20,16 @@ from optax_universal.methods.svrg.curvature import Curvature
 from optax_universal.methods.svrg.state import Snapshot
 
 # The first step is this fraction of a Newton step, since no secant has yet confirmed the Hessian.
-INITIAL_STEP = 0.03
+INITIAL_STEP = 0.2
 # The step size targets this multiple of 1 / L, where L is the batches' expected smoothness,
-STEP_FACTOR = 0.7
+STEP_FACTOR = 0.9
 # and grows by at most this factor in a step.
 GROWTH = 4.0
+# The k-th step of an epoch is at most this multiple of 1 / k. A long epoch needs no more to forget
+# its start, and longer steps would bias the average where the loss is far from quadratic.
+DECAY = 5.0
 # The noise counts this many times in L, which keeps the leader's own error below the snapshot's.
-NOISE_WEIGHT = 2.0
+NOISE_WEIGHT = 3.0
 # The weight of each batch in L.
 SMOOTHNESS_RATE = 0.2
 # Polynomial averaging gives the k-th point of an epoch the weight c / (k + c - 1).
@@ -57,6 +60,7 @@ class PreconditionedIterates(NamedTuple):
       smoothness: L, in the norm of H, or 0 before the first secant.
       ceiling: the recent maximum of the curvature term ⟨y, s⟩, with s the move from the snapshot.
       age: the number of points in the average.
+      seen: the number of rows that H has learnt from, up to that of the table.
       scores: each row's importance.
     """
 
@@ -69,6 +73,7 @@ class PreconditionedIterates(NamedTuple):
     smoothness: jax.Array
     ceiling: jax.Array
     age: jax.Array
+    seen: jax.Array
     scores: jax.Array
 
     def answer(self) -> Tree:
@@ -95,6 +100,7 @@ def init(start: Tree, rows: int) -> PreconditionedIterates:
         smoothness=zero,
         ceiling=zero,
         age=zero,
+        seen=zero,
         scores=jnp.zeros(rows, x.dtype),
     )
 
@@ -115,7 +121,8 @@ def restart(
 
 def _prox_step(terms: Terms, it: PreconditionedIterates) -> jax.Array:
     """The end of the leader's proximal gradient step in the norm of H."""
-    step, factor = it.damping * it.step_size, it.curvature.factor
+    step = it.damping * jnp.minimum(it.step_size, DECAY / (it.age + 1))
+    factor = it.curvature.factor
     if terms.absent:
         return it.leader - step * factor @ (it.direction @ factor)
     correlation, scaling = it.curvature.correlation()
@@ -134,7 +141,8 @@ def _learn(
     # The first H has only the right shape, and takes its size from the first secant.
     size = jnp.where(it.smoothness > 0, 1, secant / (move @ it.curvature.matrix @ move))
     curvature = it.curvature._replace(matrix=size * it.curvature.matrix)
-    curvature = curvature.updated(move, differences, weights)
+    seen = jnp.minimum(it.seen + len(weights), len(it.scores))
+    curvature = curvature.updated(move, differences, weights, seen)
 
     # Expected smoothness (Gower and others, 2019): E|y|² ≤ L ⟨y, s⟩ for a batch's difference y.
     signal = jnp.sum((mean @ curvature.factor) ** 2)
@@ -142,7 +150,7 @@ def _learn(
     rate = jnp.where(it.smoothness > 0, SMOOTHNESS_RATE, jnp.ones_like(secant))
     smoothness = _tree.mix(it.smoothness, (signal + NOISE_WEIGHT * noise) / secant, rate)
     step_size = jnp.minimum(STEP_FACTOR / smoothness, GROWTH * size * it.step_size)
-    return it._replace(curvature=curvature, smoothness=smoothness, step_size=step_size)
+    return it._replace(curvature=curvature, smoothness=smoothness, step_size=step_size, seen=seen)
 
 
 def step(

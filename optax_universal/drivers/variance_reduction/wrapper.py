@@ -1,0 +1,179 @@
+"""SVRG as an Optax wrapper, for a hand-written loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_universal._problem import arguments, leaves
+from optax_universal._problem.finite_sum import FiniteSum, checked_minibatch
+from optax_universal._problem.problem import Minimisation, Problem, VariationalInequality
+from optax_universal._proximal import _composite
+from optax_universal._tracing import _jit
+from optax_universal._trees import _checks, _tree
+from optax_universal._trees._tree import Tree
+from optax_universal.domains import Domain, Unconstrained
+from optax_universal.drivers.variance_reduction.stepper import batch_correction
+from optax_universal.methods import state as method_state
+from optax_universal.methods import transformation
+from optax_universal.methods.svrg import active_set
+from optax_universal.methods.svrg.epochs import Epochs
+from optax_universal.methods.svrg.state import Correction, Snapshot, VarianceReducedState
+from optax_universal.penalties import Penalty
+
+_snapped = _jit.jit(active_set.snapped)
+
+
+def _is_none(x: Any) -> bool:
+    return x is None
+
+
+def _optimised(tree: Tree, like: Tree) -> Tree:
+    """The leaves of `tree` that `like` has. A model may hold others."""
+    return jax.tree.map(lambda x, y: None if x is None else y, like, tree, is_leaf=_is_none)
+
+
+def _floats(params: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x) if transformation.is_float(x) else None, params)
+
+
+def _faces(inner: Any, params: Tree) -> tuple[Domain, Penalty | None] | None:
+    """The domain and the penalty on which the answer of `inner` is to be snapped, if any."""
+    found, point = transformation.wrapped_methods(inner, params), _floats(params)
+    if [size for _, size in found] != [_tree.size(point)]:
+        return None
+    terms = found[0][0].domain, found[0][0].penalty
+    return _composite.traced(*terms, point) if active_set.has_faces(*terms) else None
+
+
+@_jit.jit
+def _corrected(
+    problem: Problem, table: FiniteSum, state: VarianceReducedState, point: Tree, grads: Tree
+) -> tuple[Tree, Correction, VarianceReducedState]:
+    """The corrected `grads`, their correction and the state, after a full gradient if one is due."""
+    epochs = Epochs.around_optimizer(table.rows, table.batch_size)
+
+    def with_full_gradient() -> tuple[Snapshot, jax.Array]:
+        answer = method_state.answer(state, point)
+        new = Snapshot.at(answer, *table.oracle(problem)(answer, None))
+        return _tree.select(new.is_finite, new, state.snapshot), state.count + epochs.full
+
+    is_mean = _tree.select_rarely(state.count == 0, lambda: table.is_mean(problem, point), True)
+    due, kept = epochs.snapshot_is_due(state.count), (state.snapshot, state.count)
+    snapshot, count = _tree.select_rarely(due, with_full_gradient, kept)
+    correction = batch_correction(problem, snapshot, problem.key)
+    grads = jax.tree.map(lambda g: jnp.where(is_mean, g, jnp.nan), correction.on_gradient(grads))
+    state = state._replace(snapshot=snapshot, count=count + epochs.step_cost(count))
+    return grads, correction, state.observing(point, grads)
+
+
+def _corrected_args(
+    extra_args: dict[str, Any], correction: Correction, grads: Tree, point: Tree
+) -> dict[str, Any]:
+    """`extra_args`, in which those that describe the batch's loss include the correction."""
+    changed = {}
+    if "value" in extra_args:
+        changed["value"] = correction.on_value(jnp.asarray(extra_args["value"]), point)
+    if "grad" in extra_args:
+        changed["grad"] = grads
+    if value_fn := extra_args.get("value_fn"):
+        changed["value_fn"] = functools.wraps(value_fn)(
+            lambda x, **named: correction.on_value(value_fn(x, **named), _optimised(x, point))
+        )
+    return extra_args | changed
+
+
+def variance_reduced(
+    inner: optax.GradientTransformation, fun: Callable[..., Any], *, operator: bool = False
+) -> optax.GradientTransformationExtraArgs:
+    """Gives `inner` mini-batch gradients whose noise vanishes at the solution, by SVRG.
+
+    After one plain pass over the table, an update also takes the gradient of the same batch at a
+    recent answer, the snapshot, and swaps it for the full gradient there. That is renewed, in
+    chunks, whenever the updates have cost as much as it does. Steps that need not shrink, such as
+    those of `auto` or of SGD at a constant rate, then converge to the exact fit.
+
+    Put clipping and weight decay inside `inner`, not before this wrapper. For up to 128 variables
+    `minimize(..., variance_reduction=True)` is much faster: see docs/variance_reduction.md.
+
+    Args:
+      inner: any Optax optimizer.
+      fun: the loss, from `minibatch`. It must be a mean over rows.
+      operator: whether `fun` returns the operator itself, and is not to be differentiated. For a
+        game that is `minibatch(saddle_grad(payoff), batch_size)`.
+
+    Returns:
+      A transformation whose `update` needs `params`, and the `key` and the `args` with which
+      `fun` gave the gradient. `state.count` is the number of batch gradients used, and
+      `eval_params` reads through the state.
+
+    Examples:
+      >>> fun = ou.minibatch(lambda m, y: jnp.mean((m - y) ** 2) / 2, batch_size=10)
+      >>> opt, y = ou.variance_reduced(optax.sgd(0.5), fun), jnp.linspace(1, 3, 101)
+      >>> @jax.jit
+      ... def step(m, state, key):
+      ...     updates, state = opt.update(jax.grad(fun)(m, key, y), state, m, key=key, args=(y,))
+      ...     return optax.apply_updates(m, updates), state
+      >>> m, state = 0.0, opt.init(0.0)
+      >>> for key in jax.random.split(jax.random.key(0), 40):
+      ...     m, state = step(m, state, key)
+      >>> print(f"{m:.5f}")
+      2.00000
+
+    References:
+      Johnson and Zhang, "Accelerating Stochastic Gradient Descent using Predictive Variance
+      Reduction", 2013.
+    """
+    if not (hasattr(inner, "init") and hasattr(inner, "update")):
+        raise TypeError(f"`inner` must be an Optax optimizer, such as ou.auto(), got {inner!r}.")
+    inner, minibatch = optax.with_extra_args_support(inner), checked_minibatch(fun)
+    kind = VariationalInequality if _checks.flag("operator", operator) else Minimisation
+
+    def init(params: optax.Params) -> VarianceReducedState:
+        state = VarianceReducedState.initial(inner.init(params), point := _floats(params))
+        if _faces(inner, params) is None:
+            return state
+        return active_set.with_answer(
+            state, jax.tree.map(jnp.copy, method_state.answer(state, point))
+        )
+
+    def update(
+        updates: optax.Updates,
+        state: VarianceReducedState,
+        params: optax.Params | None = None,
+        *,
+        key: jax.Array | None = None,
+        args: tuple[Any, ...] | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, VarianceReducedState]:
+        if params is None or key is None or args is None:
+            raise TypeError(
+                "`variance_reduced` needs `params`, and the batch's key and the whole table: call "
+                "update(grads, state, params, key=key, args=(X, y)). With a driver such as "
+                "ou.minimize, pass the inner optimizer and `variance_reduction=True` instead."
+            )
+        data, point = arguments.checked_data(minibatch, args, key), _floats(params)
+        frozen = leaves.frozen_beside(point, params)
+        function = kind.function_type(minibatch.for_data(data), data, frozen)
+        problem, table = (
+            kind(function, point, key, Unconstrained(), None),
+            FiniteSum(function, point),
+        )
+        if _checks.is_concrete((state, point, data)) and state.count == 0:
+            table.check_mean(problem, point)
+
+        grads = _checks.shaped_like("updates", _optimised(updates, point), point)
+        grads, correction, state = _corrected(problem, table, state, point, grads)
+        grads = jax.tree.map(lambda g, u: u if g is None else g, grads, updates, is_leaf=_is_none)
+        extra_args = _corrected_args(extra_args, correction, grads, point)
+        updates, inner_state = inner.update(grads, state.inner_state, params, **extra_args)
+        state = state._replace(inner_state=inner_state, answer=None)
+        if (faces := _faces(inner, params)) is not None:
+            answer = _snapped(*faces, state, method_state.answer(inner_state, point))
+            state = active_set.with_answer(state, answer)
+        return updates, state
+
+    return optax.GradientTransformationExtraArgs(init, update)
