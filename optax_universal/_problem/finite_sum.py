@@ -9,7 +9,6 @@ import numpy as np
 
 from optax_universal._problem.function import Loss, TracedObjective
 from optax_universal._problem.minibatch import Minibatch
-from optax_universal._problem.problem import Problem
 from optax_universal._tracing import _jaxprs, _jit
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._node import Node
@@ -17,11 +16,11 @@ from optax_universal._trees._tree import Tree
 
 # A chunk is this many batches, which bounds the memory of a full pass and amortises its loop.
 CHUNK_BATCHES = 4
-# A mean over rows agrees with that of its halves to rounding. A sum, or a ratio of sums, differs
-# by far more than this fraction.
-_MEAN_TOLERANCE = 1e-3
+# A mean over rows agrees with that of its halves to rounding, which in float32 is below this
+# fraction. A sum, or a ratio of sums, differs by more.
+_MEAN_TOLERANCE = 1e-4
 
-_NOT_A_MEAN = (
+NOT_A_MEAN = (
     "Variance reduction needs a `fun` that is a mean over the rows, plus terms that read no data, "
     "and on a chunk of rows this one differs from the mean of its halves. Use `mean` in place of "
     "`sum`, and divide weights by their mean over the whole table, not by their sum in the batch."
@@ -103,32 +102,22 @@ class FiniteSum(Node):
         firsts = self.chunk * jnp.arange(chunks, dtype=jnp.int32)
         return jax.lax.scan(add_chunk, _reduce.CompensatedSum.of(last), firsts)[0].total
 
-    def oracle(
-        self, problem: Problem
-    ) -> Callable[[Tree, jax.Array | None], tuple[jax.Array, Tree]]:
-        """The `problem`'s oracle as a function of a point and rows."""
-        return problem._replace(stochastic=self, deterministic=self).oracle
-
-    def check_mean(self, problem: Problem, point: Tree) -> None:
-        """Raises unless `is_mean`."""
-        if not _jit.jit(FiniteSum.is_mean)(self, problem, point):
-            raise ValueError(_NOT_A_MEAN)
-
-    def is_mean(self, problem: Problem, point: Tree) -> jax.Array:
-        """Whether the oracle at `point`, on rows from all over the table, is a mean over them."""
-        oracle = self.oracle(problem)
+    def is_mean(self, point: Tree) -> jax.Array:
+        """Whether the function at `point`, on rows from all over the table, is a mean over them."""
         rows = jnp.asarray(np.linspace(0, self.rows - 1, self.chunk).astype(np.int32))
+        tolerance = max(_MEAN_TOLERANCE, 8 * _tree.coarsest_eps(point))
 
         def differs(factor: jax.Array) -> jax.Array:
             x = _tree.scale(factor, point)
-            halves = _tree.working(jax.lax.map(lambda part: oracle(x, part), rows.reshape(2, -1)))
-            means = jax.tree.map(lambda pair: pair.mean(0), halves)
-            errors = map(_reduce.norm, _tree.sub(means, _tree.working(oracle(x, rows))))
-            tolerance = max(_MEAN_TOLERANCE, _tree.coarsest_eps(point) * 8)
-            sizes = map(_reduce.norm, halves)
-            return jnp.any(
-                jnp.array([e > tolerance * s for e, s in zip(errors, sizes, strict=True)])
-            )
+            halves = _tree.working(jax.lax.map(lambda half: self(x, half), rows.reshape(2, -1)))
+            mean = jax.tree.map(lambda pair: pair.mean(0), halves)
+            error = _reduce.norm(_tree.sub(mean, _tree.working(self(x, rows))))
+            return error > tolerance * _reduce.norm(halves)
 
         # At an exact fit all the results are rounding errors, so a point nearby must differ too.
         return ~jnp.all(jax.lax.map(differs, _tree.scalar([1, 0.99], point)))
+
+    def check_mean(self, point: Tree) -> None:
+        """Raises unless `is_mean`."""
+        if not _jit.jit(FiniteSum.is_mean)(self, point):
+            raise ValueError(NOT_A_MEAN)

@@ -137,8 +137,8 @@ class Loop:
         if layout((resume.carry["query"], resume.state)) != layout((new.query, new.state)):
             raise ValueError(
                 "`resume` comes from another optimizer, or from parameters of other shapes or "
-                "dtypes, or has other `constraints` or `variance_reduction`. Pass the same ones, or "
-                "start anew from `resume.params`. If an older release saved it, open it with "
+                "dtypes, or has other `constraints` or `variance_reduction`. Pass the same ones, "
+                "or start anew from `resume.params`. If an older release saved it, open it with "
                 "ou.migrate."
             )
         model = None if new.model is None else self._resumed_model(resume)

@@ -142,6 +142,10 @@ def _compiled(
     return solution._replace(params=point, value=value)
 
 
+def _has_failed(solution: Solution) -> bool:
+    return _checks.is_concrete(solution) and int(solution.status) == Status.NON_FINITE
+
+
 def _history_length(history: dict[str, Any]) -> int:
     return len(history.get("step", ()))
 
@@ -268,9 +272,8 @@ def run(
 
     if progress and _checks.is_concrete(solution.steps):
         jax.effects_barrier()
-    if isinstance(stepper, VarianceReducedStepper) and _checks.is_concrete(solution.status):
-        if solution.status == Status.NON_FINITE.value:
-            stepper.table.check_mean(problem, solution.params)
+    if isinstance(stepper, VarianceReducedStepper) and _has_failed(solution):
+        stepper.table.check_mean(solution.params)
     if setup.wraps_ours:
         strayed = method_state.has_strayed(solution.state)
         if _checks.is_concrete(strayed) and strayed:

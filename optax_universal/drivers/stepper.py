@@ -20,7 +20,7 @@ from optax_universal.methods import state as method_state
 from optax_universal.methods import transformation
 from optax_universal.methods.base import Method
 from optax_universal.methods.concatenated import View
-from optax_universal.methods.svrg.state import Correction
+from optax_universal.methods.svrg.snapshot import Correction
 
 
 class OracleSample(NamedTuple):

@@ -23,7 +23,7 @@ from optax_universal.drivers.solution import Solution, Status
 from optax_universal.drivers.variance_reduction.stepper import VarianceReducedStepper
 from optax_universal.methods import state as method_state
 from optax_universal.methods.svrg import active_set
-from optax_universal.methods.svrg.state import Snapshot, is_no_worse
+from optax_universal.methods.svrg.snapshot import Snapshot, is_no_worse
 
 # One step for the batch elements that want it.
 Step = Callable[[LoopState, jax.Array], LoopState]
@@ -54,7 +54,6 @@ class VarianceReducedLoop(Loop):
         problem = problem._replace(deterministic=stepper.table)
         super().__init__(problem, stepper._replace(problem=problem), schedule, tol, record)
         self.epochs = stepper.epochs
-        self.oracle_on_rows = stepper.table.oracle(problem)
 
     def keeps_model(self) -> bool:
         return self.problem.is_minimisation and gaps.has_gap(self.problem)
@@ -68,9 +67,7 @@ class VarianceReducedLoop(Loop):
         query, state = self.first_query_and_state(params)
         zero = jnp.int32(0)
         model = gaps.empty_model(query) if self.keeps_model() else None
-        is_mean = self.stepper.table.is_mean(self.problem, query)
-        status = jnp.where(is_mean, jnp.int32(RUNNING), jnp.int32(Status.NON_FINITE))
-        return LoopState(query, state, model, query, zero, zero, status)
+        return LoopState(query, state, model, query, zero, zero, jnp.int32(RUNNING))
 
     def first_query_and_state(self, params: Tree) -> tuple[Tree, Any]:
         """What the optimizer starts with."""
@@ -80,12 +77,14 @@ class VarianceReducedLoop(Loop):
         if isinstance(resume.state, type(new.state)):
             resume = resume._replace(state=resume.state._replace(answer=None))
         run = super().resume_from(new, resume)
-        # If the data have changed, the snapshot's value must not rule out the points to come.
-        snapshot = run.state.snapshot
-        now = Snapshot.at(snapshot.point, *self.oracle(snapshot.point, None))
-        same = is_no_worse(now.value, snapshot.value) & is_no_worse(snapshot.value, now.value)
-        snapshot = _tree.select(same | jnp.isinf(snapshot.value), snapshot, now)
-        return run._replace(state=run.state._replace(snapshot=snapshot))
+        if not self.stepper.is_auto:
+            return run
+        # `auto` compares later values with these, which must not be those of other data.
+        old = run.state.snapshot
+        now = Snapshot.at(old.point, *self.oracle(old.point, None))
+        same = is_no_worse(now.value, old.value) & is_no_worse(old.value, now.value)
+        renewed = run.state._replace(snapshot=now, rollback=new.state.rollback)
+        return run._replace(state=_tree.select(same | jnp.isinf(old.value), run.state, renewed))
 
     def objective(self, snapshot: Snapshot) -> jax.Array:
         """The value of a minimisation at `snapshot`."""
@@ -99,7 +98,11 @@ class VarianceReducedLoop(Loop):
         return active_set.snapped(problem.domain, problem.penalty, run.state, point)
 
     def finite_answer(self, run: LoopState) -> tuple[Tree, jax.Array, jax.Array]:
-        """The snapshot if that met `tol` or is the better point, and else the candidate."""
+        """The candidate, unless the snapshot met `tol` or is the better point of `auto`.
+
+        Another optimizer may add to the objective, as weight decay does, so its points are not
+        ranked.
+        """
         snapshot = run.state.snapshot
         point = _tree.select(
             run.status == Status.CONVERGED.value, snapshot.point, self.candidate(run)
@@ -121,27 +124,23 @@ class VarianceReducedLoop(Loop):
         point, value, _ = self.finite_answer(run)
         return histories.row(run.steps, value, point, self.record)
 
-    def with_full_gradient(self, run: LoopState) -> LoopState:
-        """The run with a snapshot of its candidate."""
+    def with_snapshot(self, run: LoopState) -> tuple[LoopState, Snapshot]:
+        """The run after a full gradient at its candidate, and that gradient."""
         point = self.candidate(run)
-        return self.with_snapshot(run, Snapshot.at(point, *self.oracle(point, None)))[0]
+        new = Snapshot.at(point, *self.oracle(point, None))
+        state, query, _ = run.state.with_snapshot(new, self.objective(new), run.query)
+        return run._replace(state=state, query=query), new
 
-    def with_snapshot(self, run: LoopState, new: Snapshot) -> tuple[LoopState, jax.Array]:
-        """The run after the full gradient `new` and its stopping test, and whether `new` was kept.
-
-        `auto` keeps the best snapshot. Another optimizer may add terms to the objective, as weight
-        decay does, and keeps the latest.
-        """
-        old, kept = run.state.snapshot, new.is_finite
-        if self.stepper.is_auto:
-            kept &= is_no_worse(self.objective(new), self.objective(old))
-        snapshot, count = _tree.select(kept, new, old), run.state.count + self.epochs.full
-        run = run._replace(state=run.state._replace(count=count, snapshot=snapshot), steps=count)
+    def full_gradient(self, run: LoopState) -> LoopState:
+        """The run after a full gradient, which also joins the lower model and tests `tol`."""
+        run, new = self.with_snapshot(run)
+        count = run.state.count + self.epochs.full
+        run = run._replace(state=run.state._replace(count=count), steps=count)
         if run.model is not None:
             model = gaps.tightened(self.problem, run.model, *new)
             run = run._replace(model=_tree.select(new.is_finite, model, run.model))
-        _, passes = self.gap_and_test(run, *snapshot)
-        return run._replace(status=jnp.where(passes, int(Status.CONVERGED), run.status)), kept
+        _, passes = self.gap_and_test(run, *run.state.snapshot)
+        return run._replace(status=jnp.where(passes, int(Status.CONVERGED), run.status))
 
     def step_function(self, run: LoopState, start: Tree) -> Step:
         """The steps up to the next snapshot."""
@@ -167,7 +166,7 @@ class VarianceReducedLoop(Loop):
             return (run.status == RUNNING) & ~self.epochs.snapshot_is_due(count) & affordable
 
         def epoch(run: LoopState, _: jax.Array) -> LoopState:
-            take = functools.partial(self.with_full_gradient, run)
+            take = functools.partial(self.full_gradient, run)
             run = _batching.rarely(wants_snapshot(run), take, run)
             return _repeat_while(wants_step, self.step_function(run, start), run)
 
@@ -215,6 +214,10 @@ class VarianceReducedLoop(Loop):
 
     def finish(self, run: LoopState) -> Solution:
         solution = super().finish(run)
+        # A mean of chunks says nothing about another function, and compiled code cannot raise.
+        is_mean, nan = self.stepper.table.is_mean(solution.params), solution.value * jnp.nan
+        refused = solution._replace(value=nan, gap=nan, status=jnp.int32(Status.NON_FINITE))
+        solution = _tree.select(is_mean, solution, refused)
         if not self.snaps(run):
             return solution
         return solution._replace(state=active_set.with_answer(run.state, solution.params))

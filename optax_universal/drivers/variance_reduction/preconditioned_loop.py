@@ -14,10 +14,10 @@ from optax_universal.drivers.variance_reduction.loop import Step, VarianceReduce
 from optax_universal.methods.quasi_newton.model import Terms
 from optax_universal.methods.state import MethodState
 from optax_universal.methods.svrg import preconditioned
-from optax_universal.methods.svrg.epochs import Epochs
 from optax_universal.methods.svrg.full_pass import full_pass
 from optax_universal.methods.svrg.importance import Sampler
 from optax_universal.methods.svrg.preconditioned import PreconditionedIterates
+from optax_universal.methods.svrg.snapshot import Snapshot, is_no_worse
 from optax_universal.methods.svrg.state import VarianceReducedState
 
 
@@ -39,24 +39,30 @@ class PreconditionedLoop(VarianceReducedLoop):
         inner_state = MethodState(
             jnp.int32(0), iterates, _tree.scalar(0, start), jnp.asarray(False)
         )
-        return start, VarianceReducedState.initial(inner_state, start)
+        return start, VarianceReducedState.initial(inner_state, start, safeguarded=False)
 
     def row_oracle(self, point: Tree, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The value and the flattened gradient of each of `rows`."""
+        on_rows = self.problem._replace(stochastic=self.stepper.table)
 
         def one_row(row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            value, grads = self.oracle_on_rows(point, row[None])
+            value, grads = on_rows.oracle(point, row[None])
             return _tree.scalar(value, point), _flat.flatten(grads)
 
         return jax.vmap(one_row)(rows)
 
-    def with_full_gradient(self, run: LoopState) -> LoopState:
-        first, iterates = run.state.count == 0, run.state.inner_state.iterates
+    def with_snapshot(self, run: LoopState) -> tuple[LoopState, Snapshot]:
+        """Keeps the better of the two snapshots, and starts the next epoch from it."""
+        state, first = run.state, run.state.count == 0
         with _jaxprs.highest_precision():
-            new, iterates = full_pass(iterates, self.row_oracle, self.stepper.table.chunk, first)
-        run, kept = self.with_snapshot(run, new)
-        run = _with_iterates(run, preconditioned.restart(iterates, run.state.snapshot, kept))
-        return run._replace(status=jnp.where(first & ~kept, int(Status.NON_FINITE), run.status))
+            new, iterates = full_pass(
+                state.inner_state.iterates, self.row_oracle, self.stepper.table.chunk, first
+            )
+        improved = new.is_finite & is_no_worse(self.objective(new), self.objective(state.snapshot))
+        snapshot = _tree.select(improved, new, state.snapshot)
+        status = jnp.where(first & ~improved, int(Status.NON_FINITE), run.status)
+        run = run._replace(state=state._replace(snapshot=snapshot), status=status)
+        return _with_iterates(run, preconditioned.restart(iterates, snapshot, improved)), new
 
     def step_function(self, run: LoopState, start: Tree) -> Step:
         terms = Terms(self.problem.domain, self.problem.penalty, start)

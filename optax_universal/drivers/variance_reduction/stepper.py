@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from optax_universal._problem.finite_sum import FiniteSum
 from optax_universal._problem.function import Loss
@@ -14,17 +13,19 @@ from optax_universal.drivers.stepper import OracleSample, OwnStepper, Stepper
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.svrg import preconditioned
 from optax_universal.methods.svrg.epochs import Epochs
-from optax_universal.methods.svrg.state import Correction, Snapshot, VarianceReducedState
+from optax_universal.methods.svrg.snapshot import Correction
+from optax_universal.methods.svrg.state import VarianceReducedState
 
 
-def batch_correction(problem: Problem, snapshot: Snapshot, key: jax.Array | None) -> Correction:
-    """The control variate for the batch of `key`, or zero before the first snapshot."""
+def batch_correction(
+    problem: Problem, state: VarianceReducedState, key: jax.Array | None
+) -> Correction:
+    """The control variate for the batch of `key`, which is zero in a plain step."""
 
     def correction() -> Correction:
-        return Correction.for_batch(snapshot, *problem.oracle(snapshot.point, key))
+        return Correction.for_batch(state.snapshot, *problem.oracle(state.snapshot.point, key))
 
-    none = Correction.zero(snapshot.point)
-    return _tree.select_rarely(jnp.isfinite(snapshot.value), correction, none)
+    return _tree.select_rarely(state.corrects, correction, Correction.zero(state.snapshot.point))
 
 
 class VarianceReducedStepper(Stepper):
@@ -63,10 +64,10 @@ class VarianceReducedStepper(Stepper):
 
     def start(self, params: Tree) -> tuple[Tree, Any]:
         query, inner_state = self.inner.start(params)
-        return query, VarianceReducedState.initial(inner_state, query)
+        return query, VarianceReducedState.initial(inner_state, query, self.is_auto)
 
     def step(self, sample: OracleSample, state: Any, phase: int | None) -> tuple[Tree, Any]:
-        correction = batch_correction(self.problem, state.snapshot, sample.key)
+        correction = batch_correction(self.problem, state, sample.key)
         grads = correction.on_gradient(sample.grads)
         value = correction.on_value(sample.value, sample.point)
         corrected = OracleSample(sample.point, value, grads, sample.key, correction)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_universal._problem import arguments, leaves
-from optax_universal._problem.finite_sum import FiniteSum, checked_minibatch
+from optax_universal._problem.finite_sum import NOT_A_MEAN, FiniteSum, checked_minibatch
 from optax_universal._problem.problem import Minimisation, Problem, VariationalInequality
 from optax_universal._proximal import _composite
 from optax_universal._tracing import _jit
@@ -19,9 +19,11 @@ from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers.variance_reduction.stepper import batch_correction
 from optax_universal.methods import state as method_state
 from optax_universal.methods import transformation
+from optax_universal.methods.auto import Auto
 from optax_universal.methods.svrg import active_set
 from optax_universal.methods.svrg.epochs import Epochs
-from optax_universal.methods.svrg.state import Correction, Snapshot, VarianceReducedState
+from optax_universal.methods.svrg.snapshot import Correction, Snapshot
+from optax_universal.methods.svrg.state import VarianceReducedState
 from optax_universal.penalties import Penalty
 
 _snapped = _jit.jit(active_set.snapped)
@@ -34,6 +36,13 @@ def _is_none(x: Any) -> bool:
 def _optimised(tree: Tree, like: Tree) -> Tree:
     """The leaves of `tree` that `like` has. A model may hold others."""
     return jax.tree.map(lambda x, y: None if x is None else y, like, tree, is_leaf=_is_none)
+
+
+def _with_others(part: Tree, tree: Tree) -> Tree:
+    """`tree` with the leaves that both have taken from `part`."""
+    return jax.tree.map(
+        lambda x, y: y if x is None or y is None else x, part, tree, is_leaf=_is_none
+    )
 
 
 def _floats(params: Tree) -> Tree:
@@ -50,23 +59,31 @@ def _faces(inner: Any, params: Tree) -> tuple[Domain, Penalty | None] | None:
 
 
 @_jit.jit
-def _corrected(
-    problem: Problem, table: FiniteSum, state: VarianceReducedState, point: Tree, grads: Tree
-) -> tuple[Tree, Correction, VarianceReducedState]:
-    """The corrected `grads`, their correction and the state, after a full gradient if one is due."""
+def _snapshot_if_due(
+    problem: Problem, table: FiniteSum, state: VarianceReducedState, point: Tree
+) -> tuple[VarianceReducedState, Tree, jax.Array, jax.Array]:
+    """`state.with_snapshot` if an epoch has ended, and whether the function is a mean over rows."""
     epochs = Epochs.around_optimizer(table.rows, table.batch_size)
 
-    def with_full_gradient() -> tuple[Snapshot, jax.Array]:
+    def with_snapshot() -> tuple[Any, ...]:
         answer = method_state.answer(state, point)
-        new = Snapshot.at(answer, *table.oracle(problem)(answer, None))
-        return _tree.select(new.is_finite, new, state.snapshot), state.count + epochs.full
+        new = Snapshot.at(answer, *problem._replace(deterministic=table).oracle(answer, None))
+        paid = state._replace(count=state.count + epochs.full)
+        objective = new.value + problem.penalty_value(answer)
+        return *paid.with_snapshot(new, objective, point), table.is_mean(answer)
 
-    is_mean = _tree.select_rarely(state.count == 0, lambda: table.is_mean(problem, point), True)
-    due, kept = epochs.snapshot_is_due(state.count), (state.snapshot, state.count)
-    snapshot, count = _tree.select_rarely(due, with_full_gradient, kept)
-    correction = batch_correction(problem, snapshot, problem.key)
-    grads = jax.tree.map(lambda g: jnp.where(is_mean, g, jnp.nan), correction.on_gradient(grads))
-    state = state._replace(snapshot=snapshot, count=count + epochs.step_cost(count))
+    unchanged = state, point, jnp.asarray(False), jnp.asarray(True)
+    new, *rest = _tree.select_rarely(epochs.snapshot_is_due(state.count), with_snapshot, unchanged)
+    return new._replace(count=new.count + epochs.step_cost(new.count)), *rest
+
+
+@_jit.jit
+def _corrected(
+    problem: Problem, state: VarianceReducedState, point: Tree, grads: Tree
+) -> tuple[Tree, Correction, VarianceReducedState]:
+    """The corrected `grads`, their correction, and the state that has seen them."""
+    correction = batch_correction(problem, state, problem.key)
+    grads = correction.on_gradient(grads)
     return grads, correction, state.observing(point, grads)
 
 
@@ -129,16 +146,20 @@ def variance_reduced(
     """
     if not (hasattr(inner, "init") and hasattr(inner, "update")):
         raise TypeError(f"`inner` must be an Optax optimizer, such as ou.auto(), got {inner!r}.")
-    inner, minibatch = optax.with_extra_args_support(inner), checked_minibatch(fun)
+    minibatch = checked_minibatch(fun)
     kind = VariationalInequality if _checks.flag("operator", operator) else Minimisation
+    method = transformation.bare_method(inner)
+    safeguarded = isinstance(method, Auto) and not operator
+    penalty = method.penalty if method is not None and safeguarded else None
+    inner = optax.with_extra_args_support(inner)
 
     def init(params: optax.Params) -> VarianceReducedState:
-        state = VarianceReducedState.initial(inner.init(params), point := _floats(params))
+        point = _floats(params)
+        state = VarianceReducedState.initial(inner.init(params), point, safeguarded)
         if _faces(inner, params) is None:
             return state
-        return active_set.with_answer(
-            state, jax.tree.map(jnp.copy, method_state.answer(state, point))
-        )
+        answer = jax.tree.map(jnp.copy, method_state.answer(state, point))
+        return active_set.with_answer(state, answer)
 
     def update(
         updates: optax.Updates,
@@ -158,22 +179,26 @@ def variance_reduced(
         data, point = arguments.checked_data(minibatch, args, key), _floats(params)
         frozen = leaves.frozen_beside(point, params)
         function = kind.function_type(minibatch.for_data(data), data, frozen)
-        problem, table = (
-            kind(function, point, key, Unconstrained(), None),
-            FiniteSum(function, point),
-        )
-        if _checks.is_concrete((state, point, data)) and state.count == 0:
-            table.check_mean(problem, point)
+        problem = kind(function, point, key, Unconstrained(), penalty)
+        table = FiniteSum(function, point)
+        state, query, rolled_back, is_mean = _snapshot_if_due(problem, table, state, point)
+        if _checks.is_concrete(is_mean) and not is_mean:
+            raise ValueError(NOT_A_MEAN)
 
         grads = _checks.shaped_like("updates", _optimised(updates, point), point)
-        grads, correction, state = _corrected(problem, table, state, point, grads)
-        grads = jax.tree.map(lambda g, u: u if g is None else g, grads, updates, is_leaf=_is_none)
+        grads, correction, state = _corrected(problem, state, point, grads)
+        grads = _with_others(grads, updates)
         extra_args = _corrected_args(extra_args, correction, grads, point)
         updates, inner_state = inner.update(grads, state.inner_state, params, **extra_args)
+        if safeguarded:
+            back = _with_others(_tree.sub(query, point), updates), state.inner_state
+            updates, inner_state = _tree.select(rolled_back, back, (updates, inner_state))
         state = state._replace(inner_state=inner_state, answer=None)
         if (faces := _faces(inner, params)) is not None:
             answer = _snapped(*faces, state, method_state.answer(inner_state, point))
             state = active_set.with_answer(state, answer)
-        return updates, state
+        # Compiled code cannot raise.
+        moves = jax.tree.map(lambda u: jnp.where(is_mean, u, jnp.nan), _optimised(updates, point))
+        return _with_others(moves, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

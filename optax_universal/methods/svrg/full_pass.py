@@ -10,7 +10,7 @@ from optax_universal._trees import _flat, _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.svrg import importance
 from optax_universal.methods.svrg.preconditioned import PreconditionedIterates
-from optax_universal.methods.svrg.state import Snapshot
+from optax_universal.methods.svrg.snapshot import Snapshot
 
 # The values and the gradients, as a matrix, of the given rows at a point.
 RowOracle = Callable[[Tree, jax.Array], tuple[jax.Array, jax.Array]]

@@ -17,7 +17,7 @@ from optax_universal.methods.auto.whitening import MAX_SIZE
 from optax_universal.methods.quasi_newton import subproblem
 from optax_universal.methods.quasi_newton.model import Model, Terms
 from optax_universal.methods.svrg.curvature import Curvature
-from optax_universal.methods.svrg.state import Snapshot
+from optax_universal.methods.svrg.snapshot import Snapshot
 
 # The first step is this fraction of a Newton step, since no secant has yet confirmed the Hessian.
 INITIAL_STEP = 0.2

@@ -1,4 +1,4 @@
-"""The state of a variance-reduced run, its snapshot, and the correction of a batch gradient."""
+"""The state of a variance-reduced run."""
 
 from typing import Any, NamedTuple
 
@@ -8,73 +8,11 @@ import jax.numpy as jnp
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.methods.state import MethodState
+from optax_universal.methods.svrg.rollback import Rollback
+from optax_universal.methods.svrg.snapshot import Snapshot
 
-# Values that differ by fewer rounding errors than this cannot be ranked.
-ROUNDING = 16.0
 # The weight of each corrected step in the estimate of the smoothness.
 SMOOTHNESS_RATE = 0.05
-
-
-class Snapshot(NamedTuple):
-    """A point with its full gradient. The names are a saved format.
-
-    Attributes:
-      point: x̃.
-      value: the loss or the payoff there, without the penalty. It is infinite before the first.
-      gradient: the gradient or the operator there, on all rows.
-    """
-
-    point: Tree
-    value: jax.Array
-    gradient: Tree
-
-    @staticmethod
-    def none(like: Tree) -> "Snapshot":
-        """The stand-in before the first full gradient."""
-        zeros = _tree.zeros(_tree.working(like))
-        return Snapshot(jax.tree.map(jnp.copy, like), _tree.scalar(jnp.inf, like), zeros)
-
-    @staticmethod
-    def at(point: Tree, value: jax.Array, gradient: Tree) -> "Snapshot":
-        """A snapshot with its results in working precision."""
-        gradient = _tree.cast_like(gradient, _tree.working(point))
-        return Snapshot(point, _tree.scalar(value, point), gradient)
-
-    @property
-    def is_finite(self) -> jax.Array:
-        """Whether it can serve."""
-        return _reduce.all_finite((self.value, self.gradient))
-
-
-class Correction(NamedTuple):
-    """The control variate: the affine term `offset + <gradient, x - origin>` on a batch's loss."""
-
-    origin: Tree
-    offset: jax.Array
-    gradient: Tree
-
-    @staticmethod
-    def zero(like: Tree) -> "Correction":
-        """The term that changes nothing."""
-        like = _tree.working(like)
-        return Correction(like, _tree.scalar(0, like), _tree.zeros(like))
-
-    @staticmethod
-    def for_batch(snapshot: Snapshot, value: jax.Array, grads: Tree) -> "Correction":
-        """The term for a batch that has this `value` and these `grads` at the snapshot."""
-        batch = Snapshot.at(snapshot.point, value, grads)
-        difference = _tree.sub(snapshot.gradient, batch.gradient)
-        return Correction(_tree.working(snapshot.point), snapshot.value - batch.value, difference)
-
-    def on_gradient(self, grads: Tree) -> Tree:
-        """The corrected gradient."""
-        total = _tree.add_scaled(_tree.cast_like(grads, self.gradient), 1.0, self.gradient)
-        return _tree.cast_like(total, grads)
-
-    def on_value(self, value: Any, point: Tree) -> jax.Array:
-        """The value that goes with the corrected gradient, as a line search needs."""
-        move = _tree.sub(_tree.cast_like(point, self.origin), self.origin)
-        return value + jnp.asarray(self.offset + _reduce.dot(self.gradient, move), value.dtype)
 
 
 class VarianceReducedState(NamedTuple):
@@ -85,20 +23,43 @@ class VarianceReducedState(NamedTuple):
       inner_state: the state of the optimizer inside.
       snapshot: the point at which the corrections are taken.
       smoothness: an estimate of the batches' Lipschitz constant, for `active_set.snapped`.
-      answer: that function's result, for `eval_params`, or `None` if no answer needs it.
+      rollback: the safeguard of `auto`, or `None` for another optimizer.
+      answer: the result of `snapped`, for `eval_params`, or `None` if no answer needs it.
     """
 
     count: jax.Array  # type: ignore[assignment]
     inner_state: Any
     snapshot: Snapshot
     smoothness: jax.Array
+    rollback: Rollback | None
     answer: MethodState | None
 
     @staticmethod
-    def initial(inner_state: Any, params: Tree) -> "VarianceReducedState":
+    def initial(inner_state: Any, query: Tree, safeguarded: bool) -> "VarianceReducedState":
         """The state before the first step."""
-        zero = _tree.scalar(0, params)
-        return VarianceReducedState(jnp.int32(0), inner_state, Snapshot.none(params), zero, None)
+        rollback = Rollback.initial(query, inner_state) if safeguarded else None
+        zero, snapshot = _tree.scalar(0, query), Snapshot.none(query)
+        return VarianceReducedState(jnp.int32(0), inner_state, snapshot, zero, rollback, None)
+
+    @property
+    def corrects(self) -> jax.Array:
+        """Whether steps get the correction now."""
+        has_snapshot = jnp.isfinite(self.snapshot.value)
+        return has_snapshot if self.rollback is None else self.rollback.plain_epochs == 0
+
+    def with_snapshot(
+        self, new: Snapshot, objective: jax.Array, query: Tree
+    ) -> tuple["VarianceReducedState", Tree, jax.Array]:
+        """The state and the query after a full gradient, and whether they were rolled back."""
+        state, failed = self, jnp.asarray(False)
+        if self.rollback is not None:
+            objective = jnp.where(new.is_finite, objective, jnp.nan)
+            rollback, failed = self.rollback.after_epoch(query, self.inner_state, objective)
+            current = query, self.inner_state
+            query, inner_state = _tree.select(failed, rollback.restored(self.inner_state), current)
+            state = self._replace(inner_state=inner_state, rollback=rollback)
+        snapshot = _tree.select(new.is_finite & ~failed, new, self.snapshot)
+        return state._replace(snapshot=snapshot), query, failed
 
     def observing(self, point: Tree, corrected: Tree) -> "VarianceReducedState":
         """The state after a `corrected` gradient at `point`, which gives a secant."""
@@ -108,10 +69,5 @@ class VarianceReducedState(NamedTuple):
         ratio = _reduce.norm(difference) / _reduce.norm(move)
         rate = jnp.where(self.smoothness > 0, SMOOTHNESS_RATE, _tree.scalar(1, like))
         mean = _tree.moving_rms(self.smoothness, ratio, rate)
-        usable = jnp.isfinite(mean) & jnp.isfinite(self.snapshot.value)
+        usable = jnp.isfinite(mean) & self.corrects
         return self._replace(smoothness=jnp.where(usable, mean, self.smoothness))
-
-
-def is_no_worse(value: jax.Array, reference: jax.Array) -> jax.Array:
-    """Whether an objective `value` is at most `reference`, up to rounding. NaN is worse."""
-    return value <= reference + ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(reference)
