@@ -9,6 +9,7 @@ import numpy as np
 
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers import describe
+from optax_universal.methods.svrg.state import VarianceReducedState
 
 
 class Status(enum.IntEnum):
@@ -106,6 +107,10 @@ class Solution(NamedTuple):
     def __repr__(self) -> str:
         at_start = describe.is_readable(self.steps) and not np.any(self.steps)
         advice = _ADVICE | ({Status.NON_FINITE: BAD_START} if at_start else {})
+        if isinstance(self.state, VarianceReducedState):
+            advice[Status.NON_FINITE] += (
+                ". Variance reduction also refuses a `fun` that is no mean over rows"
+            )
         searched = describe.is_readable(self.evaluations) and np.any(self.evaluations)
         second = "violation" if "violation" in self.carry else "gap"
         shown = ("value", second, "steps", *(["evaluations"] if searched else []))

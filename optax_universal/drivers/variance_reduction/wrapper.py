@@ -49,9 +49,9 @@ def _floats(params: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x) if transformation.is_float(x) else None, params)
 
 
-def _faces(inner: Any, params: Tree) -> tuple[Domain, Penalty | None] | None:
+def _faces(inner: Any, point: Tree) -> tuple[Domain, Penalty | None] | None:
     """The domain and the penalty on which the answer of `inner` is to be snapped, if any."""
-    found, point = transformation.wrapped_methods(inner, params), _floats(params)
+    found = transformation.wrapped_methods(inner, point)
     if [size for _, size in found] != [_tree.size(point)]:
         return None
     terms = found[0][0].domain, found[0][0].penalty
@@ -156,7 +156,7 @@ def variance_reduced(
     def init(params: optax.Params) -> VarianceReducedState:
         point = _floats(params)
         state = VarianceReducedState.initial(inner.init(params), point, safeguarded)
-        if _faces(inner, params) is None:
+        if _faces(inner, point) is None:
             return state
         answer = jax.tree.map(jnp.copy, method_state.answer(state, point))
         return active_set.with_answer(state, answer)
@@ -194,7 +194,7 @@ def variance_reduced(
             back = _with_others(_tree.sub(query, point), updates), state.inner_state
             updates, inner_state = _tree.select(rolled_back, back, (updates, inner_state))
         state = state._replace(inner_state=inner_state, answer=None)
-        if (faces := _faces(inner, params)) is not None:
+        if (faces := _faces(inner, point)) is not None:
             answer = _snapped(*faces, state, method_state.answer(inner_state, point))
             state = active_set.with_answer(state, answer)
         # Compiled code cannot raise.
