@@ -236,7 +236,7 @@ def test_robust_learning_over_groups():
 def test_instrumental_variables_as_an_operator():
     Z = A @ (np.eye(8) + np.tri(8, k=-1) / 4 - np.tri(8, k=-1).T / 4)
     operator = ou.minibatch(lambda x, Z, X, y: Z.T @ (X @ x - y) / len(y), 16)
-    options = dict(args=(Z, A, b), key=jax.random.key(0), steps=8000, variance_reduction=True)
+    options = dict(args=(Z, A, b), key=jax.random.key(0), steps=4000, variance_reduction=True)
     sol = ou.solve_vi(operator, np.zeros(8), **options)
     assert_close(sol.params, np.linalg.solve(Z.T @ A, Z.T @ b), 1e-9)
 

@@ -144,10 +144,14 @@ class VarianceReducedLoop(Loop):
 
     def step_function(self, run: LoopState, start: Tree) -> Step:
         """The steps up to the next snapshot."""
+        # In a game both queries of an iteration get one batch (Mishchenko and others, 2020). Their
+        # difference, which sets the step size, is then free of noise.
+        shared = 1 if self.problem.is_minimisation else self.stepper.inner.period
 
         def step(run: LoopState, wanted: jax.Array) -> LoopState:
+            number = run.state.count - 2 * (self.epochs.step_number(run.state.count) % shared)
             # Only full gradients are tangents.
-            moved = self.step(run._replace(model=None), start, run.state.count, None, wanted)
+            moved = self.step(run._replace(model=None), start, number, None, wanted)
             return moved._replace(model=run.model)
 
         return step

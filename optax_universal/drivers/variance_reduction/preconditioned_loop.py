@@ -69,12 +69,10 @@ class PreconditionedLoop(VarianceReducedLoop):
         sampler = Sampler.from_scores(run.state.inner_state.iterates.scores)
 
         def step(run: LoopState, wanted: jax.Array) -> LoopState:
-            state, position = run.state, self.epochs.position(run.state.count)
-            key, number = (
-                self.problem.key_at(state.count - position),
-                (position - self.epochs.full) // 2,
-            )
-            rows, weights = sampler.draw(key, number, self.stepper.table.batch_size)
+            state, count = run.state, run.state.count
+            key = self.problem.key_at(count - self.epochs.position(count))
+            number, size = self.epochs.step_number(count), self.stepper.table.batch_size
+            rows, weights = sampler.draw(key, number, size)
             with _jaxprs.highest_precision():
                 iterates = preconditioned.step(
                     terms,
@@ -83,9 +81,7 @@ class PreconditionedLoop(VarianceReducedLoop):
                     lambda point: self.row_oracle(point, rows)[1],
                     weights,
                 )
-            moved = _with_iterates(
-                run._replace(state=state._replace(count=state.count + 2)), iterates
-            )
-            return _tree.select(wanted, moved, run)
+            paid = run._replace(state=state._replace(count=count + 2))
+            return _tree.select(wanted, _with_iterates(paid, iterates), run)
 
         return step

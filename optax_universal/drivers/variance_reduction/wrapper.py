@@ -113,7 +113,7 @@ def variance_reduced(
     chunks, whenever the updates have cost as much as it does. Steps that need not shrink, such as
     those of `auto` or of SGD at a constant rate, then converge to the exact fit.
 
-    Put clipping and weight decay inside `inner`, not before this wrapper. For up to 128 variables
+    Put clipping and weight decay inside `inner`, not before this wrapper. For up to 256 variables
     `minimize(..., variance_reduction=True)` is much faster: see docs/variance_reduction.md.
 
     Args:

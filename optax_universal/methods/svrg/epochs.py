@@ -61,6 +61,10 @@ class Epochs(NamedTuple):
         """Whether the next action is a full gradient."""
         return (count >= self.plain) & (self.position(count) == 0)
 
+    def step_number(self, count: jax.Array) -> jax.Array:
+        """The number of corrected steps that the current epoch has taken."""
+        return jnp.where(count < self.plain, 0, (self.position(count) - self.full) // 2)
+
     def step_cost(self, count: jax.Array) -> jax.Array:
         """The gradients that a step takes now."""
         return jnp.where(count < self.plain, jnp.int32(1), jnp.int32(2))

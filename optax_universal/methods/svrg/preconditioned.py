@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain
-from optax_universal.methods.auto.whitening import MAX_SIZE
 from optax_universal.methods.quasi_newton import subproblem
 from optax_universal.methods.quasi_newton.model import Model, Terms
 from optax_universal.methods.svrg.curvature import Curvature
 from optax_universal.methods.svrg.snapshot import Snapshot
 
+# The most variables that it takes. A step costs their cube, and a row their square.
+MAX_SIZE = 256
 # The first step is this fraction of a Newton step, since no secant has yet confirmed the Hessian.
 INITIAL_STEP = 0.2
 # The step size targets this multiple of 1 / L, where L is the batches' expected smoothness,

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from optax_universal._trees import _reduce, _tree
 from optax_universal._trees._tree import Tree
 
-# Values that differ by fewer rounding errors than this cannot be ranked.
-ROUNDING = 16.0
+# Values within the machine epsilon to this power are not ranked. That allows for cancellation in
+# the loss, and lets the gradient go on decreasing once the value no longer can.
+ROUNDING_POWER = 0.75
 
 
 class Snapshot(NamedTuple):
@@ -76,4 +77,4 @@ class Correction(NamedTuple):
 
 def is_no_worse(value: jax.Array, reference: jax.Array) -> jax.Array:
     """Whether an objective `value` is at most `reference`, up to rounding. NaN is worse."""
-    return value <= reference + ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(reference)
+    return value <= reference + jnp.finfo(value.dtype).eps ** ROUNDING_POWER * jnp.abs(reference)
