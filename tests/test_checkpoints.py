@@ -208,6 +208,35 @@ def test_migrate_names_what_does_not_fit():
         ou.migrate(serialization.to_bytes(target), target)
 
 
+REDUCED = SAVED.parent / "v3" / "variance_reduced"
+
+
+def reduced_runs(steps, resume=(None, None, None)):
+    """Variance-reduced runs: preconditioned, around `auto` on many variables, and around SGD."""
+    rows = np.linspace(-1, 2, 40, dtype=np.float32)
+    fun = ou.minibatch(lambda x, rows: jnp.mean((x[0] - rows) ** 2) + jnp.sum((x[1:] - 3) ** 2), 4)
+    options = dict(args=(rows,), domain=BOX, key=jax.random.key(0), variance_reduction=True)
+    return [
+        ou.minimize(fun, np.zeros(size), optimizer, steps=steps, resume=old, **options)
+        for size, optimizer, old in zip(
+            (2, 257, 2), (None, None, optax.sgd(0.1)), resume, strict=True
+        )
+    ]
+
+
+@pytest.mark.slow
+def test_released_variance_reduced_runs_open_whole_and_go_on(tmp_path):
+    saved = REDUCED.with_suffix(".msgpack").read_bytes()
+    target = jax.eval_shape(lambda: reduced_runs(25))
+    opened = serialization.from_bytes(target, saved)
+    assert_close(serialization.to_state_dict(opened), serialization.msgpack_restore(saved), 0)
+    assert_close(pickle.loads(REDUCED.with_suffix(".pickle").read_bytes()), opened, 0)
+    assert_close(ou.migrate(serialization.msgpack_restore(saved), target), opened, 0)
+    assert_close(through_orbax(*[jax.device_put(opened)] * 2, tmp_path), opened, 0)
+    for sol in reduced_runs(3000, opened):
+        assert sol.steps == 3025 and abs(sol.params[0] - 0.5) < 1e-4 and np.all(sol.params[1:] == 1)
+
+
 def result():
     return ou.solve(loss, START, domain=BOX, max_steps=40, record_every=10)
 
@@ -234,3 +263,5 @@ if __name__ == "__main__":
     for suffix, store in ("msgpack", serialization.to_bytes), ("pickle", pickle.dumps):
         if not (path := SAVED / f"result.{suffix}").exists():
             path.write_bytes(store(jax.device_get(result())))
+        if not (path := REDUCED.with_suffix(f".{suffix}")).exists():
+            path.write_bytes(store(jax.device_get(reduced_runs(25))))

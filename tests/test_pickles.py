@@ -55,6 +55,8 @@ def objects():
         found[name] = optimizer, zeros_like(jax.eval_shape(optimizer.init, x))
     found["constrained"] = ou.constrained(ou.auto(), upper=1.0).init(x)
     found["minibatch"] = ou.minibatch(loss, 2)
+    reduced = ou.variance_reduced(ou.auto(d.Box(-x, x)), found["minibatch"])
+    found["variance_reduced"] = zeros_like(jax.eval_shape(reduced.init, x))
     found["sparse_matrix"] = ou.sparse_matrix(matrix)
     found["Status"] = ou.Status.CONVERGED
     found["Solution"] = zeros_like(jax.eval_shape(lambda: ou.minimize(loss, x, steps=2)))

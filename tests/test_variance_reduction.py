@@ -1,4 +1,4 @@
-"""`variance_reduction=True` reaches the exact fit, keeps to its budget, and refuses what it cannot."""
+"""`variance_reduction=True` reaches the exact fit, keeps to its budget, and refuses bad input."""
 
 import cvxpy as cp
 import jax
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 import scipy.sparse
 from jax.experimental import sparse
 from jax.sharding import AxisType
@@ -96,6 +97,20 @@ def test_a_ridge_in_the_loss_decides_among_collinear_columns():
     sol = fit(15, loss=lambda x, X, y: least_squares(x, X, y) + 1e-3 * x @ x / 2, args=(X, signal))
     stacked = np.vstack([X, (1e-3 * len(X)) ** 0.5 * np.eye(11)]), np.append(signal, np.zeros(11))
     np.testing.assert_allclose(sol.params, np.linalg.lstsq(*stacked)[0], rtol=1e-4)
+
+
+@thorough
+def test_a_loss_that_is_not_convex():
+    t = np.linspace(0, 3, 10_000)
+    y = 5 * np.exp(-3 * t) + np.random.default_rng(0).normal(size=len(t))
+
+    def decay(t, *p):
+        return p[0] * jnp.exp(-p[1] * t) + p[2]
+
+    sol = fit(
+        15, loss=lambda p, t, y: jnp.mean((decay(t, *p) - y) ** 2), args=(t, y), start=np.ones(3)
+    )
+    assert_close(sol.params, scipy.optimize.curve_fit(decay, t, y, [5, 3, 0], ftol=1e-15)[0], 1e-5)
 
 
 @thorough
@@ -267,7 +282,8 @@ def test_a_run_resumes_exactly_from_inside_a_full_gradient(kind):
     def run(steps, resume=None):
         return ou.minimize(
             ou.minibatch(least_squares, 16), np.zeros(8), KINDS[kind](d.Box(-1, 1)), args=(A, b),
-            key=jax.random.key(0), steps=steps, record_every=40, resume=resume, variance_reduction=True,
+            key=jax.random.key(0), steps=steps, record_every=40, resume=resume,
+            variance_reduction=True,
         )  # fmt: skip
 
     first, whole = run(125), run(250)
@@ -361,16 +377,13 @@ def test_sharding_changes_nothing(sharded, axis, kind):
         sol = fit(4, KINDS[kind](d.L2Ball(2.0)), args=args, start=start, record_every=100)
         return sol.params, sol.value, sol.gap
 
-    def loss_data():
-        return np.zeros(8), A[:1000], b[:1000]
-
-    start, *args = loss_data()
+    start, args = np.zeros(8), (A[:1000], b[:1000])
     with jax.set_mesh(jax.make_mesh((4,), ("i",), (axis,))):
         if sharded == "data":
             found = run(start, *jax.device_put(args, P("i")))
         else:
             found = run(jax.device_put(start, P("i")), *args)
-    assert_close(found, run(*loss_data()), 1e-7)
+    assert_close(found, run(start, *args), 1e-7)
 
 
 @pytest.mark.slow
@@ -450,6 +463,12 @@ def test_a_function_that_minibatch_did_not_make_is_refused():
         for driver, start in (ou.minimize, BEST), (ou.solve_vi, BEST), (ou.minimax, (BEST, BEST)):
             with pytest.raises(TypeError, match=r"`fun` must come straight from ou\.minibatch"):
                 driver(other, start, key=key, **options)
+
+
+def test_a_budget_below_one_full_gradient_is_warned_of():
+    with pytest.warns(UserWarning, match="`steps` is 31, .* costs 63") as caught:
+        jax.eval_shape(lambda: fit(0.5))
+    assert caught[0].filename == __file__
 
 
 def test_resume_needs_the_same_choice():

@@ -19,6 +19,8 @@ _ROWS: dict[str, Any] = {
 }
 # A level with one class only has its optimum at infinity, and Newton gains a factor e in each step.
 _NEWTON_STEPS = 45
+# An interior-point solver leaves an entry about this near its bound.
+_AT_BOUND = 1e-8
 
 
 def value(problem: Problem, x: np.ndarray) -> float:
@@ -90,3 +92,9 @@ def relative_error(problem: Problem, optimum: float, values: Any) -> np.ndarray:
     return (np.asarray(values) - optimum) / min(
         abs(optimum), value(problem, problem.start) - optimum
     )
+
+
+def wrong_zeros(problem: Problem, best: np.ndarray, x: Any) -> int:
+    """The entries of `x` that are not exactly at zero or at a bound where `best` is, or vice versa."""
+    face = problem.size if problem.domain == "box" else 0
+    return int(np.sum((np.abs(np.abs(best) - face) < _AT_BOUND) != (np.abs(x) == face)))

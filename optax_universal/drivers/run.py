@@ -232,6 +232,8 @@ def run(
         stepper = ConstrainedStepper(stepper, Constraints(places, function, params, key))
     elif variance_reduction:
         stepper = VarianceReducedStepper(stepper, function, params)
+        if resume is None:
+            stepper.warn_if_idle(steps)
     elif key is None and isinstance(stepper, OwnStepper):
         resumed = getattr(getattr(resume, "state", None), "iterates", None)
         stepper = OwnStepper(stepper.method.for_deterministic_oracle(resumed))

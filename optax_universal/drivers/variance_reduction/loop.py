@@ -63,6 +63,10 @@ class VarianceReducedLoop(Loop):
         averages = bool(method_state.method_states(run.state.inner_state))
         return averages and active_set.has_faces(self.problem.domain, self.problem.penalty)
 
+    def state_needs_answer(self, run: LoopState) -> bool:
+        """Whether `eval_params` would not find the answer in the inner state."""
+        return self.snaps(run)
+
     def start(self, params: Tree) -> LoopState:
         query, state = self.first_query_and_state(params)
         zero = jnp.int32(0)
@@ -103,10 +107,8 @@ class VarianceReducedLoop(Loop):
         Another optimizer may add to the objective, as weight decay does, so its points are not
         ranked.
         """
-        snapshot = run.state.snapshot
-        point = _tree.select(
-            run.status == Status.CONVERGED.value, snapshot.point, self.candidate(run)
-        )
+        snapshot, converged = run.state.snapshot, run.status == int(Status.CONVERGED)
+        point = _tree.select(converged, snapshot.point, self.candidate(run))
         value = self.problem.objective(point)
         finite = _reduce.all_finite((value, point))
         if self.stepper.is_auto:
@@ -222,6 +224,6 @@ class VarianceReducedLoop(Loop):
         is_mean, nan = self.stepper.table.is_mean(solution.params), solution.value * jnp.nan
         refused = solution._replace(value=nan, gap=nan, status=jnp.int32(Status.NON_FINITE))
         solution = _tree.select(is_mean, solution, refused)
-        if not self.snaps(run):
+        if not self.state_needs_answer(run):
             return solution
         return solution._replace(state=active_set.with_answer(run.state, solution.params))

@@ -1,5 +1,6 @@
 """The adapter that gives an optimizer corrected gradients."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -54,6 +55,15 @@ class VarianceReducedStepper(Stepper):
             if self.is_preconditioned
             else Epochs.around_optimizer(*sizes)
         )
+
+    def warn_if_idle(self, steps: int) -> None:
+        """Warns if a new run of so many `steps` would return its start."""
+        if self.is_preconditioned and 0 < steps < self.epochs.full + 2:
+            warnings.warn(
+                f"`steps` is {steps}, and the first full gradient alone costs {self.epochs.full}, "
+                f"so the run ends at its start. Allow 15 passes: steps={15 * self.epochs.full}.",
+                stacklevel=4,
+            )
 
     def traced(self, loss: Loss | None, sample: OracleSample) -> "VarianceReducedStepper":
         sample = sample._replace(correction=jax.eval_shape(Correction.zero, sample.point))

@@ -91,7 +91,7 @@ def _corrected_args(
     extra_args: dict[str, Any], correction: Correction, grads: Tree, point: Tree
 ) -> dict[str, Any]:
     """`extra_args`, in which those that describe the batch's loss include the correction."""
-    changed = {}
+    changed: dict[str, Any] = {}
     if "value" in extra_args:
         changed["value"] = correction.on_value(jnp.asarray(extra_args["value"]), point)
     if "grad" in extra_args:

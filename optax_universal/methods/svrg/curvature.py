@@ -71,7 +71,8 @@ class Curvature(NamedTuple):
           weights: each row's importance weight.
           seen: the number of rows drawn so far, or that of the table if it is smaller.
         """
-        secants = jnp.maximum(differences @ move, 0)
+        # Where the loss is not convex, the size of the curvature is what limits a step.
+        secants = jnp.abs(differences @ move)
         least = RIDGE_FRACTION * jnp.min(secants) / (move @ move)
         ridge = jnp.where(self.ridge > 0, jnp.minimum(least, RIDGE_GROWTH * self.ridge), least)
         divisors = len(weights) * (secants + SECANT_FLOOR * jnp.mean(weights * secants))

@@ -42,11 +42,8 @@ def full_pass(
             scaled = gradients / _tree.nonzero(new_unit)
             new = moment + scaled.T @ scaled / rows
             variances = jnp.diag(new) * (rows / (start + chunk).astype(new.dtype))
-            return (
-                _reduce.row_norms(scaled / jnp.sqrt(_tree.nonzero(variances))[None, :]),
-                new,
-                new_unit,
-            )
+            standardised = scaled / jnp.sqrt(_tree.nonzero(variances))[None, :]
+            return _reduce.row_norms(standardised), new, new_unit
 
         norms = _reduce.row_norms(gradients @ it.curvature.factor)
         norms, moment, unit = _tree.select_rarely(first, diagonally_scored, (norms, moment, unit))

@@ -77,9 +77,6 @@ class PreconditionedIterates(NamedTuple):
     seen: jax.Array
     scores: jax.Array
 
-    def answer(self) -> Tree:
-        return self.average
-
 
 def applies(domain: Domain, params: Tree) -> bool:
     """Whether the parameters are few and in working precision, and their steps Euclidean."""

@@ -24,7 +24,7 @@ class VarianceReducedState(NamedTuple):
       snapshot: the point at which the corrections are taken.
       smoothness: an estimate of the batches' Lipschitz constant, for `active_set.snapped`.
       rollback: the safeguard of `auto`, or `None` for another optimizer.
-      answer: the result of `snapped`, for `eval_params`, or `None` if no answer needs it.
+      answer: the run's answer, for `eval_params`, or `None` if it is that of `inner_state`.
     """
 
     count: jax.Array  # type: ignore[assignment]
