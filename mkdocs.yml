@@ -11,6 +11,7 @@ nav:
   - domains.md
   - optax.md
   - drivers.md
+  - variance_reduction.md
   - derivatives.md
   - auto.md
   - games.md
@@ -23,6 +24,7 @@ nav:
       - benchmarks/statuses.md
       - benchmarks/rules.md
       - benchmarks/limit.md
+      - benchmarks/finite_sums.md
       - benchmarks/noisy.md
       - benchmarks/training.md
       - benchmarks/gradients.md

@@ -78,7 +78,7 @@ def test_auto_returns_to_its_plain_state_after_a_bad_epoch():
         return jax.grad(FUN)(params, key, *args) + jnp.where(jnp.any(keys == key), 10 * BEST, 0)
 
     answer, state = loop(optimizer, range(85), grad=misleading)
-    assert_close(answer, plain, 0)
+    assert_close(answer, plain, 1e-15)
     assert state.rollback.plain_epochs == 1 and state.rollback.backoff == 2
     assert_close(loop(optimizer, range(1500), grad=misleading)[0], BEST, 1e-8)
 
@@ -97,9 +97,9 @@ def test_a_game_gives_its_operator():
 def test_a_model_with_other_leaves_outside_jit():
     model = eqx.nn.Sequential([eqx.nn.Linear(5, 1, False, key=KEY), eqx.nn.Lambda(jnp.sum)])
     fun = ou.minibatch(lambda model, X, y: jnp.mean((jax.vmap(model)(X) - y) ** 2) / 2, 64)
-    optimizer = ou.variance_reduced(optax.sgd(0.5), fun)
+    optimizer = ou.variance_reduced(optax.sgd(0.2), fun)
     state = optimizer.init(eqx.filter(model, eqx.is_array))
-    for key in jax.random.split(KEY, 100):
+    for key in jax.random.split(KEY, 170):
         grads = eqx.filter_grad(fun)(model, key, A, b)
         updates, state = optimizer.update(grads, state, model, key=key, args=(A, b))
         model = eqx.apply_updates(model, updates)

@@ -95,6 +95,6 @@ def relative_error(problem: Problem, optimum: float, values: Any) -> np.ndarray:
 
 
 def wrong_zeros(problem: Problem, best: np.ndarray, x: Any) -> int:
-    """The entries of `x` that are not exactly at zero or at a bound where `best` is, or vice versa."""
+    """The entries that are at zero or at a bound in just one of `best` and, exactly, `x`."""
     face = problem.size if problem.domain == "box" else 0
     return int(np.sum((np.abs(np.abs(best) - face) < _AT_BOUND) != (np.abs(x) == face)))
