@@ -15,6 +15,7 @@ from benchmarks.gradients import data as generators
 from benchmarks.gradients.problem import Problem
 from benchmarks.speed import timing
 from benchmarks.speed.timing import Table
+from optax_universal.methods.svrg.preconditioned import MAX_SIZE
 
 BATCH = 256
 _TOLERANCES = [10.0**-k for k in range(2, 13)]
@@ -44,7 +45,7 @@ def _seconds(problem: Problem) -> list[str]:
     optimum = reference.value(problem, reference.minimiser(problem))
     is_dense = isinstance(problem.A, np.ndarray)
     args = jax.device_put((problem.A if is_dense else ou.sparse_matrix(problem.A), problem.b))
-    batch, limit = (BATCH, 30) if is_dense else (32, 120)
+    batch, limit = BATCH if is_dense else 32, 30 if problem.A.shape[1] <= MAX_SIZE else 120
     passes = runs.passes_needed(
         problem, optimum, batch, runs.recorded(problem, batch, limit).history
     )
@@ -54,7 +55,7 @@ def _seconds(problem: Problem) -> list[str]:
         return ou.solve(runs.loss(problem), problem.start, args=args, tol=tol, **options).params
 
     calls = {
-        "ours": lambda: runs.fit(problem, batch, passes, args=args).params,
+        "ours": passes < math.inf and (lambda: runs.fit(problem, batch, passes, args=args).params),
         "solve": _cheapest(problem, optimum, solved),
     }
     if saga := runs.scikit_learn(problem, "saga"):
@@ -71,7 +72,13 @@ def _seconds(problem: Problem) -> list[str]:
     best = timing.race({name: call for name, call in calls.items() if call}, rounds=2)
     shown = dict.fromkeys(calls, "missed") | {name: f"{t:.2g}" for name, t in best.items()}
     ours, solve = ([shown[name], first[name]] for name in ("ours", "solve"))
-    return [f"{passes:.2g}", *ours, *solve, shown.get("saga", ""), shown.get("liblinear", "")]
+    return [
+        f"{passes:.3g}" if calls["ours"] else f"> {limit}",
+        *ours,
+        *solve,
+        shown.get("saga", ""),
+        shown.get("liblinear", ""),
+    ]
 
 
 def seconds(data: pathlib.Path | None = None) -> Table:
@@ -91,7 +98,7 @@ def _working_memory(problem: Problem) -> str:
 def growth() -> Table:
     """Growth with the rows: logistic regression on correlated columns of different scales"""
     table = [["columns", "rows", "data, MB", "working memory, MB", *_COLUMNS]]
-    for columns, sizes in (50, (10**4, 10**5, 10**6, 3 * 10**6)), (300, (3 * 10**4, 3 * 10**5)):
+    for columns, sizes in (50, (10**4, 10**5, 10**6)), (300, (2 * 10**4, 2 * 10**5)):
         for rows in sizes:
             A = generators.design(0, rows, columns - 1, correlation=0.8, decades=2)
             A, b = generators.planted(A, "labels", noise=1.0)
