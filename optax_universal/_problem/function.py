@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optax_universal._problem.leaves import with_frozen
 from optax_universal._problem.minibatch import Minibatch
 from optax_universal._tracing import _jaxprs, _modes
-from optax_universal._trees import _checks, _tree
+from optax_universal._trees import _checks, _partial, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 
@@ -59,9 +59,7 @@ class Operator(Loss):
         result = self.unchecked(params, key)
         if len({jax.tree.structure(result), jax.tree.structure(params)}) == 1:
             # What it gives for the leaves that are data is not used.
-            result = jax.tree.map(
-                lambda x, y: None if x is None else y, point, result, is_leaf=lambda x: x is None
-            )
+            result = _partial.restricted(result, point)
         return _tree.cast_like(_checks.shaped_like("operator", result, point), point)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_universal._tracing import _jaxprs
 from optax_universal._tracing._keys import Static
-from optax_universal._trees import _tree
+from optax_universal._trees import _partial, _tree
 from optax_universal._trees._tree import Tree
 
 # Each guess at which integer leaves are data traces the function. This many cover six leaves.
@@ -49,15 +49,13 @@ def with_frozen(point: Tree, frozen: Tree) -> Tree:
     if not jax.tree.leaves(frozen):
         return point
     frozen = jax.tree.map(lambda x: x.value if isinstance(x, Static) else x, frozen)
-    return jax.tree.map(
-        lambda a, b: b if a is None else a, point, frozen, is_leaf=lambda x: x is None
-    )
+    return _partial.completed(point, frozen)
 
 
 def frozen_beside(point: Tree, params: Tree) -> Tree:
     """The leaves of `params` where `point` has `None`, for `with_frozen`."""
     return jax.tree.map(
-        lambda x, y: _as_data(y) if x is None else None, point, params, is_leaf=lambda x: x is None
+        lambda x, y: _as_data(y) if x is None else None, point, params, is_leaf=_partial.is_none
     )
 
 

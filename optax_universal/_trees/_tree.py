@@ -18,7 +18,7 @@ Tree: TypeAlias = Any
 # Up to this many leaves, tracing each costs less than setting up a cache.
 _FEW_LEAVES = 4
 # 2**32 over the golden ratio, whose multiples spread evenly over the 32-bit integers.
-_GOLDEN_RATIO_32 = np.uint32(2654435769)
+GOLDEN_RATIO_32 = np.uint32(2654435769)
 
 
 def each(fn: Callable[..., Any], *trees: Tree) -> Tree:
@@ -199,7 +199,7 @@ def average(mean: Tree, x: Tree, weight: Any, count: jax.Array) -> Tree:
     """
     if real_dtype(mean) == np.float64:
         return mix(mean, x, weight)
-    dither = count.astype(jnp.uint32) * _GOLDEN_RATIO_32
+    dither = count.astype(jnp.uint32) * GOLDEN_RATIO_32
     gain = 2.0**31 / (dither.astype(jnp.float32) + 1)
     # Times a number, this is between 0.6 and 1.2 units in its last place, and so rounds to one.
     relative_ulp = 0.6 * float(np.finfo(np.float32).eps)

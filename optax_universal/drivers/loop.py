@@ -251,6 +251,22 @@ class Loop:
             value = self.problem.objective(point)
         return histories.row(run.steps, value, point, self.record) | self.extra_history(point)
 
+    def blank_history(self, run: LoopState) -> dict[str, Any]:
+        """The columns that the loop fills."""
+        if self.schedule.record_every is None:
+            return {}
+        return histories.blank(self.history_row(run), self.schedule.records)
+
+    def final_history(
+        self, run: LoopState, history: dict[str, Any], written: jax.Array | None
+    ) -> dict[str, Any]:
+        """The history of an ended run. If only some rows were `written`, the last point repeats."""
+        if self.schedule.records_last:
+            return jax.tree.map(lambda x: x[None], self.history_row(run))
+        if written is None:
+            return history
+        return histories.padded(history, written, self.history_row(run))
+
     def iterate(
         self, run: LoopState, start: Tree, origin: jax.Array
     ) -> tuple[LoopState, dict[str, Any]]:
@@ -260,9 +276,7 @@ class Loop:
         ragged = bodies * schedule.period != schedule.steps
         bar = Bar(schedule.steps, "step") if schedule.progress else None
         bar_every = max(1, bodies // 100)
-        history: dict[str, Any] = {}
-        if schedule.record_every is not None:
-            history = histories.blank(self.history_row(run), schedule.records)
+        history = self.blank_history(run)
 
         def rows_by(taken: jax.Array) -> jax.Array:
             assert schedule.record_every is not None
@@ -304,11 +318,8 @@ class Loop:
             )
         index, run, history = carry
 
-        if schedule.records and self.tol is not None:
-            # Rows after an early stop repeat the last point.
-            history = histories.padded(history, rows_by(taken_by(index)), self.history_row(run))
-        if schedule.records_last:
-            history = jax.tree.map(lambda x: x[None], self.history_row(run))
+        written = rows_by(taken_by(index)) if schedule.records and self.tol is not None else None
+        history = self.final_history(run, history, written)
         if bar is not None:
             shown = jnp.maximum(index - 1, 0) // bar_every * bar_every * schedule.period
             ended = _batching.any_in_batch(run.steps >= first)

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from optax_universal._tracing import _jaxprs, _jit
-from optax_universal._trees import _checks, _tree
+from optax_universal._trees import _checks, _partial, _tree
 from optax_universal._trees._node import Node
 from optax_universal._trees._tree import Tree
 from optax_universal._xla import _batching, _memory
@@ -169,8 +169,9 @@ def is_float(x: Any) -> bool:
     return _jaxprs.is_array(x) and jnp.issubdtype(jnp.result_type(x), jnp.inexact)
 
 
-def _is_none(x: Any) -> bool:
-    return x is None
+def floats(params: Tree) -> Tree:
+    """The partial tree of the leaves that are optimised."""
+    return jax.tree.map(lambda x: x if is_float(x) else None, params)
 
 
 def _as_start(x: Any) -> Any:
@@ -191,14 +192,14 @@ def _start_state(method: Method, params: Tree) -> MethodState:
 
 def _init(method: Method, params: optax.Params) -> MethodState:
     params = jax.tree.map(_as_start, params)
-    floats = jax.tree.map(lambda x: x if is_float(x) else None, params)
-    if jax.tree.leaves(params) and not jax.tree.leaves(floats):
+    point = floats(params)
+    if jax.tree.leaves(params) and not jax.tree.leaves(point):
         raise TypeError("`params` holds no floats: convert it with `jnp.asarray(x, float)`.")
     if (found := _initialised.get()) is not None:
-        found.append((method, _tree.size(floats)))
-    if _tree.size(floats):
-        method.domain._check_not_empty(floats)
-    return _start_state(method.traced(floats), floats)
+        found.append((method, _tree.size(point)))
+    if _tree.size(point):
+        method.domain._check_not_empty(point)
+    return _start_state(method.traced(point), point)
 
 
 @_jit.jit
@@ -285,7 +286,7 @@ def _update(
     def optimised_leaves(name: str, tree: Tree) -> Tree:
         """The leaves of `tree` that the state has. Models may hold others."""
         try:
-            return jax.tree.map(lambda x, y: None if x is None else y, like, tree, is_leaf=_is_none)
+            return _partial.restricted(tree, like)
         except ValueError as error:
             raise ValueError(
                 f"`{name}` must have the structure of the parameters given to `init`."
@@ -305,4 +306,4 @@ def _update(
     point = _checks.shaped_like("params", optimised_leaves("params", params), like)
     grads = optimised_leaves("updates", updates)
     moves, state = _compiled_update(method.traced(like), grads, state, point, loss)
-    return jax.tree.map(update_for_leaf, updates, moves, is_leaf=_is_none), state
+    return jax.tree.map(update_for_leaf, updates, moves, is_leaf=_partial.is_none), state

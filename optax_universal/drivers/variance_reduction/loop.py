@@ -188,9 +188,7 @@ class VarianceReducedLoop(Loop):
         schedule, first = self.schedule, run.steps
         bar = Bar(schedule.steps, "step") if schedule.progress else None
         leg = schedule.record_every or max(1, schedule.steps // (100 if bar else 1))
-        history: dict[str, Any] = {}
-        if schedule.record_every is not None:
-            history = histories.blank(self.history_row(run), schedule.records)
+        history = self.blank_history(run)
 
         def taken_by(legs: jax.Array) -> jax.Array:
             return jnp.clip(legs * leg - origin % leg, 0, schedule.steps)
@@ -210,10 +208,7 @@ class VarianceReducedLoop(Loop):
             return legs + 1, run, history
 
         legs, run, history = jax.lax.while_loop(goes_on, body, (jnp.int32(0), run, history))
-        if schedule.records:
-            history = histories.padded(history, legs, self.history_row(run))
-        if schedule.records_last:
-            history = jax.tree.map(lambda x: x[None], self.history_row(run))
+        history = self.final_history(run, history, legs if schedule.records else None)
         if bar is not None:
             bar.advance(0, finished=True, after=_batching.any_in_batch(run.steps >= first))
         return run, history

@@ -12,7 +12,7 @@ from optax_universal._trees import _flat, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.drivers.stepper import OracleSample, OwnStepper, Stepper
 from optax_universal.methods.auto import Auto
-from optax_universal.methods.svrg import preconditioned
+from optax_universal.methods.svrg import active_set, preconditioned
 from optax_universal.methods.svrg.epochs import Epochs
 from optax_universal.methods.svrg.snapshot import Correction
 from optax_universal.methods.svrg.state import VarianceReducedState
@@ -83,5 +83,6 @@ class VarianceReducedStepper(Stepper):
         corrected = OracleSample(sample.point, value, grads, sample.key, correction)
         query, inner_state = self.inner.step(corrected, state.inner_state, phase)
         count = state.count + self.epochs.step_cost(state.count)
-        state = state.observing(sample.point, grads)
+        if active_set.has_faces(self.problem.domain, self.problem.penalty):
+            state = state.observing(sample.point, grads)
         return query, state._replace(count=count, inner_state=inner_state)

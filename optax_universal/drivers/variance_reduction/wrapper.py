@@ -1,6 +1,5 @@
 """SVRG as an Optax wrapper, for a hand-written loop."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +12,12 @@ from optax_universal._problem.finite_sum import NOT_A_MEAN, FiniteSum, checked_m
 from optax_universal._problem.problem import Minimisation, Problem, VariationalInequality
 from optax_universal._proximal import _composite
 from optax_universal._tracing import _jit
-from optax_universal._trees import _checks, _tree
+from optax_universal._trees import _checks, _partial, _tree
 from optax_universal._trees._tree import Tree
 from optax_universal.domains import Domain, Unconstrained
 from optax_universal.drivers.variance_reduction.stepper import batch_correction
 from optax_universal.methods import state as method_state
-from optax_universal.methods import transformation
+from optax_universal.methods import transformation, wrapping
 from optax_universal.methods.auto import Auto
 from optax_universal.methods.svrg import active_set
 from optax_universal.methods.svrg.epochs import Epochs
@@ -29,24 +28,13 @@ from optax_universal.penalties import Penalty
 _snapped = _jit.jit(active_set.snapped)
 
 
-def _is_none(x: Any) -> bool:
-    return x is None
-
-
-def _optimised(tree: Tree, like: Tree) -> Tree:
-    """The leaves of `tree` that `like` has. A model may hold others."""
-    return jax.tree.map(lambda x, y: None if x is None else y, like, tree, is_leaf=_is_none)
-
-
 def _with_others(part: Tree, tree: Tree) -> Tree:
     """`tree` with the leaves that both have taken from `part`."""
-    return jax.tree.map(
-        lambda x, y: y if x is None or y is None else x, part, tree, is_leaf=_is_none
-    )
+    return _partial.restricted(_partial.completed(part, tree), tree)
 
 
 def _floats(params: Tree) -> Tree:
-    return jax.tree.map(lambda x: jnp.asarray(x) if transformation.is_float(x) else None, params)
+    return jax.tree.map(jnp.asarray, transformation.floats(params))
 
 
 def _faces(inner: Any, point: Tree) -> tuple[Domain, Penalty | None] | None:
@@ -84,23 +72,7 @@ def _corrected(
     """The corrected `grads`, their correction, and the state that has seen them."""
     correction = batch_correction(problem, state, problem.key)
     grads = correction.on_gradient(grads)
-    return grads, correction, state.observing(point, grads)
-
-
-def _corrected_args(
-    extra_args: dict[str, Any], correction: Correction, grads: Tree, point: Tree
-) -> dict[str, Any]:
-    """`extra_args`, in which those that describe the batch's loss include the correction."""
-    changed: dict[str, Any] = {}
-    if "value" in extra_args:
-        changed["value"] = correction.on_value(jnp.asarray(extra_args["value"]), point)
-    if "grad" in extra_args:
-        changed["grad"] = grads
-    if value_fn := extra_args.get("value_fn"):
-        changed["value_fn"] = functools.wraps(value_fn)(
-            lambda x, **named: correction.on_value(value_fn(x, **named), _optimised(x, point))
-        )
-    return extra_args | changed
+    return grads, correction, state if state.answer is None else state.observing(point, grads)
 
 
 def variance_reduced(
@@ -144,14 +116,12 @@ def variance_reduced(
       Johnson and Zhang, "Accelerating Stochastic Gradient Descent using Predictive Variance
       Reduction", 2013.
     """
-    if not (hasattr(inner, "init") and hasattr(inner, "update")):
-        raise TypeError(f"`inner` must be an Optax optimizer, such as ou.auto(), got {inner!r}.")
+    given, inner = inner, wrapping.checked_inner(inner)
     minibatch = checked_minibatch(fun)
     kind = VariationalInequality if _checks.flag("operator", operator) else Minimisation
-    method = transformation.bare_method(inner)
+    method = transformation.bare_method(given)
     safeguarded = isinstance(method, Auto) and not operator
     penalty = method.penalty if method is not None and safeguarded else None
-    inner = optax.with_extra_args_support(inner)
 
     def init(params: optax.Params) -> VarianceReducedState:
         point = _floats(params)
@@ -185,20 +155,27 @@ def variance_reduced(
         if _checks.is_concrete(is_mean) and not is_mean:
             raise ValueError(NOT_A_MEAN)
 
-        grads = _checks.shaped_like("updates", _optimised(updates, point), point)
+        grads = _checks.shaped_like("updates", _partial.restricted(updates, point), point)
         grads, correction, state = _corrected(problem, state, point, grads)
         grads = _with_others(grads, updates)
-        extra_args = _corrected_args(extra_args, correction, grads, point)
+        extra_args = wrapping.for_changed_loss(
+            extra_args,
+            grads,
+            lambda value: correction.on_value(jnp.asarray(value), point),
+            lambda value, x: correction.on_value(value, _partial.restricted(x, point)),
+        )
         updates, inner_state = inner.update(grads, state.inner_state, params, **extra_args)
         if safeguarded:
             back = _with_others(_tree.sub(query, point), updates), state.inner_state
             updates, inner_state = _tree.select(rolled_back, back, (updates, inner_state))
+        faces = None if state.answer is None else _faces(inner, point)
         state = state._replace(inner_state=inner_state, answer=None)
-        if (faces := _faces(inner, point)) is not None:
+        if faces is not None:
             answer = _snapped(*faces, state, method_state.answer(inner_state, point))
             state = active_set.with_answer(state, answer)
         # Compiled code cannot raise.
-        moves = jax.tree.map(lambda u: jnp.where(is_mean, u, jnp.nan), _optimised(updates, point))
+        moves = _partial.restricted(updates, point)
+        moves = jax.tree.map(lambda u: jnp.where(is_mean, u, jnp.nan), moves)
         return _with_others(moves, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,6 +1,5 @@
 """A primal-dual method for stochastic constraints, around any Optax optimizer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_universal._trees import _bounds, _flat, _tree
+from optax_universal._trees import _bounds, _flat, _partial, _tree
 from optax_universal._trees._tree import Tree
+from optax_universal.methods import wrapping
 from optax_universal.methods.constrained import ascent
 from optax_universal.methods.constrained.ascent import Ascent, ConstraintBounds, PullBack
 
@@ -64,7 +64,7 @@ def lagrangian_gradient(
         violation=bounds.violation(new.mean_values),
         ascent=new,
     )
-    return jax.tree.map(add, grads, added, is_leaf=_is_none), used, state
+    return jax.tree.map(add, grads, added, is_leaf=_partial.is_none), used, state
 
 
 def _is_float(x: Any) -> bool:
@@ -89,22 +89,6 @@ def _shapes_from_bounds(lower: Tree, upper: Tree) -> Tree:
             f"`lower` and `upper` do not fit each other: their shapes are "
             f"{jax.tree.map(np.shape, lower)} and {jax.tree.map(np.shape, upper)}."
         ) from error
-
-
-def _lagrangian_args(
-    extra_args: dict[str, Any], grads: Tree, now: jax.Array, term: Callable[[Tree], jax.Array]
-) -> dict[str, Any]:
-    """`extra_args`, in which those that describe the loss describe the Lagrangian instead."""
-    changed = {}
-    if "value" in extra_args:
-        changed["value"] = extra_args["value"] + now.astype(jnp.result_type(extra_args["value"]))
-    if "grad" in extra_args:
-        changed["grad"] = grads
-    if value_fn := extra_args.get("value_fn"):
-        changed["value_fn"] = functools.wraps(value_fn)(
-            lambda params, **named: value_fn(params, **named) + term(params)
-        )
-    return extra_args | changed
 
 
 def constrained(
@@ -143,9 +127,7 @@ def constrained(
       >>> print(ou.eval_params(state, x).round(2), f"{state.multipliers:.1f}")
       [0.5 0.5] 3.0
     """
-    if not (hasattr(inner, "init") and hasattr(inner, "update")):
-        raise TypeError(f"`inner` must be an Optax optimizer, such as ou.auto(), got {inner!r}.")
-    inner = optax.with_extra_args_support(inner)
+    inner = wrapping.checked_inner(inner)
     lower, upper = _bounds.as_bound("lower", lower), _bounds.as_bound("upper", upper)
     implied = _shapes_from_bounds(lower, upper)
     _bounds.check_some_finite(*_bounds.checked(lower, upper, implied, float))
@@ -171,9 +153,7 @@ def constrained(
         dtype = state.violation.dtype
 
         def evaluate(point: Tree) -> tuple[jax.Array, Tree]:
-            whole = jax.tree.map(
-                lambda x, p: p if x is None else x, point, params, is_leaf=_is_none
-            )
+            whole = _partial.completed(point, params)
             values = _bounds.checked_constraint_values("constraint_fn", constraint_fn(whole))
             return _flat.flatten(values).astype(dtype), values
 
@@ -184,17 +164,16 @@ def constrained(
         grads, used, state = lagrangian_gradient(
             state, bounds, values, lambda weights: pull_back(weights)[0], params, updates
         )
-        extra_args = _lagrangian_args(
-            extra_args, grads, used @ values, lambda x: used @ evaluate(x)[0]
+        extra_args = wrapping.for_changed_loss(
+            extra_args,
+            grads,
+            lambda value: value + (used @ values).astype(jnp.result_type(value)),
+            lambda value, x: value + used @ evaluate(x)[0],
         )
         updates, inner_state = inner.update(grads, state.inner_state, params, **extra_args)
         return updates, state._replace(inner_state=inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _is_none(x: Any) -> bool:
-    return x is None
 
 
 def _resize_state(state: ConstrainedState, implied: Tree, values: Tree) -> ConstrainedState:

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_universal._trees import _tree
+
 # This share of the draws is uniform, for rows whose gradient happens to be small.
 UNIFORM_SHARE = 0.2
-# 2**32 over the golden ratio. Its multiples spread evenly, so an epoch draws each row about as
-# often as its probability says, and every batch spans the table.
-_GOLDEN_RATIO = np.uint32(2654435769)
 
 
 def raised(scores: jax.Array, norms: jax.Array) -> jax.Array:
@@ -42,9 +41,13 @@ class Sampler(NamedTuple):
         return Sampler(densities, jnp.cumsum(densities) / len(scores))
 
     def draw(self, key: jax.Array, number: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
-        """The rows and the weights of batch `number` in a randomly shifted Weyl sequence."""
+        """The rows and the weights of batch `number` in a randomly shifted Weyl sequence.
+
+        An epoch then draws each row about as often as its probability says, and every batch spans
+        the table.
+        """
         draws = number.astype(jnp.uint32) * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
-        phases = jax.random.bits(key, dtype=jnp.uint32) + draws * _GOLDEN_RATIO
+        phases = jax.random.bits(key, dtype=jnp.uint32) + draws * _tree.GOLDEN_RATIO_32
         rows = jnp.searchsorted(self.cumulative, phases.astype(self.cumulative.dtype) / 2.0**32)
         rows = jnp.minimum(rows, len(self.densities) - 1).astype(jnp.int32)
         return rows, 1 / self.densities[rows]
