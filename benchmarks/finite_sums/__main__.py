@@ -10,7 +10,7 @@ from benchmarks import command
 TABLES = {
     **dict.fromkeys(("tables", "generated", "sparse", "nonsmooth"), "passes"),
     **dict.fromkeys(("seconds", "growth"), "times"),
-    "constants": "constants",
+    **dict.fromkeys(("constants", "safeguards"), "constants"),
 }
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ import numpy as np
 
 from benchmarks import variants
 from benchmarks.finite_sums import reference, runs, suite
+from benchmarks.finite_sums.passes import nonsmooth_problems
+from benchmarks.gradients import optimum as optima
 from benchmarks.gradients.problem import Problem
 from benchmarks.speed.timing import Table, geometric_mean
 from optax_universal.methods.svrg import curvature, epochs, importance, preconditioned
@@ -43,6 +45,13 @@ _TRACED = {
 }
 # This one sets the length of a loop, and so is compiled anew.
 _STATIC = {(epochs, "DENSE_FRACTION"): (0.125, 0.5)}
+# The values that switch off a rule which the chosen problems do not need.
+_OFF = {
+    (curvature, "WINDOW_FRACTION"): 0.0,
+    (preconditioned, "DECAY"): 1e9,
+    (preconditioned, "DAMPING"): 1.0,
+}
+_LARGE = {"flights, linear", "mortgages, logistic, collinear"}
 
 
 def _problems() -> Iterator[Problem]:
@@ -89,3 +98,21 @@ def constants() -> Table:
         cells = (text for value in values for text in (f"{value:g}", cell((key, value))))
         table.append([f"`{key[1]}`", f"{getattr(*key):g}", *cells])
     return [*table, [f"**as shipped**, of {len(found) * _SEEDS} runs", "", "", cell(None), "", ""]]
+
+
+def safeguards() -> Table:
+    """The relative error with one rule switched off, on large tables and on nonsmooth losses"""
+    cases = [(p, 5, reference.minimiser(p)) for p in suite.tables() if p.name in _LARGE]
+    dense = (p for p in nonsmooth_problems() if isinstance(p.A, np.ndarray))
+    cases += [(p, 24, optima.minimiser(p)) for p in dense]
+    changes = {"as shipped": {}} | {f"no `{key[1]}`": {key: x} for key, x in _OFF.items()}
+    table = [["problem", "passes", *changes]]
+    for problem, passes, best in cases:
+
+        def run(problem: Problem = problem, passes: int = passes) -> Any:
+            return jax.lax.map(lambda s: runs.fit(problem, 32, passes, s).value, jnp.arange(_SEEDS))
+
+        optimum = float(problem.value(jnp.asarray(best)))
+        errors = (np.mean(values) / optimum - 1 for values in variants.each(run, changes))
+        table.append([problem.name, str(passes), *(f"{error:.0e}" for error in errors)])
+    return table

@@ -65,7 +65,8 @@ def sparse(data: pathlib.Path | None = None) -> Table:
     return _table(suite.sparse(data), (32,), 240)
 
 
-def _nonsmooth_problems() -> Iterable[Problem]:
+def nonsmooth_problems() -> Iterable[Problem]:
+    """Absolute, quantile and hinge losses on real data."""
     for problem in limit_suite.general(None):
         if problem.loss in NON_SMOOTH and problem.domain == "none":
             yield problem
@@ -83,7 +84,7 @@ def nonsmooth() -> Table:
     """Nonsmooth losses: the relative error without and with variance reduction"""
     budgets = {"plain, 4": (False, 4), "plain, 24": (False, 24), "reduced, 24": (True, 24)}
     table = [["problem", "rows", "columns", *(f"{name} passes" for name in budgets)]]
-    for problem in _nonsmooth_problems():
+    for problem in nonsmooth_problems():
         best = float(problem.value(jnp.asarray(optimum.minimiser(problem))))
         errors = (
             np.mean([runs.fit(problem, 32, passes, s, variance_reduction=on).value for s in SEEDS])
