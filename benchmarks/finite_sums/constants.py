@@ -113,6 +113,6 @@ def safeguards() -> Table:
             return jax.lax.map(lambda s: runs.fit(problem, 32, passes, s).value, jnp.arange(_SEEDS))
 
         optimum = float(problem.value(jnp.asarray(best)))
-        errors = (np.mean(values) / optimum - 1 for values in variants.each(run, changes))
+        errors = reference.relative_error(problem, optimum, variants.each(run, changes)).mean(1)
         table.append([problem.name, str(passes), *(f"{error:.0e}" for error in errors)])
     return table

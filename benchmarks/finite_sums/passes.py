@@ -86,12 +86,11 @@ def nonsmooth() -> Table:
     table = [["problem", "rows", "columns", *(f"{name} passes" for name in budgets)]]
     for problem in nonsmooth_problems():
         best = float(problem.value(jnp.asarray(optimum.minimiser(problem))))
-        errors = (
-            np.mean([runs.fit(problem, 32, passes, s, variance_reduction=on).value for s in SEEDS])
-            / best
-            - 1
+        values = [
+            [runs.fit(problem, 32, passes, seed, variance_reduction=on).value for seed in SEEDS]
             for on, passes in budgets.values()
-        )
+        ]
+        errors = reference.relative_error(problem, best, values).mean(1)
         sizes = (f"{size:,}" for size in problem.A.shape)
         table.append([problem.name, *sizes, *(f"{error:.0e}" for error in errors)])
     return table

@@ -89,9 +89,8 @@ def minimiser(problem: Problem) -> np.ndarray:
 
 def relative_error(problem: Problem, optimum: float, values: Any) -> np.ndarray:
     """The excess over the smaller of the optimum's size and the start's excess."""
-    return (np.asarray(values) - optimum) / min(
-        abs(optimum), value(problem, problem.start) - optimum
-    )
+    start = float(problem.value(problem.start))
+    return (np.asarray(values) - optimum) / min(abs(optimum), start - optimum)
 
 
 def wrong_zeros(problem: Problem, best: np.ndarray, x: Any) -> int:

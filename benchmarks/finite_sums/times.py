@@ -45,7 +45,8 @@ def _seconds(problem: Problem) -> list[str]:
     optimum = reference.value(problem, reference.minimiser(problem))
     is_dense = isinstance(problem.A, np.ndarray)
     args = jax.device_put((problem.A if is_dense else ou.sparse_matrix(problem.A), problem.b))
-    batch, limit = BATCH if is_dense else 32, 30 if problem.A.shape[1] <= MAX_SIZE else 120
+    batch = BATCH if is_dense else 32
+    limit = 30 if problem.A.shape[1] <= MAX_SIZE else 120
     passes = runs.passes_needed(
         problem, optimum, batch, runs.recorded(problem, batch, limit).history
     )

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_universal._trees import _partial
 from optax_universal._trees._tree import Tree
 
 
@@ -38,9 +39,7 @@ def spread(name: str, values: Tree, like: Tree, *, missing: float | None = None)
     leaves, structure = jax.tree.flatten(like)
 
     def fit(part: Any, leaf: jax.Array) -> jax.Array:
-        part = jax.tree.map(
-            lambda x: missing if x is None else x, part, is_leaf=lambda x: x is None
-        )
+        part = jax.tree.map(lambda x: missing if x is None else x, part, is_leaf=_partial.is_none)
         if not (isinstance(part, list | tuple) or jax.tree_util.all_leaves([part])):
             raise ValueError(
                 f"`{name}` does not fit the parameters: it has {part!r} where they have an "

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_universal._trees import _reduce, _tree
+from optax_universal._trees import _partial, _reduce, _tree
 from optax_universal._trees._tree import Tree
 
 # In step t a typical residual moves a multiplier by STEP / sqrt(t) of its scale, which is the
@@ -155,7 +155,7 @@ def _rounding_error(params: Tree, grads: Tree) -> jax.Array:
     def leaf(grad: jax.Array | None, x: jax.Array) -> jax.Array | None:
         return None if grad is None else abs(grad * x)
 
-    sizes = jax.tree.map(leaf, grads, params, is_leaf=lambda x: x is None)
+    sizes = jax.tree.map(leaf, grads, params, is_leaf=_partial.is_none)
     return jnp.finfo(_tree.real_dtype(sizes)).eps * _reduce.total(sizes)
 
 
