@@ -91,11 +91,6 @@ class Problem(Node, abc.ABC):
         value = self.value(point, self.reporting_key())
         return _tree.scalar(value, point) + self.penalty_value(point)
 
-    def prox_gradient_step(self, point: Tree, grads: Tree, step: Any) -> Tree:
-        """The Euclidean proximal gradient step, whose fixed points are the solutions."""
-        forward = _tree.add_scaled(point, -step, grads)
-        return _composite.prox(self.domain, self.penalty, forward, _tree.scalar(step, point))
-
     def residual(self, point: Tree, grads: Tree) -> jax.Array:
         """The natural residual: the norm of the gradient mapping with step size 1."""
         point = _tree.working(point)
