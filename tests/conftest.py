@@ -1,5 +1,6 @@
 """Tests run in float64, unless they use the `float32` fixture, on four host devices."""
 
+import gc
 import os
 
 import jax
@@ -14,6 +15,8 @@ if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+# Tracing makes many short-lived objects. At Python's threshold, collecting takes 7% of the time.
+gc.set_threshold(100_000)
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")

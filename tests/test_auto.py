@@ -41,6 +41,7 @@ SHAPES = (
 QUADRATIC, ABSOLUTE, QUARTIC, COSH, POISSON, ASYMMETRIC = range(len(SHAPES))
 
 
+@pytest.mark.slow
 def test_asymmetric_kinks_in_float32(float32):
     """The answer reaches the rounding floor and stays there, whichever way it rounds."""
 
@@ -54,6 +55,7 @@ def test_asymmetric_kinks_in_float32(float32):
     assert errors.max() < 3e-5
 
 
+@pytest.mark.slow
 def test_hard_unconstrained_problems_in_float32(float32):
     """The answer reaches the rounding floor and stays there, and no gradient overflows."""
     cases = [  # the loss, its scale, and multiples of V for the minimiser and the start
@@ -114,6 +116,7 @@ def test_a_kinked_valley_across_the_axes(target):
     assert_close(solve_free(20_000, centre, walls), centre, 1e-5)
 
 
+@pytest.mark.slow
 def test_most_narrower_valleys_are_crossed():
     walls, centres = NO_WALLS.copy(), np.pad(10 * RNG.normal(size=(16, 2)), [(0, 0), (0, 6)])
     walls[:2, :2] = [[0.6, 0.8], [-0.8 / 90, 0.6 / 90]]
@@ -136,6 +139,7 @@ def test_a_power_of_two_in_the_scale_changes_nothing():
     assert_close(paths[:, 1:], jnp.repeat(paths[:, :1], 2, axis=1), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_linear_loss_on_tiny_and_huge_balls(float32):
     def solve(radius):
         queries, answers, _ = hand_written_loop(
@@ -196,6 +200,7 @@ def test_entropy_beside_a_free_block(float32):
     assert_close(jax.vmap(solve)(sharpness), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_kinks_from_a_vertex_of_the_entropic_simplex():
     """Rounding decides which runs wait for a late restart, so this takes several."""
 
@@ -241,6 +246,7 @@ def test_tol_stops_a_non_smooth_problem_with_a_certificate():
     assert sol.value - best <= sol.gap <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_small_network_on_mini_batches(float32):
     inputs = np.linspace(-3, 3, 128)[:, None]
     rng = np.random.default_rng(0)

@@ -62,6 +62,7 @@ def test_a_linear_program():
     assert_close(sol.params[0], expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_kinks_and_noise_on_an_unbounded_domain():
     coupling, centre = rng.normal(size=(10, 10)), 5 * rng.normal(size=20)
 
@@ -99,6 +100,7 @@ def test_steep_growth_and_a_start_beside_the_solution():
     assert_close(jax.vmap(solve)(jnp.array([-30, 30, root + 1e-12])), np.full(3, root), 1e-8)
 
 
+@pytest.mark.slow
 def test_linear_programs_with_stiff_idle_columns_stay_bounded():
     """A long step is stable until such a column leaves its bound."""
 
@@ -127,6 +129,7 @@ def test_it_follows_a_solution_that_moves_after_it_was_found():
     )
 
 
+@pytest.mark.slow
 def test_a_noisy_lagrangian_at_any_scale(float32):
     def answer(scale, key):
         def payoff(x, y, key):
@@ -142,6 +145,7 @@ def test_a_noisy_lagrangian_at_any_scale(float32):
     assert_close(y, np.full(4, 2), 0.1)
 
 
+@pytest.mark.slow
 def test_the_worst_of_two_noisy_losses_at_any_scale(float32):
     def answer(scale, key):
         def payoff(w, q, key):

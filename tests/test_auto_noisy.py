@@ -65,6 +65,7 @@ def test_least_squares_is_near_the_limit(design, start, outlier):
     assert 0.5 < over_the_limit(A, answers, np.linalg.lstsq(A, TARGET)[0]) < 3
 
 
+@pytest.mark.slow
 def test_non_negative_least_squares_is_near_the_limit_on_its_face():
     A, x = DESIGNS["collinear"][:, :-1], cp.Variable(COLUMNS - 1, nonneg=True)
     sizes = np.linalg.norm(A, axis=0) / ROWS**0.5
@@ -88,6 +89,7 @@ def test_rounding_in_the_prox_does_not_set_a_floor_under_a_lasso():
     assert distance < 3 * COLUMNS * np.var(A @ best - TARGET) / (30_000 * BATCH)
 
 
+@pytest.mark.slow
 def test_the_step_does_not_collapse_on_an_edge_of_the_simplex():
     """The prox cancels nearly all of the noise there, and rounding is large beside the rest."""
     A = 10 + 3 * PLAIN[:, :1] + np.random.default_rng(1).normal(size=(ROWS, 30))
@@ -100,6 +102,7 @@ def test_the_step_does_not_collapse_on_an_edge_of_the_simplex():
     assert np.mean((answers @ A.T - TARGET) ** 2, axis=1).mean() - best < 3e-5
 
 
+@pytest.mark.slow
 def test_a_flat_direction_goes_on_improving():
     curvatures = np.array([1, 1, 1, 1e-4])
     rotation = np.linalg.qr(PLAIN[:4, :4])[0]
@@ -116,6 +119,7 @@ def test_a_flat_direction_goes_on_improving():
     assert np.all(excesses < 3 * 4 * 0.03**2 / (2 * np.array([10_000, 100_000])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "penalty", "size", "dense"),
     [

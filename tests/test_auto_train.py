@@ -137,6 +137,7 @@ def test_a_late_start_and_a_burst_are_survived(float32):
     assert_close(run(grad, jnp.ones(8), 10_000), np.full(8, 3), 0.03)
 
 
+@pytest.mark.slow
 def test_the_default_decay_harms_no_weight_whatever_its_layout(float32):
     """The gains have no bias beside them, so they are taken for a matrix."""
     table = jnp.asarray(RNG.normal(size=(16, 64)))

@@ -19,6 +19,7 @@ def assert_converged(result, params, rtol=1e-4, atol=0):
     np.testing.assert_allclose(result.params, params, rtol=rtol, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("big", [1e5, 1e9])
 def test_a_large_coefficient_makes_no_ray(big):
     linear = Linear(np.array([[1, -big], [0, 1]]), upper=np.array([0.0, 1]))
@@ -26,12 +27,14 @@ def test_a_large_coefficient_makes_no_ray(big):
     assert_converged(result, [big, 1])
 
 
+@pytest.mark.slow
 def test_a_far_feasible_point_is_found():
     matrix, sides = np.eye(4) - 100 * np.eye(4, k=-1), np.eye(4)[0]
     result = ou.solve(lambda x: x @ x, np.zeros(4), constraints=[Linear(matrix, sides, sides)])
     assert_converged(result, [1, 100, 1e4, 1e6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_an_unbounded_linear_program_in_mixed_units(seed):
     rng = np.random.default_rng(seed)
@@ -53,6 +56,7 @@ def absolute_error(w, X, y):
     return jnp.mean(abs(X @ w - y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_least_absolute_deviations_on_raw_columns(seed):
     rng = np.random.default_rng(seed)
@@ -76,6 +80,7 @@ def test_a_narrow_valley_among_many_kinks_is_no_minimum():
     assert result.status != Status.CONVERGED or result.value <= absolute_error(truth, X, y)
 
 
+@pytest.mark.slow
 def test_a_parabola_in_raw_years():
     t = np.arange(1990.0, 2021)
     y = 100 + 2 * (t - 2005) + 0.1 * (t - 2005) ** 2 + np.sin(t)
@@ -101,6 +106,7 @@ def test_a_decay_from_ones(float64):
     assert_converged(result, [2000, 0.15, 500])
 
 
+@pytest.mark.slow
 def test_residuals_whose_squares_underflow():
     t = np.arange(5.0)
 
@@ -143,6 +149,7 @@ def portfolio(covariance, mean, floor):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_portfolio_of_least_variance(seed):
     covariance, mean = assets(seed)
@@ -162,6 +169,7 @@ def test_an_efficient_frontier_under_vmap():
     np.testing.assert_allclose(results.value, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_quadratic_whose_terms_cancel_at_its_minimum():
     for rng in map(np.random.default_rng, range(10)):
         rotation = np.linalg.qr(rng.normal(size=(5, 5)))[0]
@@ -176,6 +184,7 @@ def test_a_quadratic_whose_terms_cancel_at_its_minimum():
         assert_converged(result, best, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_dose_of_zero():
     dose = np.array([0, 0.1, 0.3, 1, 3, 10, 30])
     response = 1 / (1 + (dose / 2) ** 0.7)
@@ -193,6 +202,7 @@ def test_an_exponential_that_overflows():
     assert_converged(ou.least_squares(lambda c: 1 / (1 + jnp.exp((260 - x) / c)) - y, 10.0), 2.5)
 
 
+@pytest.mark.slow
 def test_a_norm_at_zero():
     result = ou.solve(
         lambda x: -x[0], np.zeros(2), constraints=[Nonlinear(jnp.linalg.norm, upper=1.0)]

@@ -13,7 +13,7 @@ from tests.common import LINE_SEARCHES, METHODS, assert_close, cases, loop, solv
 every_method = pytest.mark.parametrize("name", cases(METHODS))
 # A wrapper that hides leaves or averages gradients cannot adapt `value_fn` to match.
 gradient_methods = pytest.mark.parametrize(
-    "name", cases(n for n in METHODS if n not in LINE_SEARCHES)
+    "name", cases((n for n in METHODS if n not in LINE_SEARCHES), ["auto_mirror_prox"])
 )
 
 BOX = d.Box(-1, 1)

@@ -93,6 +93,7 @@ def test_a_method_with_two_queries_keeps_its_phase():
     assert sol.params == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_scaling_the_loss_or_the_constraint_changes_nothing():
     scales = jnp.array([1, 2.0**10, 2.0**-10])
     runs = jax.vmap(lambda s, r: fit(scale=s, limit_scale=r, steps=300))(scales, scales[::-1])
@@ -110,6 +111,7 @@ def test_a_sweep_over_bounds_traces_the_trade_off():
     assert "violation" in swept.to_frame()
 
 
+@pytest.mark.slow
 def test_a_saved_run_resumes_exactly():
     whole, half = fit(steps=60, record_every=10), fit(steps=30, record_every=10)
     for saved in (
@@ -144,6 +146,7 @@ def test_a_released_solution_opens_whole_and_goes_on(float32):
     assert_close(saved_run(2000, pickled).params, resumed.params, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 200])
 def test_the_multiplier_stays_put_once_the_residual_is_rounding(size, float32):
     optimizer = ou.constrained(ou.auto(), upper=0.0)
@@ -196,6 +199,7 @@ def test_a_tree_of_equalities_and_inequalities():
     assert state.violation < 0.1
 
 
+@pytest.mark.slow
 def test_a_thousand_equal_constraints_share_one_multiplier():
     optimizer = ou.constrained(ou.auto(), upper=jnp.ones(1000))
     x, state = loop(optimizer, noisy_square, lambda x, key: jnp.full(1000, x), jnp.zeros(()), 3000)

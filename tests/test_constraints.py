@@ -36,6 +36,7 @@ def projection_by_cvxpy(upper=H):
     return cvx_minimum(cp.sum_squares(x - TARGET) / 2, [constraint]), x.value, constraint.dual_value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e6, 1e-6, np.logspace(-6, 6, 8)], ids=np.size)
 def test_a_polyhedron_at_any_scale_of_its_constraints(scale):
     value, x, duals = projection_by_cvxpy()
@@ -91,6 +92,7 @@ def assert_multipliers_save_steps(algorithm, loss, size, **problem):
     assert 3 * primal_dual.steps < min(primal.steps, cold.steps)
 
 
+@pytest.mark.slow
 def test_multipliers_warm_start_the_augmented_lagrangian():
     rng = np.random.default_rng(0)
     target, matrix = rng.normal(size=1100), rng.normal(size=(20, 1100))
@@ -173,6 +175,7 @@ def test_transport_with_a_tree_of_marginals():
     assert np.min(costs + duals["in"] + duals["out"][:, None]) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [5.99, 7.0, 0.5])
 def test_a_loss_with_no_gradient_on_the_boundary_does_not_crawl_along_it(mean, float32):
     options = dict(domain=d.Simplex(), constraints=[Linear(FACES, mean, mean)], max_steps=500)
@@ -202,6 +205,7 @@ def test_the_die_of_greatest_entropy_over_a_sweep(float32):
     assert_close(result.history["violation"][:3, -1], result.violation[:3], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_tree_with_a_domain_a_penalty_and_three_constraints():
     def loss(p, target):
         return distance(jnp.r_[p["a"], p["b"].ravel()], target)
@@ -236,6 +240,7 @@ def test_hock_and_schittkowskis_problem_71_as_scipy_states_it():
     assert result.value == pytest.approx(17.0140173, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unit", "start", "factor", "pull"),
     [
@@ -332,6 +337,7 @@ def test_a_geometric_program_whose_constraints_are_nearly_flat_at_the_start():
     assert solve(0.01).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_data_the_matrix_and_the_bounds():
     def solve(target, matrix, upper, radius):
         constraints = [Linear(matrix, upper=upper), Nonlinear(lambda x, _: x @ x, upper=radius)]

@@ -122,6 +122,7 @@ def test_a_kink_gives_nan_rather_than_a_wrong_number(penalty):
     assert np.isfinite(value) and np.isnan(derivative).all()
 
 
+@pytest.mark.slow
 def test_a_kink_gives_nan_wherever_the_run_stops():
     def solve(b, start):
         return ou.minimize(absolute_error, start, optax.sgd(1e-9), args=(A, b), steps=1).params[0]
@@ -146,7 +147,7 @@ def test_noise_is_refused():
         lambda s: ou.unixgrad(d.Simplex(s), g0=None),
         lambda s: ou.universal_mirror_prox(d.L2Ball(s)),
         lambda s: ou.accelegrad(d.L1Ball(s)),
-        lambda s: ou.auto(d.L2Ball(s)),
+        pytest.param(lambda s: ou.auto(d.L2Ball(s)), marks=pytest.mark.thorough),
     ],
 )
 def test_unrolled(build):
@@ -170,6 +171,7 @@ def test_unrolled_from_a_start_where_every_gradient_is_zero(name):
     assert jax.grad(answer)(1.0) == 0
 
 
+@pytest.mark.slow
 def test_an_inexact_answer_on_a_simplex_has_a_derivative(float32):
     """Its active set may differ from the solution's, which is no kink of the loss."""
     rng = np.random.default_rng(0)
@@ -220,6 +222,7 @@ def test_certificates_and_derivatives_multiply_at_the_highest_precision():
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [512, 513])
 def test_an_ill_conditioned_system_on_either_side_of_the_dense_limit(size):
     curvature = np.geomspace(1e-4, 1, size)

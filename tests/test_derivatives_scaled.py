@@ -82,10 +82,18 @@ def case(kind, x, units):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "size"),
-    [("l1", 6), ("simplex", 6), ("affine", 6), ("projection", 6), ("box", 1100)]
-    + [pytest.param(*case, marks=pytest.mark.slow) for case in [("ball", 6), ("simplex", 100)]],
+    [
+        ("l1", 6),
+        ("simplex", 6),
+        ("affine", 6),
+        ("projection", 6),
+        ("box", 1100),
+        ("ball", 6),
+        ("simplex", 100),
+    ],
 )
 def test_domains_and_penalties_in_any_units(kind, size, float32):
     direction = np.sin(np.arange(size) ** 2 + 1)
@@ -131,6 +139,7 @@ def test_a_game_in_any_units(float32):
         np.testing.assert_allclose(jacobians(1.0, *units), [[0.2, 0.4, 0.8]] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_dependent_constraints_in_any_units():
     matrix = np.array([[1.0, -2, 0], [1, 0, -1], [2, -2, -1]])
     line, target = np.array([2.0, 1, 2]) / 3, np.array([1.0, 2, 3])

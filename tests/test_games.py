@@ -73,6 +73,7 @@ def test_sampled_matrix_games(method, simplex):
     assert_close([bilinear(*pair, PAYOFF) for pair in pairs], [game_value(PAYOFF)] * 4, 0.02)
 
 
+@pytest.mark.slow
 def test_minibatch_history_and_resume_in_a_game():
     payoffs = PAYOFF + np.random.default_rng(1).normal(size=(30, 7, 11))
     fun = ou.minibatch(lambda u, v, batch: u @ batch.mean(0) @ v, 4)
@@ -119,6 +120,7 @@ def test_players_are_trees_with_their_own_penalties():
     assert_close(sol.value, 1.125 + 2.25 - 0.125 - (1.5**2 + 0.5**2) / 2, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", METHODS)
 def test_entropic_range(name):

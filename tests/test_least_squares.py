@@ -94,6 +94,7 @@ def test_trees_and_aux():
     assert_close((result.params, result.value, aux), ({"z": 1 + 2j, "w": 2}, 1, 4), 1e-9)
 
 
+@pytest.mark.slow
 def test_many_fits_and_their_derivatives():
     def coefficient(y):
         return ou.least_squares(lambda x: A @ x - y, np.zeros(5)).params[0]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("float32")
 both_methods = pytest.mark.parametrize("method", [ou.auto, ou.auto_mirror_prox])
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("domain", [d.NonNegative(), None], ids=repr)
 def test_a_logarithm(method, domain):
@@ -40,6 +41,7 @@ def test_a_logarithm_in_a_chain_and_in_a_hand_written_loop(method):
     assert_close(solve_by_hand(chained, loss, jnp.float32(100), 1000), 3, 1e-3)
 
 
+@pytest.mark.slow
 @both_methods
 def test_entropy_on_the_simplex(method):
     def solve(costs):
@@ -78,6 +80,7 @@ def test_a_poisson_regression_that_overflows_at_once():
     assert_close(ou.minimize(loss, np.zeros(2), steps=5000).params * scales, best, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_game_and_an_operator_with_logarithms():
     domain = d.Product((d.NonNegative(), d.NonNegative()))
     sol = ou.minimax(lambda u, v: u - 3 * jnp.log(u) + 2 * jnp.log(v) - v, (100, 50), domain=domain)

@@ -63,10 +63,10 @@ HARD = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "wide"),
-    [(name, False) for name in HARD]
-    + [pytest.param(name, True, marks=pytest.mark.thorough) for name in [*HARD][:4]],
+    [(name, False) for name in HARD] + [(name, True) for name in [*HARD][:4]],
 )
 def test_hard_problems_with_the_defaults(name, wide):
     loss, start, domain, best = HARD[name]
@@ -100,10 +100,19 @@ TERMS = {
     "nuclear": (d.NuclearBall(2.0), None, 0, [cp.normNuc(M) <= 2]),
     "callback": (d.Projection(by_callback), None, 0, [cp.abs(Z) <= 0.5]),
 }
+QUICK_TERMS = "lasso in a box", "entropic", "callback"
+thorough = pytest.mark.thorough
 
 
 @pytest.mark.parametrize(
-    ("name", "loss"), [(name, least_squares) for name in TERMS] + [("l1 ball", absolute_error)]
+    ("name", "loss"),
+    [(name, least_squares) for name in QUICK_TERMS]
+    + [
+        pytest.param(name, least_squares, marks=thorough)
+        for name in TERMS
+        if name not in QUICK_TERMS
+    ]
+    + [pytest.param("l1 ball", absolute_error, marks=thorough)],
 )
 def test_domains_and_penalties(name, loss, float32):
     domain, penalty, term, constraints = TERMS[name]
@@ -241,6 +250,7 @@ def test_a_sweep_with_a_history():
     assert len(ou.plot.convergence(swept).lines) >= 2
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_ridge():
     def answer(strength):
         return ou.solve(
@@ -300,6 +310,7 @@ def test_bad_input(options, error, words):
         ou.solve(**dict(fun=least_squares, params=X0, args=(A, b)) | options)
 
 
+@pytest.mark.slow
 def test_a_valley_far_from_the_start_is_followed_to_its_end():
     """The first decrease is 1e20 times all the rest, and the steps a billionth of the point."""
 

@@ -76,6 +76,7 @@ def test_a_large_problem_with_a_step_is_not_linear():
     assert result.status != Status.CONVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 10])
 def test_a_smooth_run_stops_soon_after_it_has_reached_tol(size):
     with jax.enable_x64():
@@ -111,6 +112,7 @@ def test_the_statuses_with_constraints():
     assert status(lambda x: -x.sum(), Nonlinear(jnp.prod, 0.1)) == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_quadratic_program_leaves_a_saddle():
     terms = dict(domain=d.Box(0, 9), constraints=Linear([1, 1], upper=2))
     result = ou.solve(lambda x: -x[0] * x[1], [0, 0], **terms)

@@ -42,6 +42,7 @@ def box_of_least_area(start, volume=1e3, cost=1.0, unit=1.0, **options):
     return ou.solve(lambda x: cost * 2 * x @ jnp.roll(x, 1), start, **terms, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [[20, 20, 20], [1, 1, 1], [0.1, 5, 100], [0, 0, 0]], ids=str)
 def test_a_box_of_least_area(start, rtol):
     for volume, cost, unit in SCALES:
@@ -50,6 +51,7 @@ def test_a_box_of_least_area(start, rtol):
         assert result.value == pytest.approx(cost * 6 * volume ** (2 / 3), rel=rtol)
 
 
+@pytest.mark.slow
 def test_a_feasible_start_is_never_lost():
     start = np.array([300, 200, 1.0])
     results = [box_of_least_area(start, max_steps=steps) for steps in range(1, 30)]
@@ -57,6 +59,7 @@ def test_a_feasible_start_is_never_lost():
     assert all(r.value == pytest.approx(2 * r.params @ np.roll(r.params, 1)) for r in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [[0.1, 0.1], [0, 0], [1e-3, 2e-3], [10, 10]], ids=str)
 def test_a_constraint_that_is_flat_at_the_start(start, rtol):
     for unit in 1.0, 1e-3, 1e4:
@@ -66,6 +69,7 @@ def test_a_constraint_that_is_flat_at_the_start(start, rtol):
         assert result.value / unit**2 in (pytest.approx(9, rel=rtol), pytest.approx(36, rel=rtol))
 
 
+@pytest.mark.slow
 def test_a_loss_that_decreases_faster_than_the_violation_grows():
     """Hock and Schittkowski's problem 56, from starts that differ as two CPUs' rounding may."""
 
@@ -120,6 +124,7 @@ def separable_quadratic(x, curvatures, cost):
     return curvatures @ x**2 / 2 + cost @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [106, 134, 135])
 def test_a_feasible_quadratic_program_with_few_curved_variables_converges(seed):
     """As QSCFXM2 of Maros and Mészáros: only the variables with curvature have a cost.

@@ -32,6 +32,7 @@ def test_a_far_bound_that_binds_passes():
     assert sol.status == Status.CONVERGED and sol.params == 5e7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [d.Box(-np.inf, 1), d.Halfspace(1, 1)], ids=repr)
 def test_an_unbounded_problem_does_not_converge(domain):
     def statuses(gradient, start):
