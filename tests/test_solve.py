@@ -17,6 +17,7 @@ from optax_universal import domains as d
 from tests.common import (
     absolute_error,
     assert_close,
+    cases,
     cvx_minimum,
     least_squares,
     nothing_compiles,
@@ -100,21 +101,9 @@ TERMS = {
     "nuclear": (d.NuclearBall(2.0), None, 0, [cp.normNuc(M) <= 2]),
     "callback": (d.Projection(by_callback), None, 0, [cp.abs(Z) <= 0.5]),
 }
-QUICK_TERMS = "lasso in a box", "entropic", "callback"
-thorough = pytest.mark.thorough
 
 
-@pytest.mark.parametrize(
-    ("name", "loss"),
-    [(name, least_squares) for name in QUICK_TERMS]
-    + [
-        pytest.param(name, least_squares, marks=thorough)
-        for name in TERMS
-        if name not in QUICK_TERMS
-    ]
-    + [pytest.param("l1 ball", absolute_error, marks=thorough)],
-)
-def test_domains_and_penalties(name, loss, float32):
+def assert_agrees_with_cvxpy(name, loss):
     domain, penalty, term, constraints = TERMS[name]
     fit = cp.sum_squares(A @ Z - b) / 2 if loss is least_squares else cp.norm1(A @ Z - b)
     optimum = cvx_minimum(fit / len(b) + term, constraints)
@@ -128,6 +117,16 @@ def test_domains_and_penalties(name, loss, float32):
         for exact in 0, 1:
             expected = np.isclose(abs(Z.value), exact, atol=1e-6)
             assert list(abs(result.params.ravel()) == exact) == list(expected)
+
+
+@pytest.mark.parametrize("name", cases(TERMS, ["ball", "l1 ball", "groups", "nuclear"]))
+def test_domains_and_penalties(name, float32):
+    assert_agrees_with_cvxpy(name, least_squares)
+
+
+@pytest.mark.thorough
+def test_kinks_on_a_domain(float32):
+    assert_agrees_with_cvxpy("l1 ball", absolute_error)
 
 
 def test_a_large_sparse_lasso_is_evaluated_inside_its_domain_once_a_step():
