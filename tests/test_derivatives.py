@@ -147,7 +147,7 @@ def test_noise_is_refused():
         lambda s: ou.unixgrad(d.Simplex(s), g0=None),
         lambda s: ou.universal_mirror_prox(d.L2Ball(s)),
         lambda s: ou.accelegrad(d.L1Ball(s)),
-        pytest.param(lambda s: ou.auto(d.L2Ball(s)), marks=pytest.mark.thorough),
+        lambda s: ou.auto(d.L2Ball(s)),
     ],
 )
 def test_unrolled(build):

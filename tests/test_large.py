@@ -23,7 +23,6 @@ ADAPTIVE = (
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*ADAPTIVE, "auto"])
 def test_copies_of_a_problem_take_its_steps(name):
     def run(copies):

@@ -314,7 +314,6 @@ def test_data_leaves_may_be_traced_and_resumed():
     assert_close(jax.vmap(lambda i: run((ZEROS, i)).params[0])(np.arange(2)), np.eye(2) / 2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", [scipy.sparse.csr_array, sparse.BCOO.fromdense])
 def test_an_integer_sparse_matrix_has_derivatives(form, float32):
     constraint = Linear(form(np.array([[1, -2, 0], [1, 0, -1]])), 0, 0)
